@@ -1,0 +1,1 @@
+"""Hydra config groups. A package, so that Hydra finds them once installed."""

@@ -1,0 +1,1 @@
+"""The backbone, its feature cache, the Lightning module and the callback."""

@@ -1,0 +1,21 @@
+"""The errors and warnings that users may want to catch."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The data, a file or a setting cannot be used. The message names the cause."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A solver stopped above the duality gap that was asked for."""
+
+
+def unknown_name(what: str, name: object, choices: Iterable[object]) -> InputError:
+    """The error for a mistyped name, with the nearest valid one."""
+    names = [str(choice) for choice in choices]
+    nearest = difflib.get_close_matches(str(name), names, n=1)
+    hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
+    listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
+    return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")

@@ -1,0 +1,35 @@
+"""How much memory and rounding error the mathematics allows itself."""
+
+import torch
+
+from drss_dl.errors import InputError
+
+BATCH_BYTES = 256 * 2**20
+"""Working memory for one batch of problems. Larger batches are cut to fit."""
+
+MAX_MATRIX_BYTES = 4 * 2**30
+"""The largest dense float64 matrix that a sparse input or a file may expand to."""
+
+CLEARANCE = 1e-6
+"""A removable sample's proven margin exceeds 1 by at least this much."""
+
+
+def rounding(terms: int) -> float:
+    """A bound, with room to spare, on the relative error of a float64 sum of products."""
+    return 4 * (terms + 16) * torch.finfo(torch.float64).eps
+
+
+def batch_slices(count: int, floats_each: int, budget: int | None = None) -> list[slice]:
+    """Cut `count` items into runs whose working memory fits the budget, in bytes."""
+    size = max(1, (budget or BATCH_BYTES) // (8 * max(1, floats_each)))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def require_dense_fits(rows: int, columns: int, source: str) -> None:
+    """Refuse a matrix before it is allocated, if it is over the limit."""
+    needed = 8 * rows * columns
+    if needed > MAX_MATRIX_BYTES:
+        raise InputError(
+            f"{source} asks for a dense {rows:,} x {columns:,} matrix, which takes "
+            f"{needed / 2**30:,.1f} GiB. The limit is {MAX_MATRIX_BYTES / 2**30:g} GiB."
+        )

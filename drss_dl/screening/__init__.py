@@ -1,0 +1,1 @@
+"""The screening rules, their certificates, and the audit."""

@@ -1,0 +1,74 @@
+"""The one solved problem from which every rule starts."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from torch import Tensor
+
+from drss_dl.limits import rounding
+from drss_dl.shifts import Shift
+from drss_dl.shifts.base import Image
+from drss_dl.svm.losses import Loss
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """A two-class problem, a set of weights, and any β and feasible α.
+
+    No rule assumes that β and α are optimal: a poor pair only proves less.
+    """
+
+    rows: Tensor  # (n, d): a_i = y_i (x_i, 1)
+    nominal: Tensor  # (n,)
+    shift: Shift
+    lam: float
+    loss: Loss
+    beta: Tensor  # (d,)
+    dual: Tensor  # (n,)
+
+    @cached_property
+    def rounding(self) -> float:
+        return rounding(sum(self.rows.shape))
+
+    @cached_property
+    def center(self) -> Tensor:
+        return self.shift.center(self.nominal)
+
+    @cached_property
+    def norms(self) -> Tensor:
+        return self.rows.norm(dim=1) * (1 + self.rounding)
+
+    @cached_property
+    def margins(self) -> Tensor:
+        return self.rows @ self.beta
+
+    @cached_property
+    def margin_error(self) -> Tensor:
+        return rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + 1)
+
+    @cached_property
+    def scaled_rows(self) -> Tensor:
+        """Z = diag(α) A."""
+        return self.dual[:, None] * self.rows
+
+    @cached_property
+    def mismatch(self) -> Tensor:
+        """An upper bound on e_i, each sample's share of the duality gap per unit of weight."""
+        shortfall, error = 1 - self.margins, self.margin_error
+        below, above = (self.loss.gap(shortfall + step, self.dual) for step in (-error, error))
+        return below.maximum(above) * (1 + self.rounding)  # e is convex in the margin
+
+    @cached_property
+    def residual(self) -> Tensor:
+        """Zᵀ center − λβ."""
+        return self.center @ self.scaled_rows - self.lam * self.beta
+
+    @cached_property
+    def residual_error(self) -> Tensor:
+        """A bound on the rounding error in the norm of Zᵀw − λβ, for any covered w."""
+        high = self.shift.bounds(self.nominal)[1]
+        return self.rounding * ((high * self.dual) @ self.norms + self.lam * self.beta.norm())
+
+    @cached_property
+    def image(self) -> Image:
+        return self.shift.image(self.nominal, self.scaled_rows)

@@ -1,0 +1,1 @@
+"""Losses, kernels and the batched solvers."""

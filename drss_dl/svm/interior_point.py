@@ -1,0 +1,92 @@
+"""A batched interior-point method (Mehrotra's predictor and corrector) for small SVMs.
+
+Each problem is   min over β of   Σ weight_i ℓ(threshold_i − a_i·β) + λ/2 ‖β‖² − tilt·β.
+
+The number of steps hardly depends on the conditioning, and all problems take the same steps,
+so a batch needs no branching. The dual variables are feasible at every step.
+"""
+
+import torch
+from torch import Tensor
+
+from drss_dl.svm.losses import Loss
+from drss_dl.svm.rows import Rows
+
+TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
+DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
+TINY = 1e-300
+
+
+class InteriorPoint:
+    """The iterate of B problems with k rows of width d. `tilt` may be changed between steps."""
+
+    def __init__(
+        self,
+        rows: Rows,
+        loss: Loss,
+        *,
+        weights: Tensor,  # (B, k) or (1, k)
+        thresholds: Tensor | float,
+        lam: Tensor,  # (B, 1) or (1, 1)
+        tilt: Tensor,  # (B, d)
+        start: Tensor,  # (B, d)
+    ) -> None:
+        self.rows, self.loss, self.weights = rows, loss, weights
+        self.thresholds, self.lam, self.tilt = thresholds, lam, tilt
+        self.beta = start
+        self.shortfall = thresholds - rows.times(start)
+        # The leading axis runs over the bounds on α: α ≥ 0 and, if capped, 1 − α ≥ 0.
+        self._sides = start.new_tensor([1.0, -1.0][: 1 + loss.dual_is_capped]).view(-1, 1, 1)
+        self._shares = weights / (len(self._sides) * weights.sum(1, keepdim=True) + TINY)
+        spread = self._average(self.shortfall.abs()[None]) + 1e-3
+        self._prices = (-self._sides * self.shortfall).relu_().add_(spread)
+        self._room = self._prices.reciprocal()
+        self._room /= self._room.sum(0) if loss.dual_is_capped else 1 / spread
+
+    @property
+    def dual(self) -> Tensor:
+        """α, of shape (B, k)."""
+        return self._room[0].clamp(max=1) if self.loss.dual_is_capped else self._room[0]
+
+    def residual(self) -> Tensor:
+        """Aᵀ(weights·α) + tilt − λβ, which is zero at the optimum."""
+        pull = self.rows.combine(self.weights * self._room[0]).add_(self.tilt)
+        return pull.addcmul_(self.lam, self.beta, value=-1)
+
+    def step(self, residual: Tensor) -> None:
+        """Take one step, given the current `residual()`."""
+        room, prices, kappa = self._room, self._prices, self.loss.dual_curvature
+        stiffness = (prices / room).sum(0).add_(kappa + DAMPING)
+        pull = self.shortfall - kappa * room[0] if kappa else self.shortfall
+        solve = self.rows.newton(self.weights, stiffness, self.lam, residual)
+        products, signed_inverse = room * prices, self._sides / room
+
+        # Rates are steps relative to the present value. The predictor's price rate is −1 − rate.
+        rate = solve(pull)[1] * signed_inverse
+        length = 1 / torch.maximum(_largest(rate) + 1, -_smallest(rate)).clamp_(min=1)
+        second_order = torch.addcmul(rate, rate, rate)
+        barrier = self._average(products) + TINY
+        left = 1 - length - length.square() * self._average(products * second_order) / barrier
+        target = second_order.addcdiv_(left.clamp_(0, 1).pow_(3) * barrier, products)
+
+        beta_step, dual_step = solve(pull + (target * prices).mul_(self._sides).sum(0))
+        rate = signed_inverse.mul_(dual_step)
+        price_rate = target.sub_(rate).sub_(1)
+        steepest = torch.minimum(_smallest(rate), _smallest(price_rate))
+        length = (-TO_BOUNDARY / steepest.clamp_(max=-TO_BOUNDARY))
+
+        self._room = torch.addcmul(room, rate.mul_(length), room)
+        self._prices = torch.addcmul(prices, price_rate.mul_(length), prices)
+        self.beta = torch.addcmul(self.beta, length, beta_step)
+        self.shortfall = self.thresholds - self.rows.times(self.beta)
+
+    def _average(self, values: Tensor) -> Tensor:
+        return (values * self._shares).sum((0, 2))[:, None]
+
+
+def _largest(values: Tensor) -> Tensor:
+    return values.amax((0, 2))[:, None]
+
+
+def _smallest(values: Tensor) -> Tensor:
+    return values.amin((0, 2))[:, None]

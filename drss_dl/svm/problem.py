@@ -1,0 +1,95 @@
+"""A batch of weighted SVM problems on the same features, and points that solve them."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from drss_dl.svm.losses import Loss
+
+
+class Point(NamedTuple):
+    """A primal and a feasible dual point for each problem."""
+
+    beta: Tensor  # (B, d); the intercept is last
+    dual: Tensor  # (B, n)
+
+
+class Solution(NamedTuple):
+    beta: Tensor  # (B, d)
+    dual: Tensor  # (B, n)
+    margins: Tensor  # (B, n)
+    objective: Tensor  # (B,) without the tilt
+    gap: Tensor  # (B,) relative to the objective
+
+    @property
+    def point(self) -> Point:
+        return Point(self.beta, self.dual)
+
+
+@dataclass(frozen=True)
+class Problems:
+    """min over β of Σ weight_i ℓ(1 − sign_i x_i·β) + λ/2 ‖β‖² − tilt·β, B times.
+
+    A leading axis of length 1 is shared by the whole batch.
+    """
+
+    features: Tensor  # (n, d); the last column is all ones
+    signs: Tensor  # (B, n)
+    weights: Tensor  # (B, n)
+    lam: Tensor  # (B, 1)
+    tilt: Tensor  # (B, d)
+    loss: Loss
+
+    @classmethod
+    def untilted(
+        cls, features: Tensor, signs: Tensor, weights: Tensor, lam: Tensor | float, loss: Loss
+    ) -> Self:
+        strengths = torch.as_tensor(lam, dtype=features.dtype, device=features.device).view(-1, 1)
+        tilt = features.new_zeros(1, features.shape[1])
+        return cls(features, *torch.atleast_2d(signs, weights), strengths, tilt, loss)
+
+    def __len__(self) -> int:
+        return max(len(self.signs), len(self.weights), len(self.lam), len(self.tilt))
+
+    def pick(self, which: Tensor | slice) -> Self:
+        """Some of the problems."""
+        signs, weights, lam, tilt = (
+            values if len(values) == 1 else values[which]
+            for values in (self.signs, self.weights, self.lam, self.tilt)
+        )
+        return replace(self, signs=signs, weights=weights, lam=lam, tilt=tilt)
+
+    def margins(self, beta: Tensor) -> Tensor:
+        return (beta @ self.features.T).mul_(self.signs)
+
+    def pull(self, dual: Tensor) -> Tensor:
+        """Aᵀ(weights·α) + tilt, which equals λβ at the optimum."""
+        return (dual * self.weights).mul_(self.signs) @ self.features + self.tilt
+
+    def assess(self, point: Point) -> Solution:
+        margins = self.margins(point.beta)
+        shortfall = 1 - margins
+        objective = objective_value(self.loss, self.weights, self.lam, point.beta, shortfall)
+        residual = self.pull(point.dual) - self.lam * point.beta
+        gap = duality_gap(self.loss, self.weights, self.lam, point.dual, shortfall, residual)
+        return Solution(*point, margins, objective, gap / (objective + 1e-300))
+
+
+def objective_value(
+    loss: Loss, weights: Tensor, lam: Tensor, beta: Tensor, shortfall: Tensor
+) -> Tensor:
+    losses = loss.value(shortfall).mul_(weights).sum(1)
+    return losses.add_(beta.square().mul_(lam).sum(1), alpha=0.5)
+
+
+def duality_gap(
+    loss: Loss, weights: Tensor, lam: Tensor, dual: Tensor, shortfall: Tensor, residual: Tensor
+) -> Tensor:
+    mismatch = loss.gap(shortfall, dual).mul_(weights).sum(1)
+    return mismatch.add_(residual.square().div_(lam).sum(1), alpha=0.5)
+
+
+def with_intercept(X: Tensor) -> Tensor:
+    return torch.cat([X, X.new_ones(len(X), 1)], dim=1)
