@@ -1,0 +1,90 @@
+"""Finding the images in a folder that has one subfolder for each class."""
+
+import logging
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from drss_dl.data.images import ImageFiles
+from drss_dl.data.splits import choose_classes
+from drss_dl.errors import InputError
+
+log = logging.getLogger(__name__)
+
+SUFFIXES = frozenset(
+    f".{name}"
+    for name in "jpg jpeg jpe jfif png bmp gif tif tiff webp avif ppm pgm pbm pnm jp2".split()  # noqa: SIM905
+)
+SYSTEM_NAMES = frozenset({"__macosx", "__pycache__", "@eadir", "thumbs.db", "desktop.ini"})
+
+
+def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFiles:
+    """The images under `root/<class>/`, or under `root/train/<class>/`."""
+    folder = Path(root).expanduser()
+    if not folder.is_dir():
+        raise InputError(f"dataset.root={root} is not a folder.")
+    base = folder / "train" if _is_split_layout(folder) else folder
+    names = _subfolders(base)
+    if not names:
+        raise InputError(f"{base} has no class folders. Put the images in {base}/<class>/.")
+    if loose := [entry.name for entry in _visible(base) if _is_image(entry.name)]:
+        log.warning("Left out %d images in no class folder, such as %s.", len(loose), loose[0])
+    ids, labels = [], []
+    for name in choose_classes(classes, names):
+        found = find_images(base / name)
+        if not found:
+            raise InputError(
+                f"The class folder {base / name} holds no images. "
+                "Name the classes to use with dataset.classes=[...]."
+            )
+        prefix = (base / name).relative_to(folder).as_posix()
+        ids += [f"{prefix}/{path}" for path in found]
+        labels += [name] * len(found)
+    return ImageFiles(folder, ids, labels)
+
+
+def find_images(folder: Path) -> list[str]:
+    """The paths from `folder` of all images below it, sorted. Hidden entries do not count."""
+    paths = _walk(folder, frozenset())
+    if others := [path for path in paths if not _is_image(path)]:
+        log.warning("Left out %d other files in %s, such as %s.", len(others), folder, others[0])
+    return [path for path in paths if _is_image(path)]
+
+
+def _walk(folder: Path, ancestors: frozenset[Path]) -> list[str]:
+    resolved = folder.resolve()
+    if resolved in ancestors:  # a link that leads back up
+        return []
+    paths = []
+    for entry in _visible(folder):
+        if entry.is_dir():
+            below = _walk(Path(entry.path), ancestors | {resolved})
+            paths += [f"{entry.name}/{path}" for path in below]
+        else:
+            paths.append(entry.name)
+    return paths
+
+
+def _is_split_layout(folder: Path) -> bool:
+    """Whether `train` holds class folders, rather than being a class of pictures of trains."""
+    train = folder / "train"
+    if not train.is_dir() or not _subfolders(train):
+        return False
+    return not any(_is_image(entry.name) for entry in _visible(train))
+
+
+def _subfolders(folder: Path) -> list[str]:
+    return [entry.name for entry in _visible(folder) if entry.is_dir()]
+
+
+def _visible(folder: Path) -> list[os.DirEntry[str]]:
+    try:
+        with os.scandir(folder) as listing:
+            entries = sorted(listing, key=lambda entry: entry.name)
+    except OSError as error:
+        raise InputError(f"Cannot list {folder}: {error.strerror}.") from None
+    return [e for e in entries if not e.name.startswith(".") and e.name.lower() not in SYSTEM_NAMES]
+
+
+def _is_image(name: str) -> bool:
+    return name[name.rfind(".") :].lower() in SUFFIXES
