@@ -43,8 +43,9 @@ class Samples:
     def fingerprint(self) -> str:
         """SHA-256 of the values and of which samples share a class, on any device."""
         digest = hashlib.sha256(repr(tuple(self.X.shape)).encode())
-        digest.update(np.ascontiguousarray(self.X.cpu().numpy() + 0.0, dtype="<f8"))  # -0.0 is 0.0
-        digest.update(np.ascontiguousarray(self.targets.cpu().numpy(), dtype="<i8"))
+        values = self.X.cpu().numpy() + 0.0  # turns -0.0 into 0.0
+        digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        digest.update(np.ascontiguousarray(self.targets.cpu().numpy(), dtype="<i8").data)
         return digest.hexdigest()
 
     def send_home(self, result: Tensor) -> Tensor:

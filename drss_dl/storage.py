@@ -62,7 +62,9 @@ class FileFormat:
     version: int
 
     def write(self, path: PathLike, tensors: Mapping[str, Tensor], fields: Any) -> None:
-        stored = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+        stored = {
+            name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()
+        }
         text = json.dumps(fields, sort_keys=True)
         header = {
             "format": f"drss-dl {self.name}",

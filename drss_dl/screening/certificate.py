@@ -72,7 +72,7 @@ class Certificate:
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> "Certificate":
-        values = tensors | stored
+        values: dict[str, Any] = tensors | stored
         values["shift"] = unpack_shift(tensors, stored["shift"])
         values["classes"] = tuple(stored["classes"])
         return cls(**{field.name: values[field.name] for field in fields(cls)})

@@ -8,7 +8,16 @@ import torch
 from torch import Tensor
 
 from drss_dl.errors import ConvergenceWarning, InputError
-from drss_dl.inputs import Label, Samples, as_float64, check_matrix, check_number, check_samples, check_weights, working_device
+from drss_dl.inputs import (
+    Label,
+    Samples,
+    as_float64,
+    check_matrix,
+    check_number,
+    check_samples,
+    check_weights,
+    working_device,
+)
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE, solve
 from drss_dl.svm.losses import get_loss
 from drss_dl.svm.problem import Point, Problems, with_intercept

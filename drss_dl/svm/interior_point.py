@@ -73,7 +73,7 @@ class InteriorPoint:
         rate = signed_inverse.mul_(dual_step)
         price_rate = target.sub_(rate).sub_(1)
         steepest = torch.minimum(_smallest(rate), _smallest(price_rate))
-        length = (-TO_BOUNDARY / steepest.clamp_(max=-TO_BOUNDARY))
+        length = -TO_BOUNDARY / steepest.clamp_(max=-TO_BOUNDARY)
 
         self._room = torch.addcmul(room, rate.mul_(length), room)
         self._prices = torch.addcmul(prices, price_rate.mul_(length), prices)

@@ -48,7 +48,8 @@ class Problems:
     ) -> Self:
         strengths = torch.as_tensor(lam, dtype=features.dtype, device=features.device).view(-1, 1)
         tilt = features.new_zeros(1, features.shape[1])
-        return cls(features, *torch.atleast_2d(signs, weights), strengths, tilt, loss)
+        signs, weights = torch.atleast_2d(signs, weights)
+        return cls(features, signs, weights, strengths, tilt, loss)
 
     def __len__(self) -> int:
         return max(len(self.signs), len(self.weights), len(self.lam), len(self.tilt))

@@ -1,0 +1,3 @@
+name: pixels  # the normalised pixels themselves, so nothing is downloaded
+weights: null
+batch_size: 256

@@ -1,0 +1,18 @@
+# @package _global_
+defaults:
+  - override /backbone: pixels
+
+dataset:
+  kind: images
+  classes: [3, 8]  # null for all ten
+  split: [6, 2, 2]
+  image_size: 8
+  source:
+    _target_: drss_dl.data.builtin.digits
+    classes: ${dataset.classes}
+
+S: 0.5
+head:
+  lr: 1.0e-3
+  epochs: 30
+  batch_size: 32

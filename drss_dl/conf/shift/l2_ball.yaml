@@ -1,0 +1,2 @@
+_target_: drss_dl.L2Ball
+radius: ${S}

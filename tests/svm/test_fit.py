@@ -1,0 +1,131 @@
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drss_dl import ConvergenceWarning, InputError, fit_svm, inputs, limits
+from tests.datasets import LOSSES, awkward_problems, blobs, shared_set
+from tests.oracle import Oracle, beta_of
+
+LIBSVM_SETS = [
+    *("australian", "australian_scale", "breast-cancer", "breast-cancer_scale", "colon-cancer"),
+    *("heart", "heart_scale", "ionosphere_scale", "madelon", "sonar_scale", "splice"),
+    *("splice_scale", "svmguide1", "w1a"),
+]
+
+
+def assert_optimal(X, y, lam, loss, weights=None):
+    weights = np.ones(len(y)) if weights is None else weights
+    fit, oracle = fit_svm(X, y, lam, weights, loss), Oracle(X, y, lam, loss)
+    ours = oracle.objective(beta_of(fit), weights)
+    assert 0 <= fit.gap <= 1e-9
+    assert fit.objective.item() == pytest.approx(ours, rel=1e-8, abs=1e-12)
+    assert ours == pytest.approx(oracle.objective(oracle.solve(weights), weights), 1e-7, 1e-10)
+    return fit
+
+
+@given(awkward_problems(), st.sampled_from(LOSSES))
+def test_matches_an_independent_solver(problem, loss):
+    X, y, weights, lam = problem
+    assert_optimal(X, y, lam, loss, weights)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(
+    ("shape", "scales", "lam"),
+    [
+        pytest.param((150, 4), [1e4, 1, 1e-3, 300], 1.0, id="unscaled"),
+        pytest.param((150, 4), 1, 1e-7, id="tiny lambda"),
+        pytest.param((15, 200), 1, 30.0, id="more columns than rows"),
+        pytest.param((150, 4), [1, 0, 1, 0], 1.0, id="zero columns"),
+        pytest.param((4000, 3), 1, 1.0, id="several blocks"),
+        pytest.param((750, 130), 1, 1.0, id="wide blocks"),
+    ],
+)
+def test_converges_on_hard_data(shape, scales, lam, loss):
+    X, y = blobs(*shape, separation=1.0)
+    assert assert_optimal(X * scales, y, lam, loss).coef.abs().max() > 0
+
+
+@pytest.mark.shared
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("name", LIBSVM_SETS)
+def test_matches_an_independent_solver_on_libsvm_sets(name, loss):
+    assert_optimal(*shared_set(name), 1.0, loss)
+
+
+@pytest.mark.parametrize("budget", [limits.BATCH_BYTES, 50_000])
+@pytest.mark.parametrize("loss", LOSSES)
+def test_a_batch_equals_single_solves(loss, budget, monkeypatch):
+    monkeypatch.setattr(limits, "BATCH_BYTES", budget)
+    X, y = blobs(900)
+    weights, lams = np.random.default_rng(0).uniform(0, 2, (4, 900)), [0.1, 1, 10, 1000]
+    by_weights, by_lam = fit_svm(X, y, 2.0, weights, loss), fit_svm(X, y, lams, loss=loss)
+    assert by_weights.coef.shape == by_lam.coef.shape == (4, 3)
+    for b in range(4):
+        alone = fit_svm(X, y, 2.0, weights[b], loss), fit_svm(X, y, lams[b], loss=loss)
+        np.testing.assert_allclose(beta_of(by_weights)[b], beta_of(alone[0]), atol=1e-6)
+        np.testing.assert_allclose(beta_of(by_lam)[b], beta_of(alone[1]), atol=1e-6)
+
+
+def test_a_warm_start_at_the_optimum_needs_no_step():
+    X, y = blobs()
+    fit = fit_svm(X, y, 1.0)
+    assert torch.equal(fit_svm(X, y, 1.0, warm_start=fit, max_iter=0).coef, fit.coef)
+    moved = fit_svm(X, y, 3.0, warm_start=fit)
+    np.testing.assert_allclose(beta_of(moved), beta_of(fit_svm(X, y, 3.0)), atol=1e-6)
+
+
+def test_an_early_stop_warns_and_reports_a_true_gap():
+    X, y = blobs()
+    with pytest.warns(ConvergenceWarning, match="duality gap"):
+        rough = fit_svm(X, y, 1.0, max_iter=2)
+    assert 0 < rough.objective - fit_svm(X, y, 1.0).objective <= rough.gap * rough.objective
+
+
+def test_labels_are_any_values_and_the_greater_is_positive():
+    X, y = blobs()
+    fit = fit_svm(scipy.sparse.csr_matrix(X), np.where(y > 0, "dog", "cat"))
+    assert fit.classes == ("cat", "dog")
+    assert torch.equal(fit.coef, fit_svm(torch.tensor(X), y + 3).coef)
+    assert ((fit.decision_function(X).numpy() > 0) == (y > 0)).mean() > 0.9
+
+
+def test_a_device_without_float64_falls_back_and_says_so(monkeypatch):
+    X, y = blobs()
+    monkeypatch.setattr(inputs, "working_device", lambda home: torch.device("cpu", 0))
+    with pytest.warns(UserWarning, match="no float64, so this runs on the CPU"):
+        assert fit_svm(torch.tensor(X), y).gap <= 1e-9
+
+
+@pytest.mark.cuda
+def test_cuda_gives_the_cpu_solution():
+    X, y = blobs(3000)
+    fit = fit_svm(torch.tensor(X, device="cuda"), y)
+    assert fit.coef.is_cuda
+    np.testing.assert_allclose(beta_of(fit), beta_of(fit_svm(X, y)), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"X": [[0, 1], [np.nan, 1], [2, 2]]}, "nan at row 1, column 0"),
+        ({"X": [[0, 1], [1, 1], [2, np.inf]]}, "inf at row 2, column 1"),
+        ({"X": [1, 2, 3]}, "one row a sample"),
+        ({"X": [["a"], ["b"], ["c"]]}, "not an array of numbers"),
+        ({"X": scipy.sparse.csr_matrix((3, 10**9))}, "The limit is 4 GiB"),
+        ({"y": [1, 1, 1]}, "single class"),
+        ({"y": [1, 0]}, "3 rows but y has 2"),
+        ({"y": [1, np.nan, 0]}, "position 1"),
+        ({"sample_weight": [1, -1, 1]}, "negative at position 1"),
+        ({"sample_weight": [1, 1]}, "X has 3 rows"),
+        ({"sample_weight": np.ones((2, 3)), "lam": [1, 2, 3]}, "3 values but"),
+        ({"lam": 0}, "above 0"),
+        ({"loss": "hnge"}, "Did you mean 'hinge'"),
+    ],
+)
+def test_bad_input_names_its_cause(change, message):
+    with pytest.raises(InputError, match=message):
+        fit_svm(**{"X": [[0, 1], [1, 1], [2, 2]], "y": [0, 1, 1]} | change)
