@@ -3,23 +3,38 @@
 from typing import TYPE_CHECKING, Any
 
 from drss_dl.errors import ConvergenceWarning, InputError
-from drss_dl.screening.certificate import Certificate, load_certificate
-from drss_dl.screening.samples import screen_samples
-from drss_dl.shifts import L2Ball
-from drss_dl.svm.fit import SVMFit, fit_svm
+from drss_dl.screening.audit import AuditReport, audit
+from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
+from drss_dl.screening.features import screen_features
+from drss_dl.screening.samples import Screener, screen_samples
+from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball
+from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
+from drss_dl.svm.kernels import Kernel
 
 if TYPE_CHECKING:
     from drss_dl.deep.callback import DRSSCallback
 
 __all__ = [
+    "AuditReport",
+    "Box",
     "Certificate",
     "ConvergenceWarning",
     "DRSSCallback",
+    "FeatureCertificate",
+    "GroupShift",
     "InputError",
+    "Kernel",
+    "KnownChange",
+    "L1Ball",
     "L2Ball",
     "SVMFit",
+    "Screener",
+    "audit",
+    "fit_l1_svm",
     "fit_svm",
+    "lambda_max",
     "load_certificate",
+    "screen_features",
     "screen_samples",
 ]
 

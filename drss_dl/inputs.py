@@ -5,6 +5,7 @@ import math
 import sys
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Samples:
         positives = torch.arange(first, len(self.classes), device=self.X.device)
         return (self.targets == positives[:, None]).to(self.X.dtype) * 2 - 1
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
         """SHA-256 of the values and of which samples share a class, on any device."""
         digest = hashlib.sha256(repr(tuple(self.X.shape)).encode())

@@ -10,8 +10,14 @@ BATCH_BYTES = 256 * 2**20
 MAX_MATRIX_BYTES = 4 * 2**30
 """The largest dense float64 matrix that a sparse input or a file may expand to."""
 
+MAX_KERNEL_SAMPLES = 5000
+"""A kernel needs a few n × n matrices, and time that grows as n³."""
+
 CLEARANCE = 1e-6
 """A removable sample's proven margin exceeds 1 by at least this much."""
+
+WEIGHT_SLACK = 1e-9
+"""Weights count as covered if only rounding, of this relative size, puts them outside a set."""
 
 
 def rounding(terms: int) -> float:

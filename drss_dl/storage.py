@@ -75,6 +75,14 @@ class FileFormat:
         with atomic_path(path) as partial:
             partial.write_bytes(save(stored, header))
 
+    def recognises(self, path: PathLike) -> bool:
+        """Whether the file says that it has this format."""
+        try:
+            with safe_open(Path(path).expanduser(), framework="pt", device="cpu") as file:
+                return bool((file.metadata() or {}).get("format") == f"drss-dl {self.name}")
+        except (SafetensorError, OSError):
+            return False
+
     def read(self, path: PathLike) -> tuple[dict[str, Tensor], Any]:
         source = Path(path).expanduser()
         if not source.is_file():

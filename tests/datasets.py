@@ -4,11 +4,20 @@ from pathlib import Path
 
 import numpy as np
 from hypothesis import strategies as st
-from sklearn.datasets import load_svmlight_file
+
+from benchmarks.common import load_set
+from drss_dl import Box, GroupShift, L1Ball, L2Ball
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
 LOSSES = ["hinge", "squared_hinge"]
+SHIFTS = {  # each from a size and the labels
+    "l2": lambda size, y: L2Ball(size),
+    "l1": lambda size, y: L1Ball(3 * size),
+    "box": lambda size, y: Box(max(0, 1 - size / 2), 1 + size),
+    "classes": lambda size, y: GroupShift(y, [1, max(0, 1 - size)], [1 + size, 1 + 2 * size]),
+    "many groups": lambda size, y: GroupShift(np.arange(len(y)) % 7, 1 / (1 + size), 1 + size),
+}
 
 
 def blobs(n=80, d=3, seed=0, separation=1.5):
@@ -41,8 +50,4 @@ def awkward_problems(draw, max_rows=16):
 
 
 def shared_set(name):
-    if name == "cifar":
-        data = np.load(SHARED / "cifar10_airplane_auto_10d.npz")
-        return data["X"].astype(np.float64), data["y"]
-    X, y = load_svmlight_file(str(SHARED / "libsvm" / name))
-    return X.toarray(), np.where(y == y.max(), 1, -1)
+    return load_set(name, SHARED)

@@ -4,7 +4,16 @@ import cvxpy as cp
 import numpy as np
 import torch
 
-ACCURATE = {"solver": cp.CLARABEL, "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+
+def solve_accurately(problem, **options):
+    def attempt(tol):
+        tolerances = dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], tol)
+        return problem.solve(cp.CLARABEL, warm_start=False, **tolerances, **options)
+
+    try:
+        return attempt(1e-11)
+    except cp.SolverError:  # degenerate problems cannot always give the last digits
+        return attempt(1e-8)
 
 
 def signed_rows(X, y):
@@ -20,7 +29,7 @@ class Oracle:
     def __init__(self, X, y, lam, loss="hinge"):
         self.rows, self.lam, self.power = signed_rows(X, y), lam, 1 if loss == "hinge" else 2
         n, d = self.rows.shape
-        self._beta, slack = cp.Variable(d), cp.Variable(n, nonneg=True)
+        self._beta, slack = cp.Variable(d), cp.Variable(n, nonneg=loss == "hinge")
         self._weights, self._tilt = cp.Parameter(n, nonneg=True), cp.Parameter(d)
         total = self._weights @ (slack if self.power == 1 else cp.square(slack))
         total += lam / 2 * cp.sum_squares(self._beta) - self._tilt @ self._beta
@@ -29,7 +38,7 @@ class Oracle:
     def solve(self, weights, tilt=0.0):
         self._weights.value = np.asarray(weights, dtype=float).clip(min=0)
         self._tilt.value = tilt + np.zeros(self.rows.shape[1])
-        self._problem.solve(ignore_dpp=len(self.rows) > 400, **ACCURATE)
+        solve_accurately(self._problem, ignore_dpp=len(self.rows) > 400)
         return self._beta.value
 
     def losses(self, beta):

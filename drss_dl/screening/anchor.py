@@ -5,7 +5,7 @@ from functools import cached_property
 
 from torch import Tensor
 
-from drss_dl.limits import rounding
+from drss_dl.limits import CLEARANCE, rounding
 from drss_dl.shifts import Shift
 from drss_dl.shifts.base import Image
 from drss_dl.svm.losses import Loss
@@ -18,13 +18,20 @@ class Anchor:
     No rule assumes that β and α are optimal: a poor pair only proves less.
     """
 
-    rows: Tensor  # (n, d): a_i = y_i (x_i, 1)
+    features: Tensor  # (n, d); the last column is all ones
+    signs: Tensor  # (n,)
     nominal: Tensor  # (n,)
     shift: Shift
     lam: float
     loss: Loss
     beta: Tensor  # (d,)
     dual: Tensor  # (n,)
+    slack: Tensor | float = 0.0  # how far true margins may be from those of `rows`
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """A, whose rows are a_i = y_i (x_i, 1)."""
+        return self.features * self.signs[:, None]
 
     @cached_property
     def rounding(self) -> float:
@@ -44,7 +51,16 @@ class Anchor:
 
     @cached_property
     def margin_error(self) -> Tensor:
-        return rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + 1)
+        return self.margin_errors(self.beta)
+
+    def margin_errors(self, beta: Tensor) -> Tensor:
+        """A bound on the rounding in each computed margin, from (..., d) to (..., n)."""
+        return rounding(len(self.beta)) * (beta.abs() @ self.rows.abs().T + 1)
+
+    @cached_property
+    def spare(self) -> Tensor:
+        """A sample is removable if its margin is proven to fall by less than this."""
+        return self.margins - self.margin_error - self.slack - (1 + CLEARANCE)
 
     @cached_property
     def scaled_rows(self) -> Tensor:

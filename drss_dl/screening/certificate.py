@@ -1,34 +1,37 @@
-"""The certificate: which samples can go, and the terms under which that is proven."""
+"""Certificates: which samples or features can go, and the terms under which that is proven."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Sized
+from dataclasses import asdict, dataclass, fields
+from typing import Any, ClassVar, Self, TypeVar
 
 from torch import Tensor
+from torch.utils.data import Dataset, Subset
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import Label, Samples, check_samples
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike
+from drss_dl.svm.kernels import Kernel
 
-FORMAT = FileFormat("certificate", version=1)
 SCOPE = (
     "This covers the last layer only, on these embeddings and at this λ. "
     "Retraining anything before that layer voids it."
 )
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
-    """Deleting every removable sample changes no optimum, for any weights in `shift`."""
+class Verdicts:
+    """What certificates of samples and of features share."""
 
-    removable: Tensor  # (n,) bool
-    critical_radius: Tensor  # (n,) proven removable for every `shift.radius` below this
-    margins: Tensor  # (n,) at the nominal weights
+    FORMAT: ClassVar[FileFormat]
+    UNIT: ClassVar[str]
+
+    removable: Tensor  # bool
     nominal_weights: Tensor  # (n,)
     coef: Tensor  # the last layer at the nominal weights, shaped as in `SVMFit`
     intercept: Tensor
     lam: float
-    loss: str
     shift: Shift
     rule: str
     classes: tuple[Label, ...]
@@ -46,7 +49,7 @@ class Certificate:
 
     @property
     def rate(self) -> float:
-        """The share of the samples that can go."""
+        """The share that can go."""
         return self.n_removable / len(self.removable)
 
     def verify(self, X: Any, y: Any) -> Samples:
@@ -61,30 +64,66 @@ class Certificate:
 
     def save(self, path: PathLike) -> None:
         """Write the certificate atomically, for `load_certificate`."""
-        FORMAT.write(path, *self.pack())
+        self.FORMAT.write(path, *self.pack())
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The certificate as tensors and JSON fields."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         tensors, values["shift"] = pack_shift(self.shift)
+        if values.get("kernel"):
+            values["kernel"] = asdict(values["kernel"])
         tensors |= {name: value for name, value in values.items() if isinstance(value, Tensor)}
         return tensors, {name: value for name, value in values.items() if name not in tensors}
 
     @classmethod
-    def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> "Certificate":
+    def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> Self:
         values: dict[str, Any] = tensors | stored
         values["shift"] = unpack_shift(tensors, stored["shift"])
         values["classes"] = tuple(stored["classes"])
+        if stored.get("kernel"):
+            values["kernel"] = Kernel(**stored["kernel"])
         return cls(**{field.name: values[field.name] for field in fields(cls)})
 
     def __repr__(self) -> str:
         return (
-            f"<Certificate: {self.n_removable:,} of {len(self.removable):,} samples "
+            f"<{type(self).__name__}: {self.n_removable:,} of {len(self.removable):,} {self.UNIT} "
             f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
             f"if {self.shift.describe()}. {SCOPE}>"
         )
 
 
-def load_certificate(path: PathLike) -> Certificate:
-    """Read a saved certificate onto the CPU."""
-    return Certificate.unpack(*FORMAT.read(path))
+@dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Verdicts):
+    """Deleting every removable sample changes no optimum, for any weights in `shift`."""
+
+    FORMAT = FileFormat("certificate", version=1)
+    UNIT = "samples"
+
+    critical_radius: Tensor  # (n,) proven removable for every `shift.radius` below this
+    margins: Tensor  # (n,) at the nominal weights; the least over the classes
+    loss: str
+    kernel: Kernel | None
+
+    def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
+        """The samples to keep, as a view of the dataset that was certified."""
+        if not isinstance(dataset, Sized) or len(dataset) != len(self.removable):
+            raise InputError(
+                f"The dataset must hold the {len(self.removable):,} certified samples."
+            )
+        return Subset(dataset, self.keep_indices.tolist())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FeatureCertificate(Verdicts):
+    """Every removable column has a zero coefficient, for any weights in `shift`."""
+
+    FORMAT = FileFormat("feature certificate", version=1)
+    UNIT = "features"
+
+    lam_max: float  # at the nominal weights
+
+
+def load_certificate(path: PathLike) -> Certificate | FeatureCertificate:
+    """Read a saved certificate, of samples or of features, onto the CPU."""
+    kind = FeatureCertificate if FeatureCertificate.FORMAT.recognises(path) else Certificate
+    return kind.unpack(*kind.FORMAT.read(path))

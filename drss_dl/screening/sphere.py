@@ -5,7 +5,6 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from drss_dl.limits import CLEARANCE
 from drss_dl.screening.anchor import Anchor
 
 
@@ -27,32 +26,25 @@ class Sphere:
         mismatch = anchor.shift.support(anchor.nominal, anchor.mismatch)
         self._c1 = 2 * base * self._stretch + mismatch / lam
         self._c2 = self._stretch.square()
+        self._radius = (self._c0 + self._c1 + self._c2).sqrt() + self._error
+        self.longest = (base + self._stretch + self._radius) * (1 + anchor.rounding)  # ‖β* − β‖
 
     def ranges(self, directions: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the greatest v·(β* − β), for each row v."""
         return self._ranges(directions, self._drift(directions))
 
-    def margins(self) -> Tensor:
-        """A lower bound on each sample's margin, at every covered optimum."""
-        anchor = self.anchor
-        return anchor.margins - anchor.margin_error + self._ranges(anchor.rows, self._row_drift)[0]
+    def removable(self) -> Tensor:
+        """Which samples are proven to stay outside the margin."""
+        return -self._ranges(self.anchor.rows, self._row_drift)[0] < self.anchor.spare
 
     def critical_scales(self) -> Tensor:
         """For each sample, the greatest scale t of the set at which the rule removes it."""
-        anchor, drift = self.anchor, self._row_drift
-        squared_norms = anchor.norms.square()
-        spare = anchor.margins - anchor.margin_error + anchor.rows @ self.offset
-        spare = spare - anchor.norms * self._error - (1 + CLEARANCE)
-        # The first root of (spare − t·drift)² = ‖a‖² (c₀ + c₁t + c₂t²), in its stable form.
-        constant = spare.square() - squared_norms * self._c0
-        linear = 2 * spare * drift + squared_norms * self._c1
-        quadratic = (squared_norms * self._c2 - drift.square()).relu()
-        root = 2 * constant / (linear + (linear.square() + 4 * quadratic * constant).sqrt())
-        return torch.where((spare > 0) & (constant > 0), root * (1 - 1e-6), 0)
+        anchor = self.anchor
+        spare = anchor.spare + anchor.rows @ self.offset - anchor.norms * self._error
+        return first_contact(spare, self._row_drift, anchor.norms, (self._c0, self._c1, self._c2))
 
     def _ranges(self, directions: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-        radius = (self._c0 + self._c1 + self._c2).sqrt() + self._error
-        spread = (drift + directions.norm(dim=1) * radius) * (1 + self.anchor.rounding)
+        spread = (drift + directions.norm(dim=1) * self._radius) * (1 + self.anchor.rounding)
         middle = directions @ self.offset
         return middle - spread, middle + spread
 
@@ -65,3 +57,14 @@ class Sphere:
     @cached_property
     def _row_drift(self) -> Tensor:
         return self._drift(self.anchor.rows)
+
+
+def first_contact(
+    spare: Tensor, drift: Tensor, norms: Tensor, squared_radius: tuple[Tensor, Tensor, Tensor]
+) -> Tensor:
+    """Just under the least t ≥ 0 with t·drift + norms·sqrt(c₀ + c₁t + c₂t²) ≥ spare."""
+    c0, c1, c2 = (norms.square() * coefficient for coefficient in squared_radius)
+    constant, linear = spare.square() - c0, 2 * spare * drift + c1
+    quadratic = (c2 - drift.square()).relu()
+    root = 2 * constant / (linear + (linear.square() + 4 * quadratic * constant).sqrt())
+    return torch.where((spare > 0) & (constant > 0), root * (1 - 1e-6), 0)

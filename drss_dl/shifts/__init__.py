@@ -5,10 +5,22 @@ from typing import Any
 from torch import Tensor
 
 from drss_dl.errors import InputError
-from drss_dl.shifts.balls import L2Ball
+from drss_dl.shifts.balls import L1Ball, L2Ball
 from drss_dl.shifts.base import Shift
+from drss_dl.shifts.boxes import Box, GroupShift
+from drss_dl.shifts.known import KnownChange
 
-__all__ = ["L2Ball", "Shift", "check_shift", "pack_shift", "unpack_shift"]
+__all__ = [
+    "Box",
+    "GroupShift",
+    "KnownChange",
+    "L1Ball",
+    "L2Ball",
+    "Shift",
+    "check_shift",
+    "pack_shift",
+    "unpack_shift",
+]
 
 _PREFIX = "shift."
 

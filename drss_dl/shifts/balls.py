@@ -1,28 +1,47 @@
 """Sets that limit the total change of the weights, but not where it falls."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
 
 from drss_dl.inputs import check_number
-from drss_dl.limits import rounding
-from drss_dl.shifts.base import Image, Shift, ellipsoid_image
+from drss_dl.limits import WEIGHT_SLACK, rounding
+from drss_dl.shifts.base import TINY, Image, Relaxation, Shift, Terms, chord, ellipsoid_image
 
 
 @dataclass(frozen=True)
 class Ball(Shift):
     radius: float
+    order: ClassVar[int]  # of the norm
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", check_number(self.radius, "The radius S"))
+
+    def yardstick(self) -> Self:
+        return self if self.radius else replace(self, radius=1)
+
+    def scaled(self, scale: float) -> Self:
+        return replace(self, radius=scale * self.radius)
 
     def bounds(self, nominal: Tensor) -> tuple[Tensor, Tensor]:
         return (nominal - self.radius).relu(), nominal + self.radius
 
     def image(self, nominal: Tensor, rows: Tensor) -> Image:
         return ellipsoid_image(self.radius * rows)
+
+    def max_norm(self, nominal: Tensor, scales: Tensor) -> Tensor:
+        return self.radius * scales.abs().amax(dim=-1)
+
+    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+        distance = (weights - nominal).norm(p=self.order).item()
+        if distance <= self.radius * (1 + WEIGHT_SLACK):
+            return None
+        return (
+            f"their L{self.order} distance from the nominal weights is {distance:.6g}, "
+            f"which is {distance - self.radius:.3g} beyond the radius {self.radius:g}"
+        )
 
     def state(self) -> dict[str, Any]:
         return {"radius": self.radius}
@@ -32,6 +51,7 @@ class L2Ball(Ball):
     """All weights w ≥ 0 with ‖w − nominal‖₂ ≤ radius: the paper's set."""
 
     name = "l2_ball"
+    order = 2
 
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self.radius * scores.norm(dim=-1)
@@ -67,22 +87,75 @@ class L2Ball(Ball):
             best, width = candidates[values.argmin()], width / 32
         return at_center + values.min()
 
+    def relax(self, nominal: Tensor, terms: Terms) -> Relaxation:
+        # Pay γ(‖δ‖² − S²)/2 ≤ 0, and let each weight do its worst alone.
+        if self.radius == 0:
+            return Relaxation(nominal, torch.zeros_like(nominal), nominal.new_zeros(()))
+        price = terms.typical.norm() / self.radius + 1e-12
+
+        def least_value(term: Tensor) -> Tensor:
+            change = torch.maximum(-term / price, -nominal)
+            return (nominal + change) * term + price / 2 * change.square()
+
+        slope, cost = chord(least_value, terms)
+        return Relaxation(
+            slope=nominal.where(terms.curved, slope),
+            bend=(0.5 / price).where(terms.curved, 0),
+            cost=cost.masked_fill(terms.curved, 0).sum() + price * self.radius**2 / 2,
+        )
+
     def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
         # The answer is max(−nominal, step·scores). Clipping frees some radius, so the step grows.
-        scores = scores / (scores.abs().amax(1, keepdim=True) + 1e-300)
+        scores = scores / (scores.abs().amax(1, keepdim=True) + TINY)
         clipped = torch.zeros_like(scores, dtype=torch.bool)
         step = scores.new_zeros(len(scores), 1)
         for _ in range(8):
             left = self.radius**2 - (clipped * nominal.square()).sum(1, keepdim=True)
             free = scores.masked_fill(clipped, 0).square().sum(1, keepdim=True)
-            step = torch.maximum(step, (left.relu() / (free + 1e-300)).sqrt())
+            step = torch.maximum(step, (left.relu() / (free + TINY)).sqrt())
             clipped = step * scores < -nominal
         change = torch.maximum(step * scores, -nominal)
-        overshoot = change.norm(dim=1, keepdim=True) / (self.radius + 1e-300)
+        overshoot = change.norm(dim=1, keepdim=True) / (self.radius + TINY)
         return nominal + change / overshoot.clamp(min=1)
 
     def describe(self) -> str:
         return f"the weights move by at most {self.radius:g} in Euclidean norm"
+
+
+class L1Ball(Ball):
+    """All weights w ≥ 0 with Σ|w − nominal| ≤ radius.
+
+    With unit weights, `L1Ball(k)` covers dropping or repeating any k of the samples.
+    """
+
+    name = "l1_ball"
+    order = 1
+
+    def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
+        return self.radius * scores.abs().amax(dim=-1)
+
+    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+        longest = self.radius * rows.norm(dim=1).max() * (1 + rounding(rows.shape[1]))
+        return super().image(nominal, rows)._replace(radius=longest)
+
+    def relax(self, nominal: Tensor, terms: Terms) -> Relaxation:
+        # At a price γ for each unit of change, no weight gains by growing once γ ≥ −d.
+        price = torch.maximum(-terms.least.min(), terms.typical.max())
+        slope, cost = chord(lambda term: nominal * term.minimum(price), terms)
+        return Relaxation(slope, torch.zeros_like(slope), cost.sum() + price * self.radius)
+
+    def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
+        # Empty the lowest scores while that gains more than adding to the highest one does.
+        ordered, order = scores.sort(dim=1)
+        best = ordered[:, -1:].relu()
+        available = nominal[order] * (-ordered > best)
+        taken = (self.radius - (available.cumsum(1) - available)).relu().minimum(available)
+        added = (self.radius - taken.sum(1, keepdim=True)).relu() * (best > 0)
+        weights = nominal.expand_as(scores).scatter_add(1, order, -taken)
+        return weights.scatter_add(1, order[:, -1:], added)
+
+    def describe(self) -> str:
+        return f"the weights' changes add up to at most {self.radius:g}"
 
 
 def _spectrum(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,12 +1,15 @@
 """What the rules may ask of a set of weights."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from drss_dl.limits import rounding
+
+TINY = 1e-300
 
 
 class Image(NamedTuple):
@@ -16,6 +19,31 @@ class Image(NamedTuple):
     radius: Tensor  # ()
 
 
+class Terms(NamedTuple):
+    """What is known of the terms d_i of a sum Σ w_i d_i. Each field has shape (n,)."""
+
+    least: Tensor  # ≤ 0
+    greatest: Tensor  # ≥ 0
+    typical: Tensor  # a guess at |d_i|, which decides how tight a bound is, never whether it holds
+    curved: Tensor  # bool: where a bound may use d_i²
+
+
+class Relaxation(NamedTuple):
+    """Σ w_i d_i ≥ Σ (slope_i d_i − bend_i d_i²) − cost, for all covered w. All three are ≥ 0."""
+
+    slope: Tensor
+    bend: Tensor
+    cost: Tensor
+
+
+class Factors(NamedTuple):
+    """W is the nominal weights, each times the factor of its group."""
+
+    group: Tensor  # (n,)
+    low: Tensor  # (G,)
+    high: Tensor  # (G,)
+
+
 class Shift(ABC):
     """A convex set W of sample weights w ≥ 0, placed around given nominal weights.
 
@@ -23,13 +51,33 @@ class Shift(ABC):
     """
 
     name: ClassVar[str]
-    radius: float  # the size of the set, and the unit of critical radii
+    radius: float  # the size of the set about its centre, and the unit of critical radii
 
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)
         """Raise an `InputError` if the set does not suit these samples."""
 
     def center(self, nominal: Tensor) -> Tensor:
         return nominal
+
+    def anchor_weights(self, nominal: Tensor) -> Tensor:
+        """The weights at which to solve the problem that the rules start from."""
+        return self.center(nominal)
+
+    def factors(self, nominal: Tensor) -> Factors | None:
+        """The set as one factor a group, if it has that form."""
+        return None
+
+    def yardstick(self) -> Self:
+        """A set of this shape whose radius is not zero, where there is one."""
+        return self
+
+    def restricted(self, keep: Tensor) -> Self:
+        """The same shift, for the samples at these positions alone."""
+        return self
+
+    @abstractmethod
+    def scaled(self, scale: float) -> Self:
+        """The shift that departs `scale` times as far from the nominal weights."""
 
     @abstractmethod
     def bounds(self, nominal: Tensor) -> tuple[Tensor, Tensor]:
@@ -48,9 +96,22 @@ class Shift(ABC):
         length = offset.norm() + self.image(nominal, rows).radius
         return self.support(nominal, slope) + length.square() / 2
 
+    def max_norm(self, nominal: Tensor, scales: Tensor) -> Tensor:
+        """An upper bound on ‖scales ⊙ δ‖, from (..., n) to (...)."""
+        (low, high), center = self.bounds(nominal), self.center(nominal)
+        return (scales * torch.maximum(high - center, center - low)).norm(dim=-1)
+
+    @abstractmethod
+    def relax(self, nominal: Tensor, terms: Terms) -> Relaxation:
+        """A lower bound on Σ w_i d_i in which the weights no longer appear."""
+
     @abstractmethod
     def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
         """For each row of (B, n) scores, the member of W with the greatest w·scores."""
+
+    @abstractmethod
+    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+        """By how much these weights (≥ 0) lie outside W, in words. None if they are covered."""
 
     @abstractmethod
     def describe(self) -> str:
@@ -75,3 +136,12 @@ def ellipsoid_image(rows: Tensor) -> Image:
     factor = torch.linalg.qr(rows, mode="r").R if n > d else rows
     top = torch.linalg.eigvalsh(factor @ factor.T)[-1]
     return Image(factor, top.relu().sqrt() * (1 + d * rounding(n + d)))
+
+
+def chord(concave: Callable[[Tensor], Tensor], terms: Terms) -> tuple[Tensor, Tensor]:
+    """(slope, cost) of a line under each non-decreasing concave function, across its range."""
+    at_least, at_greatest = concave(terms.least), concave(terms.greatest)
+    slope = ((at_greatest - at_least) / (terms.greatest - terms.least + TINY)).relu()
+    # Checking both ends keeps the line below, whatever rounding did to its slope.
+    cost = torch.maximum(slope * terms.least - at_least, slope * terms.greatest - at_greatest)
+    return slope, cost.relu()

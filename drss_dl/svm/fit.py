@@ -4,13 +4,13 @@ import warnings
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from drss_dl.errors import ConvergenceWarning, InputError
 from drss_dl.inputs import (
     Label,
-    Samples,
     as_float64,
     check_matrix,
     check_number,
@@ -19,27 +19,44 @@ from drss_dl.inputs import (
     working_device,
 )
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE, solve
-from drss_dl.svm.losses import get_loss
-from drss_dl.svm.problem import Point, Problems, with_intercept
+from drss_dl.svm.kernels import Kernel
+from drss_dl.svm.problem import Point, Problems
+from drss_dl.svm.sparse import SparseProblem, SparseSolution
+from drss_dl.svm.task import Task
 
 
 @dataclass(frozen=True, eq=False)
 class SVMFit:
-    """A fitted SVM. A batch of B problems adds a leading axis B to every tensor."""
+    """A fitted SVM. K > 2 classes add a leading axis to every tensor, and a batch another."""
 
-    coef: Tensor  # (d,)
+    coef: Tensor  # (d,), or (n,) with a kernel: one coefficient a training sample
     intercept: Tensor  # ()
     gap: Tensor  # () the duality gap over the objective
     objective: Tensor  # ()
     dual: Tensor  # (n,) α, which is zero for samples outside the margin
     classes: tuple[Label, ...]
+    kernel: Kernel | None = None
+    basis: Tensor | None = None  # with a kernel, the training X
 
     def decision_function(self, X: Any) -> Tensor:
-        """Scores of shape (m,), which are positive for the greater label."""
+        """Scores, with the rows of X on the last axis. Of two classes, the greater is positive."""
         rows = check_matrix(X, working_device(self.coef.device))
-        if rows.shape[1] != self.coef.shape[-1]:
-            raise InputError(f"X has {rows.shape[1]} columns, not {self.coef.shape[-1]}.")
+        width = (self.coef if self.basis is None else self.basis).shape[-1]
+        if rows.shape[1] != width:
+            raise InputError(f"X has {rows.shape[1]} columns, not {width}.")
+        if self.kernel is not None and self.basis is not None:
+            rows = self.kernel(rows, self.basis)
         return self.coef @ rows.to(self.coef).T + self.intercept[..., None]
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The label of each row of X, in an array, since labels need not be numbers."""
+        return predicted_labels(self.decision_function(X), self.classes)
+
+
+def predicted_labels(scores: Tensor, classes: tuple[Label, ...]) -> np.ndarray:
+    positions = (scores > 0).long() if len(classes) == 2 else scores.argmax(-2)
+    labels: np.ndarray = np.array(classes)[positions.cpu().numpy()]
+    return labels
 
 
 def fit_svm(
@@ -49,6 +66,7 @@ def fit_svm(
     sample_weight: Any = None,
     loss: str = "hinge",
     *,
+    kernel: Kernel | str | None = None,
     warm_start: SVMFit | None = None,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
@@ -57,10 +75,12 @@ def fit_svm(
 
     Args:
         X: (n, d) features. The work is done on their device, in float64.
-        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        y: (n,) labels of any kind. Of two, the greater is the positive class. Of more, each
+            is fitted against the rest.
         lam: λ > 0, or B values. scikit-learn's C is 1/λ.
         sample_weight: w ≥ 0, of shape (n,) or (B, n). The default is all ones.
         loss: "hinge" or "squared_hinge".
+        kernel: a `Kernel` or its name. The default is linear.
         warm_start: an earlier fit on the same samples, to start from.
         tol: the relative duality gap to reach. A `ConvergenceWarning` says if it was not.
         max_iter: the most Newton steps to take.
@@ -70,34 +90,67 @@ def fit_svm(
     weights = check_weights(sample_weight, len(samples), device, batched=True)
     strengths = _check_strengths(lam, device)
     batch = _batch_shape(strengths, weights)
-    problems = Problems.untilted(
-        with_intercept(samples.X), samples.signs, weights, strengths, get_loss(loss)
-    )
-    start = None if warm_start is None else _starting_point(warm_start, problems, samples)
+    task = Task.of(samples, loss, kernel)
+    problems = task.problems(weights, strengths)
+    start = None if warm_start is None else _starting_point(warm_start, problems, task)
     solution = solve(problems, start, tol=check_number(tol, "tol"), max_iter=max_iter)
     warn_unless_converged(solution.gap, tol)
 
     def shaped(values: Tensor) -> Tensor:
-        return samples.send_home(values.reshape(batch + values.shape[1:]))
+        return samples.send_home(values.reshape(batch + task.class_shape + values.shape[1:]))
 
+    coef, intercept = task.coefficients(problems, solution)
     return SVMFit(
-        coef=shaped(solution.beta[:, :-1]),
-        intercept=shaped(solution.beta[:, -1]),
+        coef=shaped(coef),
+        intercept=shaped(intercept),
         gap=shaped(solution.gap),
         objective=shaped(solution.objective),
         dual=shaped(solution.dual),
         classes=samples.classes,
+        kernel=task.kernel,
+        basis=samples.X if task.kernel else None,
     )
 
 
-def warn_unless_converged(gaps: Tensor, tol: float) -> None:
+def fit_l1_svm(
+    X: Any,
+    y: Any,
+    lam: float,
+    sample_weight: Any = None,
+    *,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+) -> SVMFit:
+    """Minimise Σ w_i max(0, 1 − y_i (coef·x_i + intercept))² + λ‖coef‖₁.
+
+    The intercept is free. The arguments are those of `fit_svm`, without batches.
+    """
+    samples = check_samples(X, y)
+    lam, tol = check_number(lam, "lam", positive=True), check_number(tol, "tol")
+    weights = check_weights(sample_weight, len(samples), samples.X.device)
+    fits = [SparseProblem(samples.X, s, weights).solve(lam, tol, max_iter) for s in samples.signs]
+    found = SparseSolution(*(torch.stack(parts).squeeze(0) for parts in zip(*fits, strict=True)))
+    warn_unless_converged(found.gap, tol)
+    results = found.coef, found.intercept, found.gap, found.objective, 2 * found.slack
+    coef, intercept, gap, objective, dual = map(samples.send_home, results)
+    return SVMFit(coef, intercept, gap, objective, dual, samples.classes)
+
+
+def lambda_max(X: Any, y: Any, sample_weight: Any = None) -> float:
+    """The least λ at which every coefficient of `fit_l1_svm` is zero."""
+    samples = check_samples(X, y)
+    weights = check_weights(sample_weight, len(samples), samples.X.device)
+    return max(SparseProblem(samples.X, signs, weights).lambda_max() for signs in samples.signs)
+
+
+def warn_unless_converged(gaps: Tensor, tol: float, stacklevel: int = 3) -> None:
     worst = gaps.max().item()
     if not worst <= tol:
         warnings.warn(
             f"The solver stopped at a relative duality gap of {worst:.2g}, above tol={tol:g}. "
             "Raise max_iter, tol or lam, or scale the features.",
             ConvergenceWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 
@@ -117,12 +170,17 @@ def _batch_shape(strengths: Tensor, weights: Tensor) -> tuple[int, ...]:
         ) from None
 
 
-def _starting_point(fit: SVMFit, problems: Problems, samples: Samples) -> Point:
-    n, d = samples.X.shape
-    if (fit.dual.shape[-1], fit.coef.shape[-1], fit.classes) != (n, d, samples.classes):
+def _starting_point(fit: SVMFit, problems: Problems, task: Task) -> Point:
+    n, d = task.samples.X.shape
+    expected = n, n if task.kernel else d, task.samples.classes
+    if (fit.dual.shape[-1], fit.coef.shape[-1], fit.classes) != expected:
         raise InputError("warm_start was fitted on other samples, features or classes.")
-    beta = torch.cat([fit.coef, fit.intercept[..., None]], dim=-1).reshape(-1, d + 1)
-    if len(beta) not in (1, len(problems)):
-        raise InputError(f"warm_start holds {len(beta)} fits, for {len(problems)} problems.")
-    dual = fit.dual.reshape(-1, n).clamp(0, 1 if problems.loss.dual_is_capped else None)
-    return Point(*(as_float64(part, "warm_start", samples.X.device) for part in (beta, dual)))
+    stacked = torch.cat([fit.coef, fit.intercept[..., None], fit.dual], dim=-1)
+    stacked = as_float64(stacked, "warm_start", task.features.device).view(-1, stacked.shape[-1])
+    if len(stacked) not in (len(task.signs), len(problems)):
+        raise InputError(f"warm_start holds {len(stacked)} fits, for {len(problems)} problems.")
+    if task.class_shape:
+        stacked = stacked.repeat(len(problems) // len(stacked), 1)
+    beta, dual = stacked[:, :-n], stacked[:, -n:]
+    beta = beta[:, :-1] @ task.features if task.kernel else beta
+    return Point(beta, dual.clamp(0, 1 if task.loss.dual_is_capped else None))

@@ -30,10 +30,13 @@ class InteriorPoint:
         lam: Tensor,  # (B, 1) or (1, 1)
         tilt: Tensor,  # (B, d)
         start: Tensor,  # (B, d)
+        kappa: Tensor | None = None,  # (k,): a dual curvature for each row, in place of the loss's
     ) -> None:
         self.rows, self.loss, self.weights = rows, loss, weights
         self.thresholds, self.lam, self.tilt = thresholds, lam, tilt
         self.beta = start
+        self._kappa = start.new_tensor(loss.dual_curvature) if kappa is None else kappa
+        self._least_stiffness = self._kappa + DAMPING
         self.shortfall = thresholds - rows.times(start)
         # The leading axis runs over the bounds on α: α ≥ 0 and, if capped, 1 − α ≥ 0.
         self._sides = start.new_tensor([1.0, -1.0][: 1 + loss.dual_is_capped]).view(-1, 1, 1)
@@ -55,9 +58,9 @@ class InteriorPoint:
 
     def step(self, residual: Tensor) -> None:
         """Take one step, given the current `residual()`."""
-        room, prices, kappa = self._room, self._prices, self.loss.dual_curvature
-        stiffness = (prices / room).sum(0).add_(kappa + DAMPING)
-        pull = self.shortfall - kappa * room[0] if kappa else self.shortfall
+        room, prices = self._room, self._prices
+        stiffness = (prices / room).sum(0).add_(self._least_stiffness)
+        pull = torch.addcmul(self.shortfall, self._kappa, room[0], value=-1)
         solve = self.rows.newton(self.weights, stiffness, self.lam, residual)
         products, signed_inverse = room * prices, self._sides / room
 

@@ -4,11 +4,23 @@ Each is ℓ(s) = max of α·s − κα²/2 over the dual variable α, which runs
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from drss_dl.errors import unknown_name
+
+MAX_GAIN = 8  # a steeper kink gains next to nothing, and slows the solver
+
+
+class Minorant(NamedTuple):
+    """For each sample: constant + linear·z + quadratic·z² + kink·ℓ(t − z), with kink ≥ 0."""
+
+    constant: Tensor
+    linear: Tensor
+    quadratic: Tensor
+    kink: Tensor
 
 
 class Loss(ABC):
@@ -32,6 +44,14 @@ class Loss(ABC):
     def leeway(self, shortfall: Tensor) -> Tensor:
         """How far s can move before its best α changes."""
 
+    @abstractmethod
+    def least_work(self, t: Tensor, high: Tensor) -> Tensor:
+        """The least work −αz for 0 ≤ z ≤ high, where α is best at the shortfall t − z."""
+
+    @abstractmethod
+    def work_minorant(self, t: Tensor, low: Tensor, high: Tensor, curved: Tensor) -> Minorant:
+        """A convex function under the work −αz, for low ≤ z ≤ high, where low < 0 < high."""
+
 
 class Hinge(Loss):
     name = "hinge"
@@ -50,6 +70,16 @@ class Hinge(Loss):
     def leeway(self, shortfall: Tensor) -> Tensor:
         return shortfall.abs()
 
+    def least_work(self, t: Tensor, high: Tensor) -> Tensor:
+        return -t.relu().minimum(high)
+
+    def work_minorant(self, t: Tensor, low: Tensor, high: Tensor, curved: Tensor) -> Minorant:
+        # The work is −z up to t, then 0. Its hull bridges that jump from the end of the range.
+        inside, zero = t > 0, torch.zeros_like(t)
+        end = high.where(inside, low)
+        gain = (end / (end - t)).clamp(1, MAX_GAIN).where(t.abs() < end.abs(), 0)
+        return Minorant(-gain * t.relu(), (gain - 1).where(inside, 0), zero, gain)
+
 
 class SquaredHinge(Loss):
     name = "squared_hinge"
@@ -67,6 +97,22 @@ class SquaredHinge(Loss):
 
     def leeway(self, shortfall: Tensor) -> Tensor:
         return (-shortfall).relu()
+
+    def least_work(self, t: Tensor, high: Tensor) -> Tensor:
+        move = (t.relu() / 2).minimum(high)
+        return -2 * (t.relu() - move) * move
+
+    def work_minorant(self, t: Tensor, low: Tensor, high: Tensor, curved: Tensor) -> Minorant:
+        # With s = max(0, t − z), the work is 2s² − 2ts.
+        inside = t > 0
+        outside_gain = (2 * low / (low - t)).clamp(2, MAX_GAIN).where(t > low, 0)
+        smooth = inside & curved
+        return Minorant(
+            constant=-t.square().where(inside & ~smooth, 0),
+            linear=(-2 * t).where(smooth, 0),
+            quadratic=(2 * t / high).clamp(max=2).where(smooth, 0),
+            kink=outside_gain.where(~inside, 1).where(~smooth, 0),
+        )
 
 
 LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Hinge(), SquaredHinge())}

@@ -35,7 +35,7 @@ class Problems:
     A leading axis of length 1 is shared by the whole batch.
     """
 
-    features: Tensor  # (n, d); the last column is all ones
+    features: Tensor  # (n, d), with the intercept's column
     signs: Tensor  # (B, n)
     weights: Tensor  # (B, n)
     lam: Tensor  # (B, 1)

@@ -4,7 +4,6 @@ import pytest
 import torch
 
 from drss_dl import InputError, L2Ball, load_certificate, screen_samples, storage
-from drss_dl.screening.certificate import FORMAT
 from tests.datasets import blobs
 
 
@@ -43,7 +42,9 @@ def test_a_flipped_verdict_is_refused(path):
 
 
 def test_a_newer_version_is_refused(certificate, path):
-    dataclasses.replace(FORMAT, version=FORMAT.version + 1).write(path, *certificate.pack())
+    dataclasses.replace(certificate.FORMAT, version=certificate.FORMAT.version + 1).write(
+        path, *certificate.pack()
+    )
     with pytest.raises(InputError, match="newer drss-dl"):
         load_certificate(path)
 

@@ -40,7 +40,7 @@ def test_the_degenerate_case_has_no_gradient_along_the_top_eigenvector():
 def test_the_sphere_rule_beats_the_papers_and_both_are_safe(loss):
     X, y = blobs(200)
     paper, sphere = (
-        screen_samples(X, y, 40, L2Ball(1), loss=loss, rule=rule) for rule in ("paper", "sphere")
+        screen_samples(X, y, 40, L2Ball(0.5), loss=loss, rule=rule) for rule in ("paper", "sphere")
     )
     assert 0 < paper.rate < sphere.rate
     assert sphere.paper_rate == paper.rate

@@ -1,0 +1,1 @@
+"""Measurements of rates, speed and memory. `python -m benchmarks --help` runs them."""

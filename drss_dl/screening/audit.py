@@ -1,0 +1,138 @@
+"""`audit`: a search of the shift for weights that make a sample matter.
+
+It uses the solver and the shift's extreme points, and no bound of any rule.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from drss_dl.errors import InputError
+from drss_dl.limits import CLEARANCE, batch_slices
+from drss_dl.screening.certificate import Certificate
+from drss_dl.svm.block_ascent import solve
+from drss_dl.svm.problem import Point, Problems, Solution
+from drss_dl.svm.task import Task
+
+BATCH = 32
+PUSHES = (1.0, 0.6, 0.3, 0.15)  # the falls that the tilts aim for, as shares of the way to 1
+ACCURATE = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class AuditReport:
+    """What a search found. It can refute a certificate, but is no proof of one."""
+
+    violating_indices: Tensor  # removable samples that some covered weights bring to the margin
+    ceiling: float  # the share of samples that never reached it: no safe rule can remove more
+    max_difference: float  # between the kept samples' model and the full one, relative to its norm
+    least_margins: Tensor  # (n,) over all weights tried
+    n_weights: int
+
+    @property
+    def violations(self) -> int:
+        return len(self.violating_indices)
+
+    def __str__(self) -> str:
+        return (
+            f"{self.violations} violations under {self.n_weights:,} searched weights. "
+            f"No safe rule can remove more than {self.ceiling:.1%}. The models fitted on the kept "
+            f"and on all samples differ by at most {self.max_difference:.1e}."
+        )
+
+
+def audit(
+    certificate: Certificate, X: Any, y: Any, *, targets: int = 256, progress: bool = True
+) -> AuditReport:
+    """Attack the `targets` samples nearest to mattering, each with its own worst weights.
+
+    X and y must be the certified samples. More targets may lower the ceiling.
+    """
+    if not isinstance(certificate, Certificate):
+        raise InputError(f"audit takes a sample certificate, not a {type(certificate).__name__}.")
+    if not isinstance(targets, int) or targets < 1:
+        raise InputError(f"targets must be a whole number above 0, not {targets!r}.")
+    task = Task.of(certificate.verify(X, y), certificate.loss, certificate.kernel)
+    search = _Search(task, certificate)
+    size = batch_slices(BATCH, 16 * len(task.features))[0].stop
+    with tqdm(total=targets, desc="Audit", disable=not progress, delay=1, leave=False) as bar:
+        for start in range(0, targets, size):
+            # Every third batch goes for the certificate itself, and the others for the ceiling.
+            chosen = search.nearest(min(size, targets - start), start // size % 3 == 0)
+            if not len(chosen):
+                break
+            search.attack(chosen)
+            bar.update(len(chosen))
+    home = task.samples.send_home
+    return AuditReport(
+        violating_indices=home((search.matters & search.removable).nonzero()[:, 0]),
+        ceiling=1 - search.matters.double().mean().item(),
+        max_difference=search.max_difference,
+        least_margins=home(search.least.amin(0)),
+        n_weights=search.n_weights,
+    )
+
+
+class _Search:
+    def __init__(self, task: Task, certificate: Certificate) -> None:
+        self.task, self.shift, self.lam = task, certificate.shift, certificate.lam
+        self.nominal = certificate.nominal_weights.to(task.features)
+        self.removable = certificate.removable.to(task.features.device)
+        self.center = self.shift.center(self.nominal)
+        self.least = torch.full_like(task.signs, torch.inf)  # (K, n)
+        self.tried = torch.zeros_like(self.removable)
+        self.max_difference, self.n_weights = 0.0, 0
+        problems = task.problems(self.center, self.lam)
+        self.base = solve(problems, tol=ACCURATE)
+        self._record(self.base, torch.arange(len(task.signs), device=self.least.device))
+        self._compare(problems, self.base)
+
+    @property
+    def matters(self) -> Tensor:
+        return self.least.amin(0) <= 1 + CLEARANCE / 2
+
+    def nearest(self, count: int, removable_first: bool) -> Tensor:
+        """Untried samples that are closest to the margin, for how far they have moved so far."""
+        least = self.least.amin(0)
+        moved = self.base.margins.amin(0) - least
+        distance = (least - 1) / (moved + moved.mean() + 1e-12)
+        if removable_first:
+            distance += ~self.removable * distance.abs().max() * 2
+        open_ = (~self.tried & ~self.matters).nonzero()[:, 0]
+        return open_[distance[open_].argsort()[:count]]
+
+    def attack(self, chosen: Tensor) -> None:
+        """Tilt against each target, and move weight to the samples whose loss falls with it."""
+        task, loss = self.task, self.task.loss
+        self.tried[chosen] = True
+        classes = self.least[:, chosen].argmin(0)
+        signs = task.signs[classes]
+        rows = task.features[chosen] * signs.gather(1, chosen[:, None])
+        problems = Problems.untilted(task.features, signs, self.center, self.lam, loss)
+        current = Solution(*(values[classes] for values in self.base))
+        way = current.margins.gather(1, chosen[:, None]) - 1
+        force = torch.ones_like(way) * (self.center.mean() + 1e-9)
+        for push in PUSHES:
+            tilted = solve(replace(problems, tilt=-force * push * rows), current.point, tol=1e-6)
+            fall = (current.margins - tilted.margins).gather(1, chosen[:, None])
+            force *= (push * way / fall.clamp(min=1e-12)).clamp(0.1, 3)
+            relief = loss.value(1 - current.margins) - loss.value(1 - tilted.margins)
+            problems = replace(problems, weights=self.shift.worst(self.nominal, relief))
+            current = solve(problems, tilted.point, tol=ACCURATE)
+            self._record(current, classes)
+        self._compare(problems, current)
+
+    def _record(self, found: Solution, classes: Tensor) -> None:
+        self.least.scatter_reduce_(0, classes[:, None].expand_as(found.dual), found.margins, "amin")
+        self.n_weights += len(classes)
+
+    def _compare(self, problems: Problems, full: Solution) -> None:
+        kept = replace(problems, weights=problems.weights * ~self.removable)
+        # Starting elsewhere makes the solver find this model, and not merely accept the other.
+        start = Point(0.9 * full.beta, full.dual)
+        difference = (solve(kept, start, tol=ACCURATE).beta - full.beta).norm(dim=1)
+        relative = difference / (full.beta.norm(dim=1) + 1e-9)
+        self.max_difference = max(self.max_difference, relative.max().item())
