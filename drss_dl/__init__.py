@@ -2,7 +2,11 @@
 
 from typing import TYPE_CHECKING, Any
 
-from drss_dl.errors import ConvergenceWarning, InputError
+from drss_dl.deep.screen import screen_model
+from drss_dl.errors import ConvergenceWarning, InputError, StaleCertificateWarning
+from drss_dl.keeping.kept_set import KeptSet, keep, load_kept_set
+from drss_dl.keeping.model import Model, load_model
+from drss_dl.keeping.refit import refit
 from drss_dl.screening.audit import AuditReport, audit
 from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
 from drss_dl.screening.features import screen_features
@@ -23,18 +27,26 @@ __all__ = [
     "FeatureCertificate",
     "GroupShift",
     "InputError",
+    "KeptSet",
     "Kernel",
     "KnownChange",
     "L1Ball",
     "L2Ball",
+    "Model",
     "SVMFit",
     "Screener",
+    "StaleCertificateWarning",
     "audit",
     "fit_l1_svm",
     "fit_svm",
+    "keep",
     "lambda_max",
     "load_certificate",
+    "load_kept_set",
+    "load_model",
+    "refit",
     "screen_features",
+    "screen_model",
     "screen_samples",
 ]
 

@@ -12,6 +12,10 @@ class ConvergenceWarning(UserWarning):
     """A solver stopped above the duality gap that was asked for."""
 
 
+class StaleCertificateWarning(UserWarning):
+    """A model has changed since its embeddings were certified."""
+
+
 def unknown_name(what: str, name: object, choices: Iterable[object]) -> InputError:
     """The error for a mistyped name, with the nearest valid one."""
     names = [str(choice) for choice in choices]

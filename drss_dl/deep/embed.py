@@ -1,7 +1,7 @@
 """Reading the input of a model's last layer for each sample, and leaving no trace."""
 
 import random
-from collections.abc import Callable, Iterator, Sequence, Sized
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -124,7 +124,7 @@ class Embedder:
         with hook, suppress(_LastLayerReached):
             self.run(batch, inputs)
         if not seen:
-            raise InputError("The model's forward pass never calls last_layer.")
+            raise InputError("The model never calls last_layer, so it has no input to certify.")
         embeddings = seen[0]
         if embeddings.ndim < 2 or embeddings.shape[:2].numel() != embeddings.numel():
             raise InputError(
@@ -144,6 +144,8 @@ class Embedder:
         if callable(self.adapter):
             return self.adapter(batch)
         if self.adapter is not None:
+            if not isinstance(batch, Mapping) or len(self.adapter) != 2:
+                raise InputError("adapter must be a function, or two keys of a dict batch.")
             for key in self.adapter:
                 if key not in batch:
                     raise unknown_name("key of the batch", key, batch)

@@ -1,9 +1,10 @@
 """Certificates: which samples or features can go, and the terms under which that is proven."""
 
 from collections.abc import Sized
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
+import torch
 from torch import Tensor
 from torch.utils.data import Dataset, Subset
 
@@ -61,6 +62,11 @@ class Verdicts:
                 "It holds only for the exact values that were screened, in the same order."
             )
         return samples
+
+    def to(self, device: torch.device | str) -> Self:
+        tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        moved: dict[str, Any] = {name: value.to(device) for name, value in tensors.items()}
+        return replace(self, **moved)
 
     def save(self, path: PathLike) -> None:
         """Write the certificate atomically, for `load_certificate`."""

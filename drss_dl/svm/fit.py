@@ -26,14 +26,11 @@ from drss_dl.svm.task import Task
 
 
 @dataclass(frozen=True, eq=False)
-class SVMFit:
-    """A fitted SVM. K > 2 classes add a leading axis to every tensor, and a batch another."""
+class LastLayer:
+    """K > 2 classes add a leading axis to every tensor, and a batch of fits another."""
 
     coef: Tensor  # (d,), or (n,) with a kernel: one coefficient a training sample
     intercept: Tensor  # ()
-    gap: Tensor  # () the duality gap over the objective
-    objective: Tensor  # ()
-    dual: Tensor  # (n,) α, which is zero for samples outside the margin
     classes: tuple[Label, ...]
     kernel: Kernel | None = None
     basis: Tensor | None = None  # with a kernel, the training X
@@ -45,18 +42,24 @@ class SVMFit:
         if rows.shape[1] != width:
             raise InputError(f"X has {rows.shape[1]} columns, not {width}.")
         if self.kernel is not None and self.basis is not None:
-            rows = self.kernel(rows, self.basis)
+            rows = self.kernel(rows, self.basis.to(rows))
         return self.coef @ rows.to(self.coef).T + self.intercept[..., None]
 
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row of X, in an array, since labels need not be numbers."""
-        return predicted_labels(self.decision_function(X), self.classes)
+        scores = self.decision_function(X)
+        positions = (scores > 0).long() if len(self.classes) == 2 else scores.argmax(-2)
+        labels: np.ndarray = np.array(self.classes)[positions.cpu().numpy()]
+        return labels
 
 
-def predicted_labels(scores: Tensor, classes: tuple[Label, ...]) -> np.ndarray:
-    positions = (scores > 0).long() if len(classes) == 2 else scores.argmax(-2)
-    labels: np.ndarray = np.array(classes)[positions.cpu().numpy()]
-    return labels
+@dataclass(frozen=True, eq=False, kw_only=True)
+class SVMFit(LastLayer):
+    """A fitted SVM, with the evidence that it is optimal."""
+
+    gap: Tensor  # () the duality gap over the objective
+    objective: Tensor  # ()
+    dual: Tensor  # (n,) α, which is zero for samples outside the margin
 
 
 def fit_svm(
@@ -133,7 +136,7 @@ def fit_l1_svm(
     warn_unless_converged(found.gap, tol)
     results = found.coef, found.intercept, found.gap, found.objective, 2 * found.slack
     coef, intercept, gap, objective, dual = map(samples.send_home, results)
-    return SVMFit(coef, intercept, gap, objective, dual, samples.classes)
+    return SVMFit(coef, intercept, samples.classes, gap=gap, objective=objective, dual=dual)
 
 
 def lambda_max(X: Any, y: Any, sample_weight: Any = None) -> float:

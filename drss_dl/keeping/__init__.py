@@ -1,0 +1,1 @@
+"""The kept set, and the models that are refitted from it."""
