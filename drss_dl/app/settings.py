@@ -1,16 +1,20 @@
 """Checks of the config, made before any long work starts."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.errors import InstantiationException
+from hydra.errors import CompactHydraException, InstantiationException
 from hydra.utils import instantiate
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from drss_dl.errors import InputError
+from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import check_number
 from drss_dl.screening.samples import check_rule
+from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
 
 WHOLE_NUMBERS = {  # and the least value of each
@@ -27,6 +31,7 @@ def check_settings(cfg: DictConfig) -> None:
         raise InputError(f"Set {' and '.join(f'{key}=...' for key in missing)}")
     check_number(cfg.lam, "lam", positive=True)
     check_number(cfg.S, "S")
+    check_number(cfg.effort, "effort")
     check_number(cfg.head.lr, "head.lr", positive=True)
     check_number(cfg.head.weight_decay, "head.weight_decay")
     for key, least in WHOLE_NUMBERS.items():
@@ -36,6 +41,30 @@ def check_settings(cfg: DictConfig) -> None:
     get_loss(cfg.loss)
     check_rule(cfg.rule)
     choose_device(cfg.device)
+    _check_task(cfg)
+    if not isinstance(cfg.report.scales, ListConfig):
+        raise InputError(f"report.scales must be a list such as [0.5,2], not {cfg.report.scales}.")
+    for scale in cfg.report.scales:
+        check_number(scale, "Each of report.scales", positive=True)
+
+
+def _check_task(cfg: DictConfig) -> None:
+    if cfg.screen not in ("samples", "features"):
+        raise unknown_name("value of screen", cfg.screen, ["samples", "features"])
+    for key in ("audit", "progress"):
+        if not isinstance(cfg[key], int):
+            raise InputError(f"{key} must be true or false, not {cfg[key]!r}.")
+    kernel = build_kernel(cfg)
+    if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):
+        raise InputError("Kernels and screen=features are for dataset=table.")
+    if cfg.screen == "features" and (kernel or cfg.audit):
+        raise InputError("Kernels and audit=true are for screen=samples.")
+
+
+def build_kernel(cfg: DictConfig) -> Kernel | None:
+    if isinstance(cfg.kernel, str):
+        return check_kernel(cfg.kernel)
+    return check_kernel(Kernel(**cfg.kernel))
 
 
 def _missing_keys(cfg: DictConfig) -> list[str]:
@@ -58,6 +87,17 @@ def build(node: DictConfig, **arguments: Any) -> Any:
     except InstantiationException as error:
         raise InputError(str(error)) from None
     return target(**arguments)
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Have Hydra show a fault in the user's input or storage as one line."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        if os.environ.get("HYDRA_FULL_ERROR"):
+            raise
+        raise CompactHydraException(f"Error: {error}") from None
 
 
 def as_path(value: object) -> Path:

@@ -1,43 +1,43 @@
 """The `train` command."""
 
-from typing import Any
-
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.errors import CompactHydraException
+from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from drss_dl.app.finetune import finetune
-from drss_dl.app.settings import as_path, check_settings
-from drss_dl.errors import InputError
-from drss_dl.storage import write_json
+from drss_dl.app.outputs import REPORT, Summary, write_outputs
+from drss_dl.app.settings import as_path, check_settings, plain_errors
+from drss_dl.app.tabular import screen_table
+from drss_dl.app.words import facts
+from drss_dl.screening.audit import audit
+from drss_dl.screening.certificate import SCOPE, Certificate
 
 
-def train(cfg: DictConfig) -> dict[str, Any]:
+def train(cfg: DictConfig, sweep: str | None = None) -> Summary:
     """Run the pipeline, write its files into `cfg.output_dir`, and return its summary."""
     check_settings(cfg)
-    certificate, validation_accuracy, test_accuracy = finetune(cfg)
-    folder = as_path(cfg.output_dir)
-    certificate.save(folder / "certificate.safetensors")
-    summary = {
-        "n_train": len(certificate.removable),
-        "n_removable": certificate.n_removable,
-        "screening_rate": certificate.rate,
-        "paper_rate": certificate.paper_rate,
-        "validation_accuracy": validation_accuracy,
-        "test_accuracy": test_accuracy,
-        "lam": certificate.lam,
-        "S": cfg.S,
-    }
-    write_json(folder / "summary.json", summary)
-    print(f"Test accuracy: {test_accuracy}\n{certificate}\nFiles: {folder}")
+    if cfg.dataset.kind == "table":
+        run = screen_table(cfg)
+    else:
+        from drss_dl.app.finetune import screen_images  # tables need not wait for Lightning
+
+        run = screen_images(cfg, sweep)
+    found = None
+    if cfg.audit and isinstance(run.certificate, Certificate):
+        found = audit(run.certificate, run.X, run.labels, progress=cfg.progress)
+        if found.violations:
+            raise RuntimeError(f"The audit refuted the certificate, so none was written. {found}")
+    folder = as_path(cfg.output_dir).absolute()
+    summary = write_outputs(run, found, cfg, folder)
+    lines = facts(summary) | {"Files": f"{folder} (open {REPORT})"}
+    width = max(map(len, lines))
+    print("", *(f"{name:<{width}}  {text}" for name, text in lines.items()), "", SCOPE, sep="\n")
     return summary
 
 
 @hydra.main(config_path="pkg://drss_dl.conf", config_name="train", version_base="1.3")
 def main(cfg: DictConfig) -> None:
-    cfg.output_dir = HydraConfig.get().runtime.output_dir
-    try:
-        train(cfg)
-    except InputError as error:
-        raise CompactHydraException(f"Error: {error}") from None
+    job = HydraConfig.get()
+    cfg.output_dir = job.runtime.output_dir
+    with plain_errors():
+        train(cfg, job.sweep.dir if job.mode == RunMode.MULTIRUN else None)

@@ -4,10 +4,13 @@ defaults:
   - dataset: digits
   - shift: l2_ball
 
-lam: 10.0  # the L2 penalty on a summed loss; scikit-learn's C is 1/lam
+lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam
 S: 1.1  # the size of the shift
-loss: hinge  # or squared_hinge
+screen: samples  # or features, for a table
+loss: hinge  # or squared_hinge; features always use squared_hinge
 rule: best  # or sphere, or paper
+effort: 1.0  # scales the work that rule=best may do
+audit: false  # search for weights that refute the certificate
 seed: 0  # for the split and the head
 device: auto  # cuda where there is one, else cpu
 progress: true
@@ -21,6 +24,15 @@ head:
   lr: 3.0e-4
   weight_decay: 1.0e-2
 
+kernel:  # for a table's samples
+  name: linear  # or rbf, polynomial, precomputed
+  gamma: null
+  degree: 3
+  coef0: 1.0
+
+report:
+  scales: [0.5, 2, 4]  # rule=best also certifies these multiples of the shift, for the plot
+
 hydra:
   job:
     name: train
@@ -28,7 +40,26 @@ hydra:
     dir: ${output_dir}
   sweep:
     dir: ${output_dir}
+  callbacks:
+    sweep_summary:
+      _target_: drss_dl.app.sweep.SweepSummary
   job_logging:
     formatters:
       simple:
         format: "%(message)s"
+  help:
+    template: |
+      Fine-tune, solve the last layer, and certify the samples that no covered shift will need.
+
+        drss-dl train                                             the offline demonstration
+        drss-dl train dataset=cifar10_airplane_auto               the paper's experiment
+        drss-dl train dataset=image_folder dataset.root=photos shift=box S=0.2
+        drss-dl train dataset=table dataset.path=data.csv audit=true
+        drss-dl train -m S=0.5,1,2,4 lam=10,100                   a sweep
+
+      Choose with group=option:
+
+      $APP_CONFIG_GROUPS
+      Change any setting with key=value:
+
+      $CONFIG

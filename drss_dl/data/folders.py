@@ -27,7 +27,7 @@ def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFil
     names = _subfolders(base)
     if not names:
         raise InputError(f"{base} has no class folders. Put the images in {base}/<class>/.")
-    if loose := [entry.name for entry in _visible(base) if _is_image(entry.name)]:
+    if loose := [entry.name for entry in _visible(base) if is_image(entry.name)]:
         log.warning("Left out %d images in no class folder, such as %s.", len(loose), loose[0])
     ids, labels = [], []
     for name in choose_classes(classes, names):
@@ -46,9 +46,9 @@ def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFil
 def find_images(folder: Path) -> list[str]:
     """The paths from `folder` of all images below it, sorted. Hidden entries do not count."""
     paths = _walk(folder, frozenset())
-    if others := [path for path in paths if not _is_image(path)]:
+    if others := [path for path in paths if not is_image(path)]:
         log.warning("Left out %d other files in %s, such as %s.", len(others), folder, others[0])
-    return [path for path in paths if _is_image(path)]
+    return [path for path in paths if is_image(path)]
 
 
 def _walk(folder: Path, ancestors: frozenset[Path]) -> list[str]:
@@ -70,7 +70,7 @@ def _is_split_layout(folder: Path) -> bool:
     train = folder / "train"
     if not train.is_dir() or not _subfolders(train):
         return False
-    return not any(_is_image(entry.name) for entry in _visible(train))
+    return not any(is_image(entry.name) for entry in _visible(train))
 
 
 def _subfolders(folder: Path) -> list[str]:
@@ -86,5 +86,5 @@ def _visible(folder: Path) -> list[os.DirEntry[str]]:
     return [e for e in entries if not e.name.startswith(".") and e.name.lower() not in SYSTEM_NAMES]
 
 
-def _is_image(name: str) -> bool:
+def is_image(name: str) -> bool:
     return name[name.rfind(".") :].lower() in SUFFIXES

@@ -30,7 +30,7 @@ def choose_classes(wanted: Sequence[object] | None, available: Sequence[str]) ->
     return names
 
 
-def split_by_class(labels: Sequence[Any], shares: Sequence[float] | None, seed: int) -> Split:
+def split_by_class(labels: Any, shares: Sequence[float] | None, seed: int) -> Split:
     """Split each class in the proportions train : validation : test. None trains on all."""
     shares = (1, 0, 0) if shares is None else shares
     if isinstance(shares, str) or not isinstance(shares, Sequence) or len(shares) != 3:

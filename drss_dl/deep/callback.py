@@ -1,14 +1,16 @@
 """The Lightning callback that screens the training set."""
 
+from __future__ import annotations
+
 import logging
 import warnings
 from typing import TYPE_CHECKING, Any
 
 import torch
-from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import nn
 from torch.utils.data import DataLoader
 
+from drss_dl.deep.callback_base import EitherCallback
 from drss_dl.deep.distributed import Ranks
 from drss_dl.deep.embed import Embedder, check_loader, find_layer
 from drss_dl.deep.last_layer import check_installable, embedding_digest
@@ -19,9 +21,7 @@ from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import Shift
 
 if TYPE_CHECKING:
-    OtherPackagesCallback = object
-else:  # Each package's Trainer takes only its own Callback. Lightning installs both packages.
-    from pytorch_lightning import Callback as OtherPackagesCallback
+    from lightning.pytorch import LightningModule, Trainer
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ METRIC = "drss/screening_rate"
 SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy"}
 
 
-class DRSSCallback(ModelScreening, Callback, OtherPackagesCallback):
+class DRSSCallback(ModelScreening, EitherCallback):
     """Certify, at the end of each fit, which training samples the last layer will never need.
 
     The result is `certificate`, whose indices are positions in the training Dataset.

@@ -1,18 +1,50 @@
 """Running the commands, in this process or as a user would."""
 
+import csv
 import subprocess
 import sys
 
+import numpy as np
 from hydra import compose, initialize_config_module
+from PIL import Image
 
 from drss_dl.app.train import train
 from tests.datasets import ROOT
 
+QUICK = ["progress=false", "report.scales=[]", "head.epochs=3"]
 
-def config(folder, *overrides):
-    places = [f"output_dir={folder}/out", f"cache_dir={folder}/cache", "progress=false"]
+
+def config(folder, *overrides, name="train"):
+    defaults = [] if name == "refit" else [f"cache_dir={folder}/cache", *QUICK]
     with initialize_config_module("drss_dl.conf", version_base="1.3"):
-        return compose("train", [*places, *overrides])
+        return compose(name, [f"output_dir={folder}/out", *defaults, *overrides])
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def write_table(path, X, **columns):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        header = [*(f"x{j}" for j in range(X.shape[1])), *columns]
+        csv.writer(file).writerows([header, *zip(*X.T, *columns.values(), strict=True)])
+    return ["dataset=table", f"dataset.path={path}"]
+
+
+def write_images(root, classes=("dark", "light"), count=20, name="{}.png"):
+    random = np.random.default_rng(0)
+    for shade, label in enumerate(classes):
+        (root / label).mkdir(parents=True)
+        for number in range(count):
+            pixels = random.integers(0, 60, (6 + number, 9, 3)) + 180 * (np.arange(3) == shade)
+            Image.fromarray(pixels.astype(np.uint8)).save(root / label / name.format(number))
+    return [
+        "dataset=image_folder",
+        f"dataset.root={root}",
+        "backbone=pixels",
+        "dataset.image_size=4",
+    ]
 
 
 def run(folder, *overrides):

@@ -1,9 +1,12 @@
 import json
+import shutil
 
+import numpy as np
 import pytest
 
-from drss_dl import InputError, load_certificate
-from tests.app.runs import run, script
+from drss_dl import Box, GroupShift, InputError, L1Ball, load_certificate, screen_samples
+from tests.app.runs import read_csv, run, script, write_images, write_table
+from tests.datasets import blobs, three_blobs
 
 
 def test_the_offline_default(tmp_path):
@@ -27,6 +30,10 @@ def test_the_offline_default(tmp_path):
         ("S=-1", "S must be a finite number at least 0"),
         ("rule=bset", "Did you mean 'best'"),
         ("head.epochs=0.5", "head.epochs must be a whole number"),
+        ("shift=box shift.low=2", "above its high"),
+        ("shift=group shift.only=[9]", "Unknown group 9"),
+        ("dataset=table", "Set dataset.path="),
+        ("screen=features", "for dataset=table"),
         ("device=abacus", "device=abacus cannot be used"),
         ("dataset.classes=[3]", "two classes"),
         ("dataset=cifar10_airplane_auto dataset.classes=[cat,dgo]", "Did you mean 'dog'"),
@@ -46,3 +53,82 @@ def test_the_command_shows_one_error_and_no_traceback(setting, message, tmp_path
     assert result.returncode == 1
     assert message in result.stderr
     assert "Traceback" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("shift=l1_ball", L1Ball(1).describe()),
+        ("shift=box S=0.25 loss=squared_hinge", Box(0.75, 1.25).describe()),
+        ("shift=group", "each group counts 0.5 to 2"),
+        ("shift=group shift.only=[8] shift.low=0.1 shift.high=10", "group '8' counts 0.1 to 10"),
+    ],
+)
+def test_each_shift_with_the_audit(overrides, words, tmp_path):
+    summary = run(tmp_path, *overrides.split(), "audit=true", "effort=0.2")
+    assert words in summary["shift"]
+    assert summary["audit"]["violations"] == 0
+    assert 0 < summary["screening_rate"] <= summary["audit"]["ceiling"]
+
+
+def test_a_folder_of_three_classes(tmp_path):
+    folder = write_images(tmp_path / "images", ["red", "green", "blue"])
+    summary = run(tmp_path, *folder, "S=0.1", "lam=1")
+    assert (summary["n_train"], summary["test_accuracy"]) == (36, 1)
+    rows = read_csv(tmp_path / "out" / "samples.csv")
+    gone = [tmp_path / "images" / row["id"] for row in rows if row["removable"] == "True"]
+    assert summary["bytes_saved"] == sum(path.stat().st_size for path in gone) > 0
+    assert all(row["id"].startswith(row["label"]) for row in rows)
+
+
+def test_a_damaged_image_is_named(tmp_path):
+    folder = write_images(tmp_path / "images")
+    shutil.copy(__file__, tmp_path / "images" / "dark" / "broken.JPG")
+    with pytest.raises(InputError, match=r"dark/broken\.JPG"):
+        run(tmp_path, *folder)
+
+
+def test_a_table_is_certified_whole_with_its_weights_and_groups(tmp_path):
+    (X, y), weights, sites = three_blobs(), np.linspace(1, 2, 90), np.arange(90) % 2
+    table = write_table(tmp_path / "data.csv", X, w=weights, site=sites, label=y)
+    options = "dataset.weight=w", "dataset.group=site", "shift=group", "S=0.1", "rule=sphere"
+    summary = run(tmp_path, *table, *options)
+    expected = screen_samples(X, y, 10, GroupShift(sites, 1 / 1.1, 1.1), weights, rule="sphere")
+    assert expected.rate > 0
+    rows = read_csv(tmp_path / "out" / "samples.csv")
+    assert [row["removable"] == "True" for row in rows] == expected.removable.tolist()
+    assert summary["test_accuracy"] is None
+
+
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_a_split_table_keeps_the_users_row_numbers(kernel, tmp_path):
+    X, y = blobs(100, separation=3)
+    table = write_table(tmp_path / "data.csv", X, label=y)
+    summary = run(tmp_path, *table, "dataset.split=[6,2,2]", "S=0.1", f"kernel.name={kernel}")
+    rows = read_csv(tmp_path / "out" / "samples.csv")
+    ids = [int(row["id"]) for row in rows]
+    assert (len(ids), max(ids) > 90, summary["test_accuracy"] > 0.9) == (60, True, True)
+    assert [int(row["label"]) for row in rows] == y[ids].tolist()
+    assert [int(row["line"]) - 2 for row in rows] == ids
+
+
+def test_a_tables_features(tmp_path):
+    X, y = blobs(100, 6)
+    table = write_table(tmp_path / "data.csv", X, label=y)
+    summary = run(tmp_path, *table, "screen=features", "lam=80", "S=0.1")
+    rows = read_csv(tmp_path / "out" / "features.csv")
+    assert [row["feature"] for row in rows if row["removable"] == "False"] == ["x0"]
+    assert summary["n_removable"] == 5
+    assert "x0" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.shared
+def test_resnet50_on_real_images(unpacked, tmp_path):
+    for name in ("airplane", "automobile"):
+        (tmp_path / "train" / name).mkdir(parents=True)
+        for path in sorted((unpacked / "cifar10" / "train" / name).iterdir())[:120]:
+            shutil.copy(path, tmp_path / "train" / name)
+    cifar = "dataset=cifar10_airplane_auto", f"dataset.root={tmp_path}", "head.epochs=40"
+    summary = run(tmp_path, *cifar, f"backbone.weights={unpacked}/resnet50.pth")
+    assert summary["test_accuracy"] > 0.8
+    assert summary["screening_rate"] > 0.5

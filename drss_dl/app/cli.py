@@ -1,0 +1,34 @@
+"""The `drss-dl` command, which hands its arguments to one of the Hydra applications."""
+
+import argparse
+import importlib
+import sys
+from importlib.metadata import version
+
+COMMANDS = {
+    "train": "fine-tune, and certify the removable samples of images or a table",
+    "refit": "fit the last layer again from a kept set, under new weights",
+    "reproduce": "redraw the paper's experiments, with its rule beside ours",
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="drss-dl",
+        description="Certify the training samples that no covered shift will ever need.",
+        epilog="Settings are key=value. 'drss-dl train' alone runs an offline demonstration, "
+        "and 'drss-dl COMMAND --help' gives examples and lists the settings.",
+    )
+    parser.add_argument("--version", action="version", version=version("drss-dl"))
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, purpose in COMMANDS.items():
+        commands.add_parser(name, help=purpose)
+    command = parser.parse_args(sys.argv[1:2] or ["--help"]).command
+    sys.argv[:2] = [f"drss-dl {command}"]
+    run(command)
+
+
+def run(command: str) -> None:
+    # Hydra's parser rejects -m between two settings, which is where people tend to put it.
+    sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
+    importlib.import_module(f"drss_dl.app.{command}").main()

@@ -1,0 +1,121 @@
+"""One self-contained HTML page for a run."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from omegaconf import DictConfig
+from PIL import Image, ImageOps
+
+from drss_dl.app.charts import HEIGHT, WIDTH, Axis, Curve, margin_histogram
+from drss_dl.app.screened import Screened
+from drss_dl.app.words import facts
+from drss_dl.screening.certificate import SCOPE, Certificate, Verdicts
+from drss_dl.screening.features import screen_features
+from drss_dl.screening.samples import Screener
+from drss_dl.shifts import Shift
+from drss_dl.storage import write_text
+
+SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
+THUMBNAILS = 12
+THUMBNAIL_SIZE = 96
+LISTED_FEATURES = 200
+
+
+def write_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, path: Path) -> None:
+    certificate = run.certificate
+    removable, widest = certificate.removable.cpu().numpy(), max([2, *cfg.report.scales])
+    page: dict[str, Any] = {
+        "summary": summary,
+        "facts": facts(summary),
+        "scope": SCOPE,
+        "curves": _curves(run, cfg, widest),
+        "size": Axis(0, widest, WIDTH),
+        "share": Axis(0, 100, -HEIGHT),
+    }
+    if isinstance(certificate, Certificate):
+        margins = certificate.margins.cpu().numpy()
+        order = margins.argsort(kind="stable")
+        page |= {
+            "histogram": margin_histogram(margins, removable),
+            "classes": [
+                (name, int(members.sum()), int(removable[members].sum()))
+                for name in np.unique(run.labels)
+                for members in [run.labels == name]
+            ],
+            "needed": _examples(run, margins, order[~removable[order]]),
+            "safest": _examples(run, margins, order[removable[order]][::-1]),
+        }
+    else:
+        kept = [name for name, go in zip(run.feature_names or (), removable, strict=True) if not go]
+        page |= {"kept_features": kept[:LISTED_FEATURES], "more": len(kept[LISTED_FEATURES:])}
+    write_text(path, _template().render(page))
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("drss_dl.app", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html")
+
+
+def _curves(run: Screened, cfg: DictConfig, widest: float) -> list[Curve]:
+    """The percentage certified against the size of the shift. Every point is a certificate."""
+    own = run.certificate
+    certify = _certifier(run, cfg)
+    with warnings.catch_warnings(action="ignore"):  # these shifts are not the user's
+        quick = {s * widest: certify(own.shift.scaled(s * widest), "sphere") for s in SHARES}
+    paper = Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in quick.items()])
+    sphere = [(scale, 100 * found.rate) for scale, found in quick.items()]
+    if not isinstance(own, Certificate):
+        return [paper, Curve("the proven rule", "best", sphere)]
+    curves = [paper, Curve("the sphere rule", "sphere", sphere)]
+    if own.rule == "best":
+        rates = {0.0: quick[0].rate, 1.0: own.rate}
+        for scale in sorted(set(cfg.report.scales) - set(rates)):
+            if rates[max(known for known in rates if known < scale)] > 0:
+                rates[scale] = certify(own.shift.scaled(scale), "best").rate
+        curves.append(Curve("all rules", "best", sorted((s, 100 * r) for s, r in rates.items())))
+    return curves
+
+
+def _certifier(run: Screened, cfg: DictConfig) -> Callable[[Shift, str], Verdicts]:
+    own = run.certificate
+    problem = run.X, run.labels, own.lam
+    if not isinstance(own, Certificate):
+        return lambda shift, rule: screen_features(*problem, shift, own.nominal_weights, rule)
+    screener = Screener(*problem, own.nominal_weights, own.loss, own.kernel)
+    return lambda shift, rule: screener.certify(
+        shift, rule, effort=cfg.effort, progress=cfg.progress
+    )
+
+
+def _examples(run: Screened, margins: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
+    return [
+        {
+            "id": run.ids[index],
+            "label": run.labels[index],
+            "margin": margins[index],
+            "picture": run.picture and _thumbnail(run.picture(index)),
+        }
+        for index in order[:THUMBNAILS]
+    ]
+
+
+def _thumbnail(image: Image.Image) -> str:
+    if max(image.size) > THUMBNAIL_SIZE:
+        image = ImageOps.contain(image, (THUMBNAIL_SIZE, THUMBNAIL_SIZE))
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", icc_profile=None)
+    return base64.b64encode(buffer.getvalue()).decode()

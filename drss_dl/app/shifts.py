@@ -1,0 +1,40 @@
+"""From the `shift` config to a set of weights."""
+
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig
+
+from drss_dl.app.settings import build
+from drss_dl.errors import InputError
+from drss_dl.inputs import CPU, as_float64, encode_labels
+from drss_dl.keeping.refit import find_label
+from drss_dl.shifts import Box, GroupShift, Shift, check_shift
+
+
+def build_shift(cfg: DictConfig, groups: np.ndarray) -> Shift:
+    takes_groups = cfg.shift._target_ == f"{__name__}.group"
+    return check_shift(build(cfg.shift, **({"groups": groups} if takes_groups else {})))
+
+
+def box(size: float, low: float | None, high: float | None) -> Box:
+    return Box(max(0, 1 - size) if low is None else low, 1 + size if high is None else high)
+
+
+def group(groups: np.ndarray, size: float, low: Any, high: Any, only: Any) -> GroupShift:
+    ends = 1 / (1 + size) if low is None else low, 1 + size if high is None else high
+    if only is None:
+        return GroupShift(groups, *ends)
+    labels = encode_labels(groups, "groups")[0]
+    moving = [
+        find_label(name, labels, "group") for name in (only if isinstance(only, list) else [only])
+    ]
+    factors = np.ones((2, len(labels)))
+    for row, end in zip(factors, ends, strict=True):
+        values = as_float64(end, "shift.low and shift.high", CPU).numpy()
+        if values.shape not in ((), (len(moving),)):
+            raise InputError(
+                "shift.low and shift.high need one number, or one for each of shift.only."
+            )
+        row[moving] = values
+    return GroupShift(groups, *factors)

@@ -1,0 +1,94 @@
+"""The table and the plot that end a sweep."""
+
+import json
+from collections import defaultdict
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig, OmegaConf
+
+from drss_dl.app.outputs import SUMMARY
+from drss_dl.app.spreadsheet import write_csv
+from drss_dl.screening.certificate import SCOPE
+from drss_dl.storage import atomic_path
+
+COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
+
+
+class Job(NamedTuple):
+    folder: str
+    overrides: dict[str, str]
+    summary: dict[str, Any]
+
+
+class SweepSummary(Callback):
+    """Runs in the launching process and reads the jobs' files, so any launcher serves."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        self.earlier = {path: path.stat().st_mtime_ns for path in folder.rglob(SUMMARY)}
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        jobs = [
+            _read_job(path, folder)
+            for path in folder.rglob(SUMMARY)
+            if (path.parent / ".hydra").is_dir()
+            and self.earlier.get(path) != path.stat().st_mtime_ns
+        ]
+        if jobs:
+            summarise(jobs, folder)
+
+
+def summarise(jobs: list[Job], folder: Path) -> None:
+    keys = dict.fromkeys(key for job in jobs for key in job.overrides if key not in COLUMNS)
+    varied = [key for key in keys if len({job.overrides.get(key) for job in jobs}) > 1]
+
+    def series(job: Job) -> tuple[Any, ...]:
+        return *(job.overrides.get(key, "") for key in varied), job.summary["lam"]
+
+    jobs = sorted(jobs, key=lambda job: (series(job), job.summary["S"]))
+    header = [*varied, *COLUMNS, "folder"]
+    rows = [[*series(job)[:-1], *map(job.summary.get, COLUMNS), job.folder] for job in jobs]
+    write_csv(folder / "sweep.csv", header, rows)
+    lines: dict[str, list[Job]] = defaultdict(list)
+    for job in jobs:
+        pairs = zip([*varied, "λ"], series(job), strict=True)
+        lines[", ".join(f"{key} = {_shown(value)}" for key, value in pairs)].append(job)
+    _plot(lines, folder / "sweep.png")
+    table = [header, *([_shown(value) for value in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    print("", *("  ".join(map(str.rjust, row, widths)) for row in table), sep="\n")
+    print(f"\n{SCOPE}\nThe table and the plot: {folder.absolute()}/sweep.csv, sweep.png")
+
+
+def _read_job(path: Path, sweep: Path) -> Job:
+    overrides = OmegaConf.to_container(OmegaConf.load(path.parent / ".hydra" / "overrides.yaml"))
+    pairs = (str(override).partition("=") for override in overrides or [])
+    summary = json.loads(path.read_text(encoding="utf-8"))
+    return Job(
+        str(path.parent.relative_to(sweep)), {key: value for key, _, value in pairs}, summary
+    )
+
+
+def _shown(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else "-" if value is None else str(value)
+
+
+def _plot(lines: dict[str, list[Job]], path: Path) -> None:
+    from matplotlib.figure import Figure  # slow to import, and only sweeps need it
+
+    figure = Figure(figsize=(7.5, 4.2), layout="constrained")
+    axes = figure.subplots(subplot_kw={"xlabel": "S, the size of the shift", "ylabel": "removable"})
+    for name, jobs in lines.items():
+        sizes, ours, papers = ([job.summary[key] for job in jobs] for key in COLUMNS[1:4])
+        (line,) = axes.plot(sizes, ours, "o-", label=name.replace("$", r"\$"))  # not mathematics
+        axes.plot(sizes, papers, "x--", color=line.get_color())
+    axes.plot([], [], "x--", color="grey", label="the paper's rule")
+    axes.set_ylim(-0.03, 1.03)
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside right upper")
+    with atomic_path(path) as partial:
+        figure.savefig(partial, format="png", dpi=130)

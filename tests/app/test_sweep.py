@@ -1,0 +1,25 @@
+import pytest
+
+from tests.app.runs import QUICK, read_csv, script
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
+def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path):
+    if launcher != "basic":
+        pytest.importorskip(f"hydra_plugins.hydra_{launcher}_launcher")
+    stale = tmp_path / "out" / "99"
+    (stale / ".hydra").mkdir(parents=True)
+    (stale / "summary.json").write_text("{}")
+    settings = "cache_dir=cache", "output_dir=out", "rule=sphere", f"hydra/launcher={launcher}"
+    result = script("train", tmp_path, *settings, "-m", "S=4,0.5", "lam=10,100", *QUICK)
+    assert result.returncode == 0, result.stderr
+    logs = "".join(path.read_text() for path in tmp_path.glob("out/*/train.log"))
+    assert logs.count("Head: training") == 1
+    passes = [int(line.split()[3]) for line in logs.splitlines() if "Backbone: ran on" in line]
+    assert sum(passes) == 357
+    rows = read_csv(tmp_path / "out" / "sweep.csv")
+    points = [(float(row["lam"]), float(row["S"])) for row in rows]
+    assert points == [(10, 0.5), (10, 4), (100, 0.5), (100, 4)]
+    assert float(rows[0]["screening_rate"]) > float(rows[1]["screening_rate"])
+    assert (tmp_path / "out" / "sweep.png").read_bytes().startswith(b"\x89PNG")
+    assert "screening_rate" in result.stdout
