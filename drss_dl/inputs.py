@@ -132,7 +132,7 @@ def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
         require_dense_fits(values.shape[0], values.shape[-1], name)
         values = values.to_dense()
     tensor: Tensor = values.detach().to(device).to(torch.float64)
-    if tensor.numel() and not tensor.abs().max() < LARGEST_VALUE:
+    if tensor.numel() and not all(abs(end) < LARGEST_VALUE for end in map(float, tensor.aminmax())):
         unusable = ~(tensor.abs() < LARGEST_VALUE)
         raise InputError(
             f"{name} holds {tensor[unusable][0].item()} at {_first_position(unusable)}. "
@@ -158,7 +158,8 @@ def encode_labels(labels: Any, name: str) -> tuple[tuple[Label, ...], Tensor]:
     if missing.any():
         raise InputError(f"{name} is missing, NaN or infinite at position {missing.argmax()}.")
     try:
-        distinct, positions = np.unique(array, return_inverse=True)
+        distinct = np.unique(array)
+        positions = np.searchsorted(distinct, array)
     except TypeError:
         raise InputError(f"{name} mixes values that cannot be ordered.") from None
     values = [value.item() if isinstance(value, np.generic) else value for value in distinct]

@@ -15,6 +15,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from drss_dl.data.download import downloading
+from drss_dl.deep.streamline import streamlined
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import CPU
 
@@ -79,13 +80,14 @@ class Backbone:
             return nn.Flatten()
         with torch.random.fork_rng(devices=[]):  # the random initial weights are all replaced
             network = self._load().eval().requires_grad_(False)
+            probe = torch.randn(1, 3, self.image_size, self.image_size, device=CPU)
         try:
-            network(torch.zeros(1, 3, self.image_size, self.image_size, device=CPU))
+            network(probe)
         except (AssertionError, RuntimeError) as error:
             raise InputError(
                 f"{self.name} cannot take dataset.image_size={self.image_size}: {error}"
             ) from None
-        return network.to(self.device)
+        return streamlined(network, probe).to(self.device)
 
     def _published_weights(self) -> torchvision.models.WeightsEnum:
         return torchvision.models.get_model_weights(self.name).DEFAULT

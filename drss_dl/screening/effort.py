@@ -17,11 +17,12 @@ def allowed_work(effort: float, n: int, d: int) -> float:
 class Budget:
     def __init__(self, work: float, bar: tqdm | None = None) -> None:
         self.total = self.left = work
-        self._bar = bar
+        self._bar, self._unshown = bar, work
 
     def spend(self, work: float) -> None:
-        if self._bar is not None and self.left > 0:
-            self._bar.update(min(work, self.left) / self.total)
+        if self._bar is not None and self._unshown > 0:  # an overdraft leaves the bar full
+            self._bar.update(min(work, self._unshown) / self.total)
+        self._unshown -= work
         self.left -= work
 
     def overdraw(self, work: float) -> None:

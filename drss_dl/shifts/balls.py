@@ -67,7 +67,9 @@ class L2Ball(Ball):
         if self.radius == 0:
             return at_center
         gradient = slope + rows @ offset
-        eigenvalues, along = _spectrum(rows, gradient)
+        moving = rows.any(dim=1)
+        moving[0] = True  # so that there is a spectrum
+        eigenvalues, along = _spectrum(rows[moving], gradient[moving])
         eigenvalues = eigenvalues.relu() + rounding(sum(rows.shape)) * eigenvalues.sum()
         top, squared_norm = eigenvalues[-1], gradient.square().sum()
 

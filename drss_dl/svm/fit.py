@@ -166,8 +166,8 @@ def _check_strengths(lam: Any, device: torch.device) -> Tensor:
 
 def _batch_shape(strengths: Tensor, weights: Tensor) -> tuple[int, ...]:
     try:
-        return tuple(torch.broadcast_shapes(strengths.shape, weights.shape[:-1]))
-    except RuntimeError:
+        return np.broadcast_shapes(strengths.shape, weights.shape[:-1])
+    except ValueError:
         raise InputError(
             f"lam has {len(strengths)} values but sample_weight has {len(weights)} rows."
         ) from None

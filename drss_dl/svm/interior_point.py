@@ -14,6 +14,7 @@ from drss_dl.svm.rows import Rows
 
 TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
 DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
+SPREAD = 0.3  # the first prices, over the mean shortfall
 TINY = 1e-300
 
 
@@ -41,7 +42,7 @@ class InteriorPoint:
         # The leading axis runs over the bounds on α: α ≥ 0 and, if capped, 1 − α ≥ 0.
         self._sides = start.new_tensor([1.0, -1.0][: 1 + loss.dual_is_capped]).view(-1, 1, 1)
         self._shares = weights / (len(self._sides) * weights.sum(1, keepdim=True) + TINY)
-        spread = self._average(self.shortfall.abs()[None]) + 1e-3
+        spread = SPREAD * self._average(self.shortfall.abs()[None]) + 1e-3
         self._prices = (-self._sides * self.shortfall).relu_().add_(spread)
         self._room = self._prices.reciprocal()
         self._room /= self._room.sum(0) if loss.dual_is_capped else 1 / spread

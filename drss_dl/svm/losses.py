@@ -45,6 +45,10 @@ class Loss(ABC):
         """How far s can move before its best α changes."""
 
     @abstractmethod
+    def smoothed(self, shortfall: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope, and the curvature times `width`, of ℓ with its kink rounded over `width`."""
+
+    @abstractmethod
     def least_work(self, t: Tensor, high: Tensor) -> Tensor:
         """The least work −αz for 0 ≤ z ≤ high, where α is best at the shortfall t − z."""
 
@@ -69,6 +73,10 @@ class Hinge(Loss):
 
     def leeway(self, shortfall: Tensor) -> Tensor:
         return shortfall.abs()
+
+    def smoothed(self, shortfall: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        slope = (shortfall / width).sigmoid_()
+        return slope, torch.addcmul(slope, slope, slope, value=-1)
 
     def least_work(self, t: Tensor, high: Tensor) -> Tensor:
         return -t.relu().minimum(high)
@@ -97,6 +105,9 @@ class SquaredHinge(Loss):
 
     def leeway(self, shortfall: Tensor) -> Tensor:
         return (-shortfall).relu()
+
+    def smoothed(self, shortfall: Tensor, width: Tensor) -> tuple[Tensor, Tensor]:
+        return self.best_dual(shortfall), (shortfall > 0) * (2 * width)
 
     def least_work(self, t: Tensor, high: Tensor) -> Tensor:
         move = (t.relu() / 2).minimum(high)

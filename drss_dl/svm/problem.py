@@ -1,6 +1,7 @@
 """A batch of weighted SVM problems on the same features, and points that solve them."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import torch
@@ -62,6 +63,10 @@ class Problems:
         )
         return replace(self, signs=signs, weights=weights, lam=lam, tilt=tilt)
 
+    @cached_property
+    def norms(self) -> Tensor:
+        return (self.features.square() @ self.features.new_ones(self.features.shape[1])).sqrt_()
+
     def margins(self, beta: Tensor) -> Tensor:
         return (beta @ self.features.T).mul_(self.signs)
 
@@ -93,4 +98,5 @@ def duality_gap(
 
 
 def with_intercept(X: Tensor) -> Tensor:
-    return torch.cat([X, X.new_ones(len(X), 1)], dim=1)
+    """(X, 1), stored column by column: most operations run along the samples."""
+    return torch.cat([X.T, X.new_ones(1, len(X))]).T

@@ -16,10 +16,10 @@ class Rows:
     """A matrix A of shape (k, d) that a batch shares, or (B, k, d) with one for each problem."""
 
     def __init__(self, matrix: Tensor) -> None:
-        self.matrix = matrix
+        self._transposed = matrix.mT.contiguous()
+        self.matrix = self._transposed.mT
         self.count, self.width = matrix.shape[-2:]
         self._shared = matrix.ndim == 2
-        self._transposed = matrix.mT
 
     def times(self, vectors: Tensor) -> Tensor:
         """Aβ, from (B, d) to (B, k)."""
@@ -32,6 +32,11 @@ class Rows:
         if self._shared:
             return coefficients @ self.matrix
         return (coefficients[:, None] @ self.matrix)[:, 0]
+
+    def ridge_solve(self, curvature: Tensor, lam: Tensor, right_side: Tensor) -> Tensor:
+        """(Aᵀ diag(curvature) A + λI)⁻¹ right_side."""
+        factor = _cholesky(self._second_moment(curvature), lam)
+        return torch.cholesky_solve(right_side[..., None], factor)[..., 0]
 
     def newton(
         self, weights: Tensor, stiffness: Tensor, lam: Tensor, residual: Tensor
@@ -77,6 +82,8 @@ class Rows:
     def _second_moment(self, curvature: Tensor) -> Tensor:
         """Aᵀ diag(curvature) A for each problem."""
         products_fit = 8 * self.count * self.width**2 <= BATCH_BYTES
+        if self._shared and len(curvature) == 1:
+            return ((self._transposed * curvature) @ self.matrix)[None]
         if self._shared and len(curvature) > 2 and products_fit:
             return (curvature @ self._outer_products).view(-1, self.width, self.width)
         return (self._transposed * curvature[:, None]) @ self.matrix

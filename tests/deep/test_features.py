@@ -13,6 +13,7 @@ from drss_dl.deep import features
 from drss_dl.deep.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
 from drss_dl.deep.cache import Cache
 from drss_dl.deep.features import extract_features
+from drss_dl.deep.streamline import streamlined
 
 PIXELS = Backbone("pixels", None, 8)
 
@@ -103,3 +104,13 @@ def test_no_network_names_the_two_keys(images, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.hub, "urlopen", unreachable)
     with pytest.raises(InputError, match=r"dataset\.root.*backbone\.weights"):
         extract_features(images, Backbone("resnet18", None, 32))
+
+
+@pytest.mark.parametrize("name", ["resnet18", "mobilenet_v3_small", "shufflenet_v2_x0_5"])
+def test_streamlining_keeps_the_features(name):
+    network = torchvision.models.get_model(name)
+    network(torch.randn(4, 3, 32, 32))  # in training mode, to give batch norm some statistics
+    network.eval().requires_grad_(False)
+    fast, images = streamlined(network, torch.randn(1, 3, 32, 32)), torch.randn(3, 3, 32, 32)
+    assert not any(isinstance(module, torch.nn.BatchNorm2d) for module in fast.modules())
+    torch.testing.assert_close(fast(images), network(images), atol=1e-5, rtol=1e-4)

@@ -87,7 +87,7 @@ def test_each_shift_removes_features_safely(kind):
 def test_a_solver_stopped_early_stays_safe():
     X, y = blobs(120, 30, separation=0.7)
     rates = []
-    for steps in range(9):
+    for steps in range(13):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             certificate = screen_features(X, y, 60, L2Ball(0.1), max_iter=steps)
         assert_unused(certificate, X, y, targets=1, rounds=1)

@@ -14,7 +14,7 @@ from tests.oracle import assert_safe
 def test_a_solver_stopped_early_stays_safe(loss, rule):
     X, y = blobs()
     rates = []
-    for steps in (0, 1, 2, 3, 5, 50):
+    for steps in (0, 1, 2, 3, 4, 5, 6, 7, 50):
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             certificate = screen_samples(X, y, 20, L2Ball(0.5), None, loss, rule, max_iter=steps)
         assert_safe(certificate, X, y, targets=1, draws=1)

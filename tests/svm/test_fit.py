@@ -115,7 +115,7 @@ def test_cuda_gives_the_cpu_solution():
         ({"X": [[0, 1], [1, 1], [2, np.inf]]}, "inf at row 2, column 1"),
         ({"X": [1, 2, 3]}, "one row a sample"),
         ({"X": [["a"], ["b"], ["c"]]}, "not an array of numbers"),
-        ({"X": scipy.sparse.csr_matrix((3, 10**9))}, "The limit is 4 GiB"),
+        ({"X": scipy.sparse.csr_matrix((3, 10**9))}, "The limit is 1 GiB"),
         ({"y": [1, 1, 1]}, "single class"),
         ({"y": [1, 0]}, "3 rows but y has 2"),
         ({"y": [1, np.nan, 0]}, "position 1"),
@@ -129,3 +129,18 @@ def test_cuda_gives_the_cpu_solution():
 def test_bad_input_names_its_cause(change, message):
     with pytest.raises(InputError, match=message):
         fit_svm(**{"X": [[0, 1], [1, 1], [2, 2]], "y": [0, 1, 1]} | change)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("n", "d"), [(1100, 140), (2500, 4)])
+@pytest.mark.parametrize("scale", [1, 300])
+def test_large_problems_converge_from_either_cheap_start(n, d, scale, loss):
+    X, y = blobs(n, d)
+    weights = np.tile([1, 0, 2.5, 1, 1], n // 5)
+    with torch.device("meta"):
+        fit = fit_svm(X * scale, y, [0.1, 30], weights, loss)
+    oracle = Oracle(X * scale, y, 30, loss)
+    rows, mass = oracle.rows, weights * fit.dual[1].numpy()
+    damping = (loss != "hinge") * mass @ fit.dual[1].numpy() / 4
+    lower_bound = mass.sum() - damping - np.sum((mass @ rows) ** 2) / 60
+    assert oracle.objective(beta_of(fit)[1], weights) == pytest.approx(lower_bound, rel=1e-8)

@@ -1,0 +1,83 @@
+"""Maximising the dual over one block of samples, while the other dual variables stay put."""
+
+import torch
+from torch import Tensor
+
+from drss_dl.limits import batch_slices
+from drss_dl.svm.interior_point import InteriorPoint
+from drss_dl.svm.problem import Point, Problems, Solution, duality_gap, objective_value
+from drss_dl.svm.rows import Rows
+
+STEPS_PER_BLOCK = 150
+BLIND_STEPS = 4  # no block is done sooner, so the gap is not worth computing
+PATIENCE = 12  # steps without a better gap, after which rounding is taken to be the obstacle
+
+
+def maximise(
+    problems: Problems, current: Solution, block: Tensor | None, tol: float, max_iter: int
+) -> tuple[Point, int]:
+    """The new point and the steps taken. `block` is (B, k) sample numbers, or None for all."""
+    n, d = problems.features.shape
+    size = n if block is None else block.shape[1]
+    beta, dual = torch.empty_like(current.beta), current.dual.clone()
+    most_steps = 0
+    for part in batch_slices(len(problems), size * (3 * d + 24)):
+        some = problems.pick(part)
+        if block is None:
+            signed = some.features * some.signs.squeeze(0)[..., None]
+            weights, tilt, settled_loss = some.weights, some.tilt, 0.0 * current.objective[part]
+        else:
+            chosen = block[part]
+            signs, weights, margins = (
+                values.expand(len(chosen), -1).gather(1, chosen)
+                for values in (some.signs, some.weights, current.margins[part])
+            )
+            signed = (some.features[chosen] * signs[..., None]).squeeze(0)
+            tilt = some.pull(dual[part].scatter_(1, chosen, 0))
+            in_play = objective_value(some.loss, weights, some.lam, current.beta[part], 1 - margins)
+            settled_loss = (current.objective[part] - in_play).relu()
+        method = InteriorPoint(
+            Rows(signed),
+            some.loss,
+            weights=weights,
+            thresholds=1.0,
+            lam=some.lam,
+            tilt=tilt,
+            start=current.beta[part],
+        )
+        found, steps = _converge(method, settled_loss, tol, min(max_iter, STEPS_PER_BLOCK))
+        beta[part], most_steps = found.beta, max(most_steps, steps)
+        if block is None:
+            dual[part] = found.dual
+        else:
+            dual[part].scatter_(1, block[part], found.dual)
+    return Point(beta, dual), most_steps
+
+
+def _converge(
+    method: InteriorPoint, settled_loss: Tensor, tol: float, max_steps: int
+) -> tuple[Point, int]:
+    """Step until every gap is well below `tol`, and return each problem's best iterate."""
+    # Whoever asks for a tight gap wants β itself accurate, which costs a step or two more.
+    goal = tol * (1e-3 if tol < 1e-8 else 0.3)
+    loss, weights, lam = method.loss, method.weights, method.lam
+    best = Point(method.beta, method.dual)
+    best_gap = torch.full_like(settled_loss, torch.inf)
+    record, stalled, steps = torch.inf, 0, 0
+    residual = method.residual()
+    while steps < max_steps and record > goal and stalled < (2 if record < tol / 4 else PATIENCE):
+        method.step(residual)
+        steps += 1
+        residual = method.residual()
+        if steps < min(BLIND_STEPS, max_steps):
+            continue
+        dual = method.dual
+        gap = duality_gap(loss, weights, lam, dual, method.shortfall, residual)
+        better = (gap < best_gap)[:, None]  # false for NaN
+        best = Point(method.beta.where(better, best.beta), dual.where(better, best.dual))
+        best_gap = torch.fmin(gap, best_gap)
+        scale = objective_value(loss, weights, lam, method.beta, method.shortfall) + settled_loss
+        worst = (best_gap / (scale + 1e-300)).nan_to_num(0).max().item()
+        stalled = 0 if worst < 0.9 * record or worst > 1e-3 else stalled + 1
+        record = worst
+    return best, steps

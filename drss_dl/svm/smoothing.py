@@ -1,0 +1,47 @@
+"""A cheap first point: Newton's method on a loss that is smoothed less and less.
+
+It only has to put most samples on their final side of the margin. The block ascent then needs one
+small block, and corrects whatever this gets wrong.
+"""
+
+import torch
+from torch import Tensor
+
+from drss_dl.svm.problem import Problems
+from drss_dl.svm.rows import Rows
+
+MAX_STEPS = 20
+STRIDE = 7  # the first steps see one row in so many
+REACH = 3.0  # a step moves the margins near the kink by at most this many widths
+NARROWING = 0.35
+FAINT = 0.04  # rows with less than this share of the peak curvature stay out of the Hessian
+
+
+def smoothed_start(problems: Problems, band: int) -> Tensor:
+    """(B, d) coefficients, from a smoothing so narrow that about `band` samples feel it."""
+    features = problems.features
+    beta = features.new_zeros(len(problems), features.shape[1])
+    width = torch.ones_like(beta[:, :1])
+    for stride in (STRIDE, 1):
+        rows, signs = Rows(features[::stride]), problems.signs[:, ::stride].contiguous()
+        weights = problems.weights[:, ::stride] * stride
+        signed_weights, one = signs * weights, width.new_ones(())
+        for _ in range(MAX_STEPS):
+            shortfall = torch.addcmul(one, signs, rows.times(beta), value=-1)
+            dual, closeness = problems.loss.smoothed(shortfall, width)
+            pull = rows.combine(dual * signed_weights).add_(problems.tilt)
+            pull.addcmul_(problems.lam, beta, value=-1)
+            curvature = (weights * closeness).div_(width)
+            felt = (closeness > FAINT * closeness.max()).any(0).nonzero()[:, 0]
+            near = Rows(rows.matrix[felt])
+            step = near.ridge_solve(curvature[:, felt], problems.lam, pull)
+            # The root-mean-square move of the margins that feel the kink, in widths.
+            move = (pull * step).sum(1, keepdim=True).div_(curvature.sum(1, keepdim=True))
+            move = move.sqrt_().div_(width)
+            beta = torch.addcmul(beta, step, (REACH / move).clamp_(max=1)).nan_to_num_(0, 0, 0)
+            settled = move < REACH / 2
+            narrow = closeness.sum(1, keepdim=True) < band / 4
+            if (settled & narrow).all():
+                break
+            width = torch.where(settled & ~narrow, NARROWING * width, width)
+    return beta
