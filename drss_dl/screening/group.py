@@ -99,11 +99,7 @@ def _prove(grid: Grid, proven: Tensor, budget: Budget, curved: bool) -> Tensor:
         if curved and len(doubtful) and budget.left > 0:
             region = _region(grid, vertex, gaps[vertex], radii[vertex], budget)
             spare = (anchor.rows @ beta - anchor.margin_errors(beta) - floor)[doubtful]
-            downward = -anchor.rows[doubtful]
-            cleared = region.box_ranges(downward)[1] < spare
-            rest = (~cleared).nonzero()[:, 0]
-            cleared[rest] = region.reach(downward[rest], spare[rest], precise=False) < spare[rest]
-            proven[doubtful] = cleared
+            proven[doubtful] = region.reach_below(-anchor.rows[doubtful], spare) < spare
     return proven
 
 

@@ -22,16 +22,19 @@ MAX_ROUNDS = 20  # in each phase
 FIRST_GUESS = 0.1  # the median move of a margin
 MAX_GROWTH = 2.0  # in one round: a guess that overshoots may never come back
 ROOM = 0.04  # that a guess leaves around the last region
-REHEARSAL = 96  # searches in a round that only steers the guess
+SAMPLED = 96  # searches from which the other sides are estimated
 WORTHWHILE = 0.01  # the least shrinkage for which another round is run
 GENEROUS = 1.15  # on the estimate for a side that was not searched
 LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
+MODEST = 1.2  # a bound within this factor of the truth takes a short search
+THOROUGH, THRIFTY = 12, 3  # searches of every side that a tight and a modest guess call for
 
 
 class Belief(NamedTuple):
     """How far Δ = β* − β goes, proven or guessed."""
 
     reach: Tensor  # (2n,) along each side
+    usual: Tensor  # (2n,) an estimate of the true reach, which a loose bound may far exceed
     radius: Tensor  # in norm
     source: Region | Sphere  # along any other direction, as far as this ...
     scale: Tensor | float = 1.0  # ... times this
@@ -44,7 +47,7 @@ class Round(NamedTuple):
     region: Region
     assumed: Tensor  # the sides on which the surrogate relies
     reach: Tensor  # (2n,) bounds over the region
-    likely: Tensor  # (2n,) what a search of every side would probably give
+    usual: Tensor  # (2n,) what a search of every side would probably give
     growth: float  # of the region, over the belief
 
 
@@ -65,16 +68,18 @@ class LevelSets:
         self.spare = anchor.spare
         self.wanted = wanted & (self.spare > 0)
         reach = _as_reach(self.sphere.ranges(anchor.rows))
-        self.proven = Belief(reach, self.sphere.longest, self.sphere)
+        self.proven = Belief(reach, reach, self.sphere.longest, self.sphere)
         self.tuning = Tuning()
+        self.slack: float = 1
 
     def rehearse(self) -> Belief:
         """Find, by cheap rounds that prove nothing, a guess that about reproduces itself."""
-        reach, radius, source, _ = self.proven
+        reach, _, radius, source, _ = self.proven
         scale = FIRST_GUESS / reach.median().clamp(min=FIRST_GUESS)
-        guess = Belief(scale * reach, scale * radius, source, scale)
+        guess = Belief(scale * reach, scale * reach, scale * radius, source, scale)
         for count in range(MAX_ROUNDS):
-            found = self._round(guess, tune=True, searches=REHEARSAL)
+            # A guess that is still held back would mislead the tuning.
+            found = self._round(guess, tune=bool(guess.scale == 1), rehearsal=True)
             if found is None:
                 break
             guess = self._guess(found, min(1, MAX_GROWTH / max(found.growth, 1)))
@@ -85,7 +90,7 @@ class LevelSets:
     def prove(self, guess: Belief) -> None:
         """Grow the guess until its region lies inside it, or it no longer promises anything."""
         for count in range(MAX_ROUNDS):
-            if not self._promises(guess.reach):
+            if not self._promises(guess.usual):
                 return
             found = self._round(guess, tune=False)
             if found is None:
@@ -94,7 +99,11 @@ class LevelSets:
                 self._accept(found)
                 return
             grown = self._guess(found, 1)
-            guess = grown._replace(reach=grown.reach.maximum(guess.reach)) if count else grown
+            reach = grown.reach.maximum(guess.reach) if count else grown.reach
+            missed = found.assumed[(found.reach >= guess.reach)[found.assumed]]
+            beyond = (min(self.slack, MODEST) * found.reach).fmin(self.proven.reach)
+            reach[missed] = reach.fmax(beyond)[missed]
+            guess = grown._replace(reach=reach)
 
     def shrink(self) -> None:
         """Feed the proven ranges back in. Without a proven guess, these are the sphere rule's."""
@@ -103,7 +112,7 @@ class LevelSets:
             if found is None:
                 return
             self._accept(found)
-            enough = 1 - WORTHWHILE if self._promises(found.likely) else 0.7
+            enough = 1 - WORTHWHILE if self._promises(found.usual) else 0.7
             if not found.growth < enough:
                 return
 
@@ -114,58 +123,73 @@ class LevelSets:
     def _undecided(self) -> Tensor:
         return self.wanted & (self.spare <= self.proven.reach[: len(self.spare)])
 
-    def _round(self, belief: Belief, tune: bool, searches: int | None = None) -> Round | None:
+    def _round(self, belief: Belief, tune: bool, rehearsal: bool = False) -> Round | None:
         """None if there is nothing left to gain, or to spend."""
         n, d = self.anchor.rows.shape
-        which = (self.spare <= belief.reach[:n].relu()).nonzero()[:, 0]
+        which = (~(self.spare > belief.usual[:n].relu())).nonzero()[:, 0]
         affordable = self.budget.left > 2 * setup_work(len(which), d)
         if not (affordable and len(which) and self._undecided().any()):
             return None
         self.budget.spend(40 * n * d * (d + 8))
-        ranges = -belief.reach[which], belief.reach[which + n]
-        premises = Premises(self.anchor, which, ranges, belief.radius)
+        ranges, usual = ((-side[which], side[which + n]) for side in (belief.reach, belief.usual))
+        premises = Premises(self.anchor, which, ranges, usual, belief.radius)
         if tune and isinstance(belief.source, Region):
             self.tuning = _retune(premises, self.tuning, belief.source, belief.scale)
         surrogate = premises.surrogate(self.tuning, lambda axes: self._extent(belief, axes))
         region = Region(surrogate.objective, surrogate.basis, self.budget)
         assumed = torch.cat([which, which[self.spare[which] <= 0] + n])
-        reach, likely = self._measure(region, belief, assumed, searches)
-        growth = (likely / belief.reach)[assumed].nanmedian().item()
-        return Round(surrogate, region, assumed, reach, likely, growth)
+        reach, estimate = self._measure(region, belief, assumed, rehearsal)
+        growth = (estimate / belief.usual)[assumed].nanmedian().item()
+        return Round(surrogate, region, assumed, reach, estimate, growth)
 
     def _extent(self, belief: Belief, axes: Tensor) -> Ranges:
         reach = _as_reach(belief.source.ranges(axes))
         if belief is not self.proven:
-            reach = _with_room(belief.scale * reach)
+            reach = _with_room(belief.scale * min(self.slack, MODEST) * reach)
         backward, forward = reach.fmin(_as_reach(self.sphere.ranges(axes))).view(2, -1)
         return -backward, forward
 
     def _measure(
-        self, region: Region, belief: Belief, assumed: Tensor, searches: int | None
+        self, region: Region, belief: Belief, assumed: Tensor, rehearsal: bool
     ) -> tuple[Tensor, Tensor]:
-        """Search the sides that matter most, as far as the budget goes. The rest get the box."""
+        """Bounds on each side, as tight as the budget allows, and estimates of the true reach."""
         rows, n = self.anchor.rows, len(self.spare)
         reach = _as_reach(region.box_ranges(rows))
         middle, half = region.estimate(rows)
         ordered = assumed[(self.spare.abs() / half)[assumed % n].argsort()]
-        quota = max(0, int(self.budget.left / (8 * region.search_work)))
-        planned, skipped = ordered[:quota], ordered[quota:]
-        searched = planned[:: len(planned) // searches + 1] if searches else planned
-        goals = belief.reach
-        if belief is self.proven:
-            goals = torch.cat([self.spare, -self.spare])
-        directions = rows[searched % n] * torch.where(searched < n, -1, 1)[:, None]
-        reach[searched] = region.reach(directions, None if searches else goals[searched])
+        affordable = self.budget.left / (len(ordered) * region.search_work)
+        self._loosen(affordable)
+        thorough = self.slack == 1 and not rehearsal
+        searched = ordered if thorough else ordered[:: len(ordered) // SAMPLED + 1]
+        goals = torch.cat([self.spare, -self.spare]) if belief is self.proven else belief.reach
+        reach[searched] = region.reach(self._sides(searched), goals[searched] if thorough else None)
         start, half = torch.cat([-middle, middle]), half.repeat(2)
         estimate = start + half * ((reach - start) / half)[searched].nanmedian().nan_to_num(1)
-        likely = reach.fmin(GENEROUS * estimate).index_copy_(0, skipped, reach[skipped])
-        likely[planned] = reach.fmin(estimate)[planned]
-        likely[searched] = reach[searched]
-        return reach, likely.relu()
+        usual = reach.fmin(GENEROUS * estimate)
+        usual[assumed] = reach.fmin(estimate)[assumed]
+        usual[searched] = reach[searched]
+        if not (thorough or rehearsal):
+            goals = self.slack * usual if belief is self.proven else goals
+            bounds = region.reach_below(self._sides(ordered), goals[ordered], self.budget.left / 2)
+            reach[ordered] = reach[ordered].fmin(bounds)
+        return reach, usual.fmin(reach).relu()
+
+    def _loosen(self, affordable: float) -> None:
+        """A looser guess is cheaper to prove. The box alone is within √d, and needs no search."""
+        if affordable < THRIFTY:
+            self.slack = len(self.anchor.beta) ** 0.5
+        elif affordable < THOROUGH:
+            self.slack = max(self.slack, MODEST)
+
+    def _sides(self, numbers: Tensor) -> Tensor:
+        n = len(self.spare)
+        return self.anchor.rows[numbers % n] * torch.where(numbers < n, -1, 1)[:, None]
 
     def _guess(self, found: Round, scale: float) -> Belief:
-        reach = _with_room(scale * found.likely).fmin(self.proven.reach)
-        return Belief(reach, self.proven.radius.fmin(4 * found.region.radius), found.region, scale)
+        usual = _with_room(scale * found.usual).fmin(self.proven.reach)
+        reach = (self.slack * usual).fmin(self.proven.reach)
+        radius = self.proven.radius.fmin(4 * found.region.radius)
+        return Belief(reach, usual, radius, found.region, scale)
 
     def _confirms(self, found: Round, guess: Belief) -> bool:
         """Whether the region lies strictly inside every guess that its surrogate relied on."""
@@ -183,14 +207,18 @@ class LevelSets:
         return all(((reached < limit) | (limit >= known)).all() for reached, limit, known in checks)
 
     def _accept(self, found: Round) -> None:
-        """Add a proven region to what is known, and try the samples that it had left out."""
+        """Add a proven region to what is known, and try the samples that it may yet clear."""
         region, reach = found.region, self.proven.reach.fmin(found.reach)
-        self.proven = Belief(reach, self.proven.radius.fmin(region.radius), region)
-        untried = self._undecided()
-        untried[found.assumed % len(untried)] = False
+        usual = reach.fmin(found.usual)
+        self.proven = Belief(reach, usual, self.proven.radius.fmin(region.radius), region)
+        promise = self.spare / usual[: len(self.spare)]
+        untried = self._undecided() & (promise > 1 / GENEROUS**2)
+        if self.slack == 1:
+            untried[found.assumed % len(untried)] = False
         rest = untried.nonzero()[:, 0]
-        rest = rest[self.spare[rest].argsort(descending=True)]
-        bounds = region.reach(-self.anchor.rows[rest], self.spare[rest], precise=False)
+        rest = rest[promise[rest].argsort(descending=True)]
+        work = self.budget.left / (1 if self.slack > MODEST else 2)  # or keep some for shrinking
+        bounds = region.reach_below(self._sides(rest), self.spare[rest], work)
         reach[rest] = reach[rest].fmin(bounds.relu())
 
 

@@ -1,5 +1,6 @@
 """A convex level set, and proven bounds on how far it reaches in any direction."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor
 from drss_dl.limits import batch_slices, rounding
 from drss_dl.screening.effort import Budget
 from drss_dl.screening.objective import NEWTON_STEPS, Objective
+from drss_dl.screening.polytope import FACES, Polytope, mixing_work
 from drss_dl.screening.tilts import Landscape, Tilts
 
 STEPS_PER_STAGE = 20
@@ -38,7 +40,7 @@ class Region:
     """The points Δ = basis·x with F(x) ≤ 0.
 
     An ellipsoid of about its shape steers the work. A proven box, on that ellipsoid's axes,
-    bounds any direction cheaply, and `reach` does better at the price of a search.
+    bounds any direction cheaply, a polytope does better, and a search does best.
     """
 
     def __init__(self, objective: Objective, basis: Tensor, budget: Budget) -> None:
@@ -54,6 +56,7 @@ class Region:
         self._longest = ball_center.norm() + ball_radius  # bounds ‖x‖
         self._middle, self._half = ball_center @ self.axes, ball_radius.expand(len(basis))
         self._fit_box()
+        self._polytope: Polytope | None = None
 
     @property
     def radius(self) -> Tensor:
@@ -83,15 +86,42 @@ class Region:
         backward, forward = self.reach(torch.cat([-directions, directions]), goals).view(2, -1)
         return -backward, forward
 
-    def reach(
-        self, directions: Tensor, goals: Tensor | None = None, *, precise: bool = True
-    ) -> Tensor:
-        """An upper bound on v·Δ for each row v.
-
-        A search goes on while its goal is in doubt and, if `precise`, while its bound is loose.
-        """
+    def reach(self, directions: Tensor, goals: Tensor | None = None) -> Tensor:
+        """An upper bound on v·Δ for each row v, searched until it is tight and no goal in doubt."""
         aims = directions @ self.basis
-        return self._search(aims, goals, precise)[0] + self._basis_error(directions)
+        return self._search(aims, goals, True)[0] + self._basis_error(directions)
+
+    def reach_below(self, directions: Tensor, goals: Tensor, work: float = math.inf) -> Tensor:
+        """The same, by the cheapest means that meets each goal.
+
+        Searches start with the first rows, and stop once they have cost `work`.
+        """
+        aims, error = directions @ self.basis, self._basis_error(directions)
+        bounds = torch.add(*self._over_box(aims))
+        unmet = (~(bounds + error < goals)).nonzero()[:, 0]
+        if self.mixing_pays(len(unmet)):
+            bounds[unmet] = bounds[unmet].fmin(self._by_mixing(aims[unmet]))
+            unmet = (~(bounds + error < goals)).nonzero()[:, 0]
+        floor = max(0, self.budget.left - work)
+        searched = self._search(aims[unmet], (goals - error)[unmet], False, floor=floor)[0]
+        bounds[unmet] = bounds[unmet].fmin(searched)
+        return bounds + error
+
+    def mixing_pays(self, count: int) -> bool:
+        """Whether to bound this many directions by a polytope before any is searched."""
+        faces = 3 * FACES * self.search_work * (self._polytope is None)
+        mixing = faces + count * mixing_work(len(self.basis))
+        return 2 * mixing < count * self.search_work and mixing < self.budget.left
+
+    def _by_mixing(self, aims: Tensor) -> Tensor:
+        if self._polytope is None:
+            normals = aims[:: len(aims) // FACES + 1]
+            bounds, shape = self._search(normals, None, True)[0], self.axes * self.lengths
+            self._polytope = Polytope(normals, bounds, self._longest, self.center, shape)
+        self.budget.spend(len(aims) * mixing_work(len(self.basis)))
+        normals, bounds = self._polytope.mix(aims)
+        error = self._rounding * aims.norm(dim=1) * self._longest
+        return bounds + torch.add(*self._over_box(aims - normals)) + error
 
     def _basis_error(self, directions: Tensor) -> Tensor:
         extent = self.axes.abs() @ (self._middle.abs() + self._half)
@@ -112,13 +142,20 @@ class Region:
             self._middle, self._half = (forward - backward) / 2, (forward + backward).relu() / 2
 
     def _search(
-        self, aims: Tensor, goals: Tensor | None, precise: bool, boxed: bool = True
+        self,
+        aims: Tensor,
+        goals: Tensor | None,
+        precise: bool,
+        boxed: bool = True,
+        floor: float = 0,
     ) -> tuple[Tensor, Cuts]:
         best = torch.add(*self._over_box(aims))
         last = Cuts(torch.zeros_like(best), aims.clone())
         everything = torch.arange(len(aims), device=aims.device)
         floats_each = len(self.objective.rows) + 4 * len(self.basis)
         for part in batch_slices(len(aims), floats_each, max(SEARCH_BYTES, 256 * floats_each)):
+            if self.budget.left <= floor:
+                break
             which, tilts = everything[part], Tilts(self._landscape, aims[part])
             for _ in range(STAGES):
                 if not len(which) or self.budget.left <= 0:

@@ -26,9 +26,7 @@ class Tuning(NamedTuple):
     """Choices that decide how tight a surrogate is, never whether it holds."""
 
     price: float = 0.7  # scales the shift's multipliers
-    balance: float = (
-        0.2  # a term that can fall this far, per unit of rise, is bounded by its square
-    )
+    balance: float = 0.3  # a term that can fall this far, per unit of rise, gets a squared bound
 
     def neighbours(self) -> list["Tuning"]:
         prices = [self._replace(price=self.price * factor) for factor in (1, 0.85, 1.18, 0.6, 1.6)]
@@ -49,10 +47,13 @@ class Premises:
     """Some samples with low ≤ a_i·Δ ≤ high, and ‖Δ‖ ≤ radius.
 
     `which` must list every sample whose margin at the anchor is not clearly above 1. The work
-    of the others is never negative, so they are left out, and need no range.
+    of the others is never negative, so they are left out, and need no range. `usual` estimates
+    the true ranges, where `ranges` are loose. It steers choices that any value leaves valid.
     """
 
-    def __init__(self, anchor: Anchor, which: Tensor, ranges: Ranges, radius: Tensor) -> None:
+    def __init__(
+        self, anchor: Anchor, which: Tensor, ranges: Ranges, usual: Ranges, radius: Tensor
+    ) -> None:
         self.anchor, self.radius, loss = anchor, radius, anchor.loss
         self.rows, self.nominal = anchor.rows[which], anchor.nominal[which]
         self.shift = anchor.shift.restricted(which)
@@ -62,6 +63,7 @@ class Premises:
         self.peak = loss.best_dual(self.shortfall - low + error)  # the greatest α
         self.least, self.greatest = loss.least_work(self.shortfall, high), -low * self.peak
         self.low, self.high, self._width = low, high, high - low
+        self._usual = usual[0] - error, usual[1] + error
         self._size = anchor.norms[which] * (radius + anchor.beta.norm()) + 1 + self._width
 
     def surrogate(self, tuning: Tuning, extent: Callable[[Tensor], Ranges]) -> Surrogate:
@@ -95,10 +97,12 @@ class Premises:
         return Surrogate(objective, basis, axes, (low, high))
 
     def _terms(self, tuning: Tuning) -> Terms:
-        least, greatest = self.least, self.greatest
+        low, high = self._usual
+        least, greatest = self.anchor.loss.least_work(self.shortfall, high), -low * self.peak
         curved = -least > tuning.balance * greatest
-        swing = (self.peak * self._width / 2).where(curved, (-least * greatest).sqrt())
-        return Terms(least, greatest, tuning.price * swing.maximum(0.05 * greatest), curved)
+        swing = (self.peak * (high - low) / 2).where(curved, (-least * greatest).sqrt())
+        typical = tuning.price * swing.maximum(0.05 * greatest)
+        return Terms(self.least, self.greatest, typical, curved)
 
     def _allowance(self, slope: Tensor, curvature: Tensor, magnitude: Tensor) -> Tensor:
         """A bound on what rounding can have added to the function, within the premises."""

@@ -74,6 +74,25 @@ def test_less_effort_proves_less_and_stays_safe(kind):
         assert_safe(certificate, X, y, targets=2, draws=1)
 
 
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("kind", ["l2", "l1", "box"])
+def test_the_loose_guesses_and_mixed_bounds_of_large_problems_are_safe(kind, loss, monkeypatch):
+    X, y = blobs(300)
+    monkeypatch.setattr(level_set, "THRIFTY", np.inf)
+    monkeypatch.setattr(level_set.Region, "mixing_pays", lambda self, count: count > 0)
+    terms = X, y, 1, SHIFTS[kind](0.25, y), None, loss
+    certificate = screen_samples(*terms)
+    assert certificate.rate > screen_samples(*terms, rule="sphere").rate + 0.2
+    assert_safe(certificate, X, y)
+
+
+def test_a_budget_too_small_to_search_each_sample_still_proves_some():
+    X, y = blobs(40_000, 6)
+    certificate = screen_samples(X, y, 10, Box(0.9, 1.1), effort=0.3)
+    assert certificate.rate > 0.1
+    assert audit(certificate, X, y, targets=8).violations == 0
+
+
 def test_a_guess_that_was_not_confirmed_proves_nothing(monkeypatch):
     X, y = blobs(300)
     monkeypatch.setattr(level_set, "ROOM", -0.5)  # every guess is now far too small

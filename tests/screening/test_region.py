@@ -17,9 +17,7 @@ from tests.datasets import LOSSES, SHIFTS, blobs
 from tests.oracle import Oracle, extreme_weights
 
 
-@pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize("work", [1e12, 0])
-def test_a_regions_reach_is_an_upper_bound_and_tight_given_time(loss, work):
+def region_and_exact_reach(loss, work):
     random = np.random.default_rng(0)
     rows, thresholds = 5 * random.normal(size=(60, 4)), random.normal(size=60)
     weights, tilt, basis = random.uniform(size=60), random.normal(size=4), np.diag([1, 2, 0.1, 9])
@@ -30,10 +28,29 @@ def test_a_regions_reach_is_an_upper_bound_and_tight_given_time(loss, work):
     level = weights @ losses + cp.sum_squares(x) / 2 - tilt @ x <= 60
     directions = random.normal(size=(6, 4))
     exact = np.array([cp.Problem(cp.Maximize(v @ basis @ x), [level]).solve() for v in directions])
-    found = region.reach(torch.tensor(directions)).numpy()
+    return region, torch.tensor(directions), torch.tensor(exact)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("work", [1e12, 0])
+def test_a_regions_reach_is_an_upper_bound_and_tight_given_time(loss, work):
+    region, directions, exact = region_and_exact_reach(loss, work)
+    found = region.reach(directions)
     assert (found >= exact - 1e-6).all()
-    assert (region.box_ranges(torch.tensor(directions))[1].numpy() >= found - 1e-9).all()
+    assert (region.box_ranges(directions)[1] >= found - 1e-9).all()
     assert not work or (found <= 1.03 * exact).all()
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_mixed_half_spaces_bound_a_region_better_than_its_box(loss, monkeypatch):
+    region, directions, exact = region_and_exact_reach(loss, 1e12)
+    monkeypatch.setattr(region, "mixing_pays", lambda count: True)
+    others = torch.tensor(np.random.default_rng(1).normal(size=(3000, 4)) / [1, 2, 0.1, 9])
+    every = torch.cat([others, directions])
+    mixed = region.reach_below(every, torch.full([len(every)], -torch.inf), work=0)
+    assert (mixed[-6:] >= exact - 1e-6).all()
+    assert (mixed >= 0.97 * region.reach(every)).all()
+    assert (mixed / region.box_ranges(every)[1]).median() < 0.8
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -58,7 +75,9 @@ def test_the_surrogate_is_not_positive_at_any_optimum(loss, kind, seed, size, tu
         along = directions @ moves.T
         return along.amin(1).clamp(max=0), along.amax(1).relu()
 
-    premises = Premises(anchor, torch.arange(40), extent(anchor.rows), moves.norm(dim=1).max())
+    low, high = ranges = extent(anchor.rows)
+    usual = low * (seed % 3), high * (seed % 4) / 2  # right or wrong, it must not matter
+    premises = Premises(anchor, torch.arange(40), ranges, usual, moves.norm(dim=1).max())
     assert premises.surrogate(tuning, extent).value(moves).max() < 1e-5
 
 
