@@ -94,24 +94,25 @@ class Region:
     def reach_below(self, directions: Tensor, goals: Tensor, work: float = math.inf) -> Tensor:
         """The same, by the cheapest means that meets each goal.
 
-        Searches start with the first rows, and stop once they have cost `work`.
+        The first rows are served first, until `work` is spent.
         """
         aims, error = directions @ self.basis, self._basis_error(directions)
         bounds = torch.add(*self._over_box(aims))
         unmet = (~(bounds + error < goals)).nonzero()[:, 0]
-        if self.mixing_pays(len(unmet)):
-            bounds[unmet] = bounds[unmet].fmin(self._by_mixing(aims[unmet]))
-            unmet = (~(bounds + error < goals)).nonzero()[:, 0]
         floor = max(0, self.budget.left - work)
+        if len(some := unmet[: self.worth_mixing(len(unmet), self.budget.left - floor)]):
+            bounds[some] = bounds[some].fmin(self._by_mixing(aims[some]))
+            unmet = (~(bounds + error < goals)).nonzero()[:, 0]
         searched = self._search(aims[unmet], (goals - error)[unmet], False, floor=floor)[0]
         bounds[unmet] = bounds[unmet].fmin(searched)
         return bounds + error
 
-    def mixing_pays(self, count: int) -> bool:
-        """Whether to bound this many directions by a polytope before any is searched."""
+    def worth_mixing(self, count: int, work: float) -> int:
+        """How many of these directions to bound by a polytope before any is searched."""
         faces = 3 * FACES * self.search_work * (self._polytope is None)
-        mixing = faces + count * mixing_work(len(self.basis))
-        return 2 * mixing < count * self.search_work and mixing < self.budget.left
+        each = mixing_work(len(self.basis))
+        count = min(count, max(0, int((work - faces) / each)))
+        return count if 2 * (faces + count * each) < count * self.search_work else 0
 
     def _by_mixing(self, aims: Tensor) -> Tensor:
         if self._polytope is None:

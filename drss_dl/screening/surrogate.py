@@ -63,7 +63,7 @@ class Premises:
         self.peak = loss.best_dual(self.shortfall - low + error)  # the greatest α
         self.least, self.greatest = loss.least_work(self.shortfall, high), -low * self.peak
         self.low, self.high, self._width = low, high, high - low
-        self._usual = usual[0] - error, usual[1] + error
+        self._usual = usual[0].clamp(max=0) - error, usual[1].relu() + error
         self._size = anchor.norms[which] * (radius + anchor.beta.norm()) + 1 + self._width
 
     def surrogate(self, tuning: Tuning, extent: Callable[[Tensor], Ranges]) -> Surrogate:

@@ -44,7 +44,7 @@ def test_a_regions_reach_is_an_upper_bound_and_tight_given_time(loss, work):
 @pytest.mark.parametrize("loss", LOSSES)
 def test_mixed_half_spaces_bound_a_region_better_than_its_box(loss, monkeypatch):
     region, directions, exact = region_and_exact_reach(loss, 1e12)
-    monkeypatch.setattr(region, "mixing_pays", lambda count: True)
+    monkeypatch.setattr(region, "worth_mixing", lambda count, work: count)
     others = torch.tensor(np.random.default_rng(1).normal(size=(3000, 4)) / [1, 2, 0.1, 9])
     every = torch.cat([others, directions])
     mixed = region.reach_below(every, torch.full([len(every)], -torch.inf), work=0)
