@@ -4,19 +4,69 @@ import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from sklearn.datasets import load_svmlight_file
+from torch import Tensor
+
+EMBEDDINGS = "cifar10_airplane_auto_10d.npz"
+
+
+class Setting(NamedTuple):
+    data: Path
+    device: torch.device
+
+    @property
+    def embeddings(self) -> Path:
+        return self.data / EMBEDDINGS
+
+    @property
+    def libsvm(self) -> Path:
+        return self.data / "libsvm"
+
+    @property
+    def images(self) -> Path:
+        return self.data / "cifar10"
+
+    @property
+    def weights(self) -> Path:
+        return self.data / "resnet50.pth"
+
+
+class Pair(NamedTuple):
+    """Median seconds for the same work, done by us and by a peer."""
+
+    work: str
+    peer: str
+    ours: float
+    theirs: float
+
+    def row(self) -> list[str]:
+        times = (f"{value:.3g}" for value in (self.ours, self.theirs))
+        ratio = self.theirs / self.ours
+        return [self.work, self.peer, *times, f"{ratio:,.{2 if ratio < 10 else 0}f}"]
 
 
 def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
     """The CIFAR embeddings, or a LIBSVM set, with labels of ±1."""
     if name == "cifar":
-        stored = np.load(data / "cifar10_airplane_auto_10d.npz")
+        stored = np.load(data / EMBEDDINGS)
         return stored["X"].astype(np.float64), stored["y"]
     X, y = load_svmlight_file(str(data / "libsvm" / name))
     return X.toarray(), np.where(y == y.max(), 1, -1)
+
+
+def synthetic(n: int, setting: Setting) -> tuple[Tensor, Tensor]:
+    """n CIFAR embeddings drawn with replacement, each blurred by 0.3 of its class's spread."""
+    (X, y), random = load_set("cifar", setting.data), np.random.default_rng(0)
+    chosen = random.integers(len(X), size=n)
+    rows, labels = X[chosen], y[chosen]
+    for label in (-1, 1):
+        members, blur = labels == label, 0.3**2 * np.cov(X[y == label].T)
+        rows[members] += random.multivariate_normal(np.zeros(len(blur)), blur, members.sum())
+    return torch.as_tensor(rows).to(setting.device), torch.as_tensor(labels).to(setting.device)
 
 
 def seconds(work: Callable[[], object]) -> float:
@@ -27,10 +77,18 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def interleaved(works: Sequence[Callable[[], object]], repeats: int) -> list[float]:
-    """The median time of each, taking turns so that all meet the same machine."""
-    rounds = [[seconds(work) for work in works] for _ in range(repeats)]
-    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+def interleaved(
+    works: Sequence[Callable[[], object]], repeats: int, turns: Sequence[int] | None = None
+) -> list[float]:
+    """The median time of each. They alternate, so that all meet the same machine.
+
+    `turns` says how often each runs in a round: quick work needs more runs for a steady median.
+    """
+    times: list[list[float]] = [[] for _ in works]
+    for _ in range(repeats):
+        for work, own, count in zip(works, times, turns or [1] * len(works), strict=True):
+            own += [seconds(work) for _ in range(count)]
+    return list(map(statistics.median, times))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.common import load_set, print_table
+from benchmarks.common import Setting, load_set, print_table
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, audit, screen_samples
 from drss_dl.shifts import Shift
 
@@ -60,9 +60,9 @@ def load_row(row: Row, data: Path) -> tuple[np.ndarray, np.ndarray, Shift]:
     return X, y, row.shift
 
 
-def run(data: Path, device: torch.device) -> None:
+def run(setting: Setting) -> None:
     header = "data", "λ", "shift", "paper", "sphere", "best", "ceiling", "violations", "seconds"
-    print_table(header, (_measure(row, data, device) for row in ROWS))
+    print_table(header, (_measure(row, *setting) for row in ROWS))
 
 
 def _measure(row: Row, data: Path, device: torch.device) -> list[object]:

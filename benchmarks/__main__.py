@@ -1,0 +1,61 @@
+"""Run the benchmarks, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+import torch
+
+from benchmarks import host_reads, pipeline, rates, scale, shortcuts, solvers
+from benchmarks.common import Pair, Setting, print_table
+
+
+def side_by_side(pairs: Callable[[Setting], Iterable[Pair]]) -> Callable[[Setting], None]:
+    header = "work", "beside", "ours (s)", "theirs (s)", "theirs / ours"
+    return lambda setting: print_table(header, map(Pair.row, pairs(setting)))
+
+
+SECTIONS: dict[str, Callable[[Setting], None]] = {
+    "rates": rates.run,
+    "solver": side_by_side(solvers.pairs),
+    "shortcuts": side_by_side(shortcuts.pairs),
+    "pipeline": side_by_side(pipeline.pairs),
+    "scale": scale.run,
+    "reads": host_reads.run,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "--data",
+        type=Path,
+        required=True,
+        help="a folder with cifar10_airplane_auto_10d.npz and libsvm/, and for the pipeline "
+        "section cifar10/train/<class>/ and resnet50.pth",
+    )
+    parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda:0")
+    options = parser.parse_args()
+    if unknown := set(options.sections) - set(SECTIONS):
+        parser.error(f"there is no section {unknown.pop()!r}")
+    setting = Setting(options.data.expanduser().absolute(), options.device)
+    sections = options.sections or list(SECTIONS)
+    needed = [setting.embeddings, setting.libsvm]
+    for path in needed + ([setting.images, setting.weights] if "pipeline" in sections else []):
+        if not path.exists():
+            parser.error(f"{path} is missing")
+    on_cuda = setting.device.type == "cuda"
+    print(
+        f"{torch.cuda.get_device_name(setting.device) if on_cuda else setting.device}, "
+        f"{platform.machine()}, {os.cpu_count()} cores, {torch.get_num_threads()} threads, "
+        f"Python {platform.python_version()}, torch {torch.__version__}"
+    )
+    for name in sections:
+        SECTIONS[name](setting)
+
+
+if __name__ == "__main__":
+    main()

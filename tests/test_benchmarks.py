@@ -1,0 +1,42 @@
+"""The benchmarks' own machinery. No time is asserted."""
+
+import pytest
+import torch
+
+from benchmarks import host_reads, shortcuts, solvers
+from benchmarks.common import Setting, interleaved
+from drss_dl import L2Ball, Screener
+from drss_dl.screening.paper import paper_rule
+from tests.datasets import SHARED, blobs
+
+SETTING = Setting(SHARED, torch.device("cpu"))
+
+
+def test_the_two_sides_take_turns():
+    calls = []
+    interleaved([lambda: calls.append("a"), lambda: calls.append("b")], 2, turns=(2, 1))
+    assert "".join(calls) == "aabaab"
+
+
+def test_the_papers_own_method_gives_the_same_verdicts():
+    (anchor,) = Screener(*blobs(200), 30).anchors(L2Ball(1))
+    removable = paper_rule(anchor)
+    assert 0 < removable.sum() < (anchor.spare > 0).sum()
+    assert torch.equal(shortcuts.by_eigendecomposition(anchor), removable)
+
+
+def test_liblinear_is_brought_to_the_same_accuracy():
+    assert solvers.compare("blobs", *blobs(), 1, None, SETTING, 1).peer == "LIBLINEAR"
+
+
+def test_reads_are_told_from_other_calls():
+    values = torch.arange(3.0)
+    with host_reads.Counter() as counter:
+        (values + 1).sum().item()
+        values[values > 0].tolist()
+    assert (counter.calls, counter.reads) == (6, 3)
+
+
+@pytest.mark.shared
+def test_a_refit_on_synthetic_samples_uses_a_small_share():
+    assert float(shortcuts.refit_pair(SETTING, 3000).work.split()[3].rstrip("%")) < 50
