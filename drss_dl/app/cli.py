@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import sys
 from importlib.metadata import version
 
@@ -31,4 +32,6 @@ def main() -> None:
 def run(command: str) -> None:
     # Hydra's parser rejects -m between two settings, which is where people tend to put it.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every console's code page has λ
+        sys.stdout.reconfigure(errors="backslashreplace")
     importlib.import_module(f"drss_dl.app.{command}").main()

@@ -1,6 +1,7 @@
 """Turning cells of text into numbers and labels, and refusing to guess."""
 
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 
@@ -72,6 +73,7 @@ def to_labels(
     cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
+    cells = [unicodedata.normalize("NFC", cell) for cell in cells]  # é has two spellings
     counts = Counter(cells)
 
     def refuse(cell: str, cause: str) -> InputError:

@@ -170,3 +170,9 @@ def test_real_files_read_as_in_scikit_learn(name):
     table, (expected, y) = read_table(SHARED / "libsvm" / name), shared_set(name)
     assert np.array_equal(table.X, expected)
     assert np.array_equal(table.labels == table.labels.max(), y > 0)
+
+
+def test_two_spellings_of_an_accent_are_one_class(tmp_path):
+    path = tmp_path / "table.csv"
+    path.write_text("x,label\n1,caf\u00e9\n2,cafe\u0301\n3,tea\n", encoding="utf-8")
+    assert read_table(path).labels.tolist() == ["café", "café", "tea"]
