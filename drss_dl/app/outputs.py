@@ -10,6 +10,7 @@ from drss_dl.app.screened import Screened
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.keeping.kept_set import keep
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, MODEL, make_room
+from drss_dl.limits import CLEARANCE
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
 from drss_dl.storage import write_json
@@ -73,6 +74,7 @@ def _write_samples(run: Screened, certificate: Certificate, folder: Path) -> Sum
     write_csv(folder / SAMPLES, list(columns), zip(*columns.values(), strict=True))
     return {
         "loss": certificate.loss,
+        "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
         "bytes_total": round(run.source_bytes.sum()),
         "bytes_saved": round(run.source_bytes[certificate.removable.cpu().numpy()].sum()),
         "bytes_kept_set": (folder / KEPT_SET).stat().st_size,

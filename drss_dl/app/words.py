@@ -25,7 +25,12 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
             f"{audit['violations']} violations under {audit['n_weights']:,} searched weights; "
             f"no safe rule can remove more than {audit['ceiling']:.1%}"
         )
-    if not summary["n_removable"]:
+    if summary.get("n_outside_margin") == 0:
+        found["Why none"] = (
+            "every sample is needed even with no shift, since some class is not told apart from "
+            "the rest; try a smaller lam, better features or more head.epochs"
+        )
+    elif not summary["n_removable"]:
         more = ", or a larger effort" if unit == "samples" and summary["rule"] == "best" else ""
         found["To certify more"] = f"try a smaller S, a larger lam{more}"
     return found

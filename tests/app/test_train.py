@@ -132,3 +132,10 @@ def test_resnet50_on_real_images(unpacked, tmp_path):
     summary = run(tmp_path, *cifar, f"backbone.weights={unpacked}/resnet50.pth")
     assert summary["test_accuracy"] > 0.8
     assert summary["screening_rate"] > 0.5
+
+
+def test_it_says_when_no_shift_is_small_enough(tmp_path, capsys):
+    X, y = blobs()
+    summary = run(tmp_path, *write_table(tmp_path / "table.csv", X, label=y), "lam=1e6")
+    assert summary["n_outside_margin"] == 0
+    assert "even with no shift" in capsys.readouterr().out
