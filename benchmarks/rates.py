@@ -48,6 +48,8 @@ ROWS = [
     Row("breast-cancer_scale", 6.8, L2Ball(1.5), 0.45),
     Row("ionosphere_scale", 11, L2Ball(0.3)),
     Row("sonar_scale", 6.6, L2Ball(0.2), 0.13),
+    Row("splice_scale", 32, L2Ball(0.45)),
+    Row("w1a", 78, L2Ball(0.17)),
     Row("cifar", 10, L2Ball(1.1), loss="squared_hinge"),
     Row("cifar", 10, L2Ball(5.5), loss="squared_hinge"),
 ]
