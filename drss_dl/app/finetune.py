@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer
 from lightning_utilities.core import rank_zero
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
-from torch.utils.data import DataLoader, StackDataset, TensorDataset
+from torch.utils.data import DataLoader, TensorDataset
 
 from drss_dl.app.screened import Screened
 from drss_dl.app.settings import as_path, build, choose_device
@@ -65,8 +65,13 @@ def screen_images(cfg: DictConfig, sweep: str | None = None) -> Screened:
         cfg.lam, build_shift(cfg, labels), "classifier", install=True, **options
     )
     model = deepcopy(tuned.model).to(device)
-    train_set = StackDataset(tuned.features[train], labels.tolist())  # type: ignore[arg-type]
-    certificate = callback.screen(model, DataLoader(train_set, EMBEDDING_BATCH))
+
+    def gather(rows: list[int]) -> tuple[Tensor, np.ndarray]:
+        return tuned.features[torch.tensor(rows)], all_labels[rows]
+
+    # A loader of row numbers fetches each batch in one step, not sample by sample.
+    loader: DataLoader[int] = DataLoader(train.tolist(), EMBEDDING_BATCH, collate_fn=gather)
+    certificate = callback.screen(model, loader)
 
     def accuracy(rows: np.ndarray) -> float | None:
         with torch.no_grad():

@@ -74,8 +74,13 @@ def _curves(run: Screened, cfg: DictConfig, widest: float) -> list[Curve]:
     """The percentage certified against the size of the shift. Every point is a certificate."""
     own = run.certificate
     certify = _certifier(run, cfg)
+    quick: dict[float, Verdicts] = {}
+    latest = None
     with warnings.catch_warnings(action="ignore"):  # these shifts are not the user's
-        quick = {s * widest: certify(own.shift.scaled(s * widest), "sphere") for s in SHARES}
+        for scale in (share * widest for share in SHARES):
+            if latest is None or latest.n_removable:  # after none, a wider shift also gives none
+                latest = certify(own.shift.scaled(scale), "sphere")
+            quick[scale] = latest
     paper = Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in quick.items()])
     sphere = [(scale, 100 * found.rate) for scale, found in quick.items()]
     if not isinstance(own, Certificate):

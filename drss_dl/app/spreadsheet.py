@@ -7,17 +7,7 @@ from pathlib import Path
 from drss_dl.data.cells import is_number
 from drss_dl.storage import atomic_path
 
-FORMULA_STARTS = (
-    "=",
-    "+",
-    "-",
-    "@",
-    "'",
-    "＝",
-    "＋",
-    "－",
-    "＠",
-)  # the quote, so that it can be undone
+FORMULA_STARTS = tuple("=+-@＝＋－＠'")  # the quote, so that it can be undone
 
 
 def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
@@ -32,10 +22,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
 
 def as_text(cell: object) -> object:
     """Put a quote before anything that a spreadsheet would evaluate."""
-    if not isinstance(cell, str) or is_number(cell):
+    if not isinstance(cell, str):
         return cell
     risky = cell.startswith(("\t", "\r", "\n")) or cell.lstrip().startswith(FORMULA_STARTS)
-    return f"'{cell}" if risky else cell
+    return f"'{cell}" if risky and not is_number(cell) else cell
 
 
 def from_text(cell: str) -> str:
