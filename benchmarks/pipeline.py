@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from tempfile import TemporaryDirectory
 
+import numpy as np
 import torch
 import torchvision
 from torch import Tensor
@@ -47,7 +48,8 @@ def pairs(setting: Setting) -> Iterator[Pair]:
     work = f"the backbone's pass over {len(images):,} files (features within {difference:.0e})"
     yield Pair(work, "a plain torchvision loop", ours, plain)
     yield Pair("the best certificate, CIFAR, L2Ball(1.1)", "our backbone's pass", certifying, ours)
-    wide, signs = found["ours"].double().numpy(), 2 * (rows >= len(every) // 2) - 1
+    wide = found["ours"].double().numpy()
+    signs = np.where(np.asarray(images.labels) == "automobile", 1, -1)
     work = f"one solve, {len(wide)} × {wide.shape[1]} features, λ = 100"
     yield compare(work, wide, signs, 100, None, setting, 3)
     yield sweep_pair(setting)
