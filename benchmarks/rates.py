@@ -1,14 +1,15 @@
 """The share of samples that each rule certifies, beside the ceiling that the audit finds."""
 
-import time
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.common import Setting, load_set, print_table
+from benchmarks.common import Setting, load_set, print_table, seconds
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, audit, screen_samples
+from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import Shift
 
 
@@ -70,10 +71,11 @@ def run(setting: Setting) -> None:
 def _measure(row: Row, data: Path, device: torch.device) -> list[object]:
     values, y, shift = load_row(row, data)
     X = torch.as_tensor(values, device=device)
-    sphere = screen_samples(X, y, row.lam, shift, loss=row.loss, rule="sphere")
-    start = time.perf_counter()
-    best = screen_samples(X, y, row.lam, shift, loss=row.loss, progress=False)
-    elapsed = time.perf_counter() - start
+    screen = partial(screen_samples, X, y, row.lam, shift, loss=row.loss, progress=False)
+    sphere = screen(rule="sphere")
+    found: list[Certificate] = []
+    elapsed = seconds(lambda: found.append(screen()))
+    (best,) = found
     report = audit(best, X, y, progress=False)
     rates = (f"{rate:.3f}" for rate in (best.paper_rate, sphere.rate, best.rate, report.ceiling))
     name = row.data if row.loss == "hinge" else f"{row.data}, squared hinge"
