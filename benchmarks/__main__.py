@@ -19,6 +19,7 @@ def side_by_side(pairs: Callable[[Setting], Iterable[Pair]]) -> Callable[[Settin
 
 SECTIONS: dict[str, Callable[[Setting], None]] = {
     "rates": rates.run,
+    "large": lambda setting: rates.run(setting, rates.LARGE_ROWS),
     "solver": side_by_side(solvers.pairs),
     "shortcuts": side_by_side(shortcuts.pairs),
     "pipeline": side_by_side(pipeline.pairs),

@@ -11,6 +11,8 @@ import torch
 from sklearn.datasets import load_svmlight_file
 from torch import Tensor
 
+from drss_dl.data.builtin import CIFAR_CLASSES
+
 EMBEDDINGS = "cifar10_airplane_auto_10d.npz"
 
 
@@ -50,12 +52,42 @@ class Pair(NamedTuple):
 
 
 def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The CIFAR embeddings, or a LIBSVM set, with labels of ±1."""
+    """A set by its name in docs/rates.md. Two classes have labels of ±1."""
     if name == "cifar":
         stored = np.load(data / EMBEDDINGS)
         return stored["X"].astype(np.float64), stored["y"]
+    if name == "adult":
+        return _adult(data / "tables" / "adult.csv.gz")
+    kind, *classes = name.split()
+    if kind in ("cifar10", "wide"):
+        stored = np.load(data / ("cifar10_10d.npz" if kind == "cifar10" else "cifar10_2048d.npz"))
+        X, y = stored["X"].astype(np.float64), stored["y"]
+        if classes:
+            first, second = map(CIFAR_CLASSES.index, classes)
+            X, y = (
+                X[np.isin(y, (first, second))],
+                np.where(y == second, 1, -1)[np.isin(y, (first, second))],
+            )
+        if kind == "wide":
+            X -= X.mean(0)
+            X /= np.linalg.norm(X, axis=1).mean()
+        return X, y
     X, y = load_svmlight_file(str(data / "libsvm" / name))
     return X.toarray(), np.where(y == y.max(), 1, -1)
+
+
+def _adult(path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """60% of the rows, with standardised numbers and one column for each word."""
+    cells = np.char.strip(np.loadtxt(path, dtype=str, delimiter=","))
+    columns = []
+    for column in cells.T[:-1]:
+        if np.char.isdecimal(column).all():
+            numbers = column.astype(float)[:, None]
+            columns.append((numbers - numbers.mean()) / numbers.std())
+        else:
+            columns.append(column[:, None] == np.unique(column))
+    rows = np.random.default_rng(0).permutation(len(cells))[: round(0.6 * len(cells))]
+    return np.hstack(columns)[rows], np.where(np.char.startswith(cells[rows, -1], ">"), 1, -1)
 
 
 def synthetic(n: int, setting: Setting) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,7 @@ from torch.overrides import TorchFunctionMode
 
 from benchmarks.common import Setting, load_set, print_table
 from drss_dl import GroupShift, L2Ball, fit_svm, screen_samples
-from drss_dl.screening.tilts import Tilts
+from drss_dl.screening.search.tilts import Tilts
 from drss_dl.svm import rows
 
 READS = {

@@ -19,8 +19,8 @@ from drss_dl import L2Ball, screen_samples
 from drss_dl.data.folders import image_folder
 from drss_dl.data.images import ImageFiles
 from drss_dl.data.splits import split_by_class
-from drss_dl.deep.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
-from drss_dl.deep.features import extract_features
+from drss_dl.encoders.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
+from drss_dl.encoders.features import extract_features
 
 SIZE, BATCH = 96, 64
 AGREEMENT = 1e-4

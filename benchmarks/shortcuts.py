@@ -8,8 +8,8 @@ from torch import Tensor
 
 from benchmarks.common import Pair, Setting, interleaved, load_set, synthetic
 from drss_dl import L2Ball, Screener, fit_svm, keep, refit, screen_samples
-from drss_dl.screening.anchor import Anchor
-from drss_dl.screening.paper import paper_rule
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.paper import paper_rule
 
 
 def pairs(setting: Setting) -> Iterator[Pair]:

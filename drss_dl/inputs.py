@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.errors import InputError
-from drss_dl.limits import require_dense_fits
+from drss_dl.memory import require_dense_fits
 
 CPU = torch.device("cpu")
 LARGEST_VALUE = 1e60  # the rules square sums of products, which must not overflow

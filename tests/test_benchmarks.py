@@ -6,7 +6,7 @@ import torch
 from benchmarks import host_reads, shortcuts, solvers
 from benchmarks.common import Setting, interleaved
 from drss_dl import L2Ball, Screener
-from drss_dl.screening.paper import paper_rule
+from drss_dl.screening.proof.paper import paper_rule
 from tests.datasets import SHARED, blobs
 
 SETTING = Setting(SHARED, torch.device("cpu"))

@@ -20,14 +20,14 @@ from drss_dl.app.settings import as_path, build, choose_device
 from drss_dl.app.shifts import build_shift
 from drss_dl.data.images import Images
 from drss_dl.data.splits import Split, split_by_class
-from drss_dl.deep.backbone import Backbone
-from drss_dl.deep.cache import Cache, Tensors
 from drss_dl.deep.callback import DRSSCallback
-from drss_dl.deep.features import extract_features
-from drss_dl.deep.module import HeadClassifier
+from drss_dl.encoders.backbone import Backbone
+from drss_dl.encoders.cache import Cache, Tensors
+from drss_dl.encoders.encoder import Encoder
+from drss_dl.encoders.features import extract_features
+from drss_dl.encoders.head import HeadClassifier
 from drss_dl.errors import InputError
 from drss_dl.inputs import encode_labels
-from drss_dl.keeping.encoder import Encoder
 from drss_dl.storage import digest_tensors
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,7 @@ from drss_dl.app.screened import Screened
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.keeping.kept_set import keep
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, MODEL, make_room
-from drss_dl.limits import CLEARANCE
+from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
 from drss_dl.storage import write_json

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
-from drss_dl.keeping.encoder import Encoder
+from drss_dl.encoders.encoder import Encoder
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 
 

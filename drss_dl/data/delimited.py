@@ -10,7 +10,7 @@ from drss_dl.data.records import Sheet, read_sheet
 from drss_dl.data.table import Column, Layout, Table
 from drss_dl.data.text import line_error
 from drss_dl.errors import InputError, unknown_name
-from drss_dl.limits import require_dense_fits
+from drss_dl.memory import require_dense_fits
 
 log = logging.getLogger(__name__)
 

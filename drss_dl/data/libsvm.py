@@ -8,7 +8,7 @@ from drss_dl.data.cells import to_labels, to_numbers
 from drss_dl.data.table import Layout, Table
 from drss_dl.data.text import line_error
 from drss_dl.errors import InputError
-from drss_dl.limits import require_dense_fits
+from drss_dl.memory import require_dense_fits
 
 ROW = re.compile(r"\s*([^\s;]+\s+)?(qid|\d+):[^\s;,]*(\s|$)")
 PAIR = re.compile(r"(\d{1,18}):(.*)", re.ASCII)

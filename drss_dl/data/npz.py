@@ -11,7 +11,7 @@ from drss_dl.data.table import Column, Layout, Table
 from drss_dl.data.text import DAMAGE
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import CPU, check_matrix, check_weights
-from drss_dl.limits import require_dense_fits
+from drss_dl.memory import require_dense_fits
 
 
 def is_npz(path: Path) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from drss_dl.errors import InputError
-from drss_dl.limits import MAX_TEXT_BYTES
+from drss_dl.memory import MAX_TEXT_BYTES
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""The backbone, its feature cache, the Lightning module and the callback."""
+"""Other people's training loops: the callback and the embedding pass."""

@@ -12,7 +12,7 @@ from drss_dl.deep.embed import Adapter, Embedder, join
 from drss_dl.deep.last_layer import check_installable, embedding_digest
 from drss_dl.deep.last_layer import install as install_layer
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, check_number, check_weights
+from drss_dl.inputs import CPU, as_float64, check_number, check_weights
 from drss_dl.keeping.kept_set import KeptSet, keep
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, make_room
 from drss_dl.screening.certificate import Certificate
@@ -43,7 +43,7 @@ class ModelScreening:
         self.terms: dict[str, Any] = {
             "lam": check_number(lam, "lam", positive=True),
             "shift": check_shift(shift),
-            "sample_weight": sample_weight,
+            "sample_weight": _own_copy(sample_weight),
             "loss": get_loss(loss).name,
             "rule": check_rule(rule),
             "effort": check_number(effort, "effort"),
@@ -134,3 +134,7 @@ def _embed_in_shares(embedder: Embedder, ranks: Ranks) -> tuple[Tensor, np.ndarr
         [shares[i % ranks.size][1][i // ranks.size] for i in range(len(batches))]
     )
     return embeddings.to(embedder.device), labels
+
+
+def _own_copy(weights: Any) -> Tensor | None:
+    return None if weights is None else as_float64(weights, "sample_weight", CPU).clone()

@@ -8,15 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, check_matrix
-from drss_dl.keeping.encoder import Encoder
 from drss_dl.keeping.model import Model
+from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.certificate import SCOPE, Certificate
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike, digest_tensors
 
-FORMAT = FileFormat("kept set", version=1)
+FORMAT = FileFormat("kept set", version=2)
 TENSORS = ("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes")
 FIELDS = ("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest")
 
@@ -90,20 +91,23 @@ def keep(
     """The samples that the certificate keeps. `ids` names all the rows of X, each differently."""
     if not isinstance(certificate, Certificate):
         raise InputError(f"keep takes a sample certificate, not a {type(certificate).__name__}.")
-    samples, indices = certificate.verify(X, y), certificate.keep_indices.cpu()
+    samples, certificate = certificate.verify(X, y), certificate.to(CPU)
+    kept = ~certificate.removable
+    if certificate.kernel:  # its model is a sum over samples, which the shift itself may not need
+        kept |= certificate.margins <= 1 + CLEARANCE
+    indices = kept.nonzero()[:, 0]
     names = [] if ids is None else [str(name) for name in ids]
     if ids is not None and not len(names) == len(set(names)) == len(samples):
         raise InputError(f"ids must hold {len(samples):,} different names, one for each sample.")
-    gone = [
-        _hash(name) for name, go in zip(names, certificate.removable.tolist(), strict=False) if go
-    ]
-    embeddings, coef = samples.X.cpu()[indices], certificate.coef.cpu()
+    gone = [_hash(name) for name, stays in zip(names, kept.tolist(), strict=False) if not stays]
+    embeddings, coef = samples.X.cpu()[indices], certificate.coef.clone()
     if kernel := certificate.kernel:
         coef = coef[..., indices]
         embeddings = embeddings[:, indices] if kernel.name == "precomputed" else embeddings
     model = Model(
         coef=coef,
-        intercept=certificate.intercept.cpu(),
+        intercept=certificate.intercept.clone(),
+        multi_class=certificate.multi_class,
         classes=certificate.classes,
         kernel=kernel,
         basis=embeddings if kernel else None,

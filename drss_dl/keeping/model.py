@@ -7,14 +7,14 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
 from drss_dl.inputs import Label
-from drss_dl.keeping.encoder import Encoder
 from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
-FORMAT = FileFormat("model", version=1)
+FORMAT = FileFormat("model", version=2)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +42,7 @@ class Model(LastLayer):
         return tensors, {
             "classes": self.classes,
             "kernel": self.kernel and asdict(self.kernel),
+            "multi_class": self.multi_class,
             "encoder": encoder,
             "feature_names": self.feature_names,
         }
@@ -55,6 +56,7 @@ class Model(LastLayer):
             classes=classes,
             kernel=fields["kernel"] and Kernel(**fields["kernel"]),
             basis=tensors.get("basis"),
+            multi_class=fields.get("multi_class", "ovr"),
             encoder=fields["encoder"] and Encoder.unpack(tensors, fields["encoder"]),
             feature_names=fields["feature_names"] and tuple(fields["feature_names"]),
         )

@@ -21,8 +21,8 @@ from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
 from drss_dl.shifts import GroupShift
 from drss_dl.storage import PathLike
-from drss_dl.svm.block_ascent import TOLERANCE, solve
-from drss_dl.svm.fit import warn_unless_converged
+from drss_dl.svm.accuracy import warn_unless_accurate
+from drss_dl.svm.block_ascent import TOLERANCE
 from drss_dl.svm.task import Task
 
 ACCURATE = 1e-11  # the coefficients settle later than the objective does
@@ -68,11 +68,10 @@ def refit(
     place = working_device(home)
     X = kept.embeddings.to(place, torch.float64)
     samples = Samples(X, kept.targets.to(place), model.classes, home)
-    task = Task.of(samples, kept.loss, model.kernel)
-    problems = task.problems(weights.to(place), kept.lam)
-    solution = solve(problems, tol=ACCURATE)
-    warn_unless_converged(solution.gap, TOLERANCE)
-    coef, intercept = task.coefficients(problems, solution)
+    task, weights = Task.of(samples, kept.loss, model.kernel, model.multi_class), weights.to(place)
+    found = task.solve(weights, kept.lam, tol=ACCURATE)
+    warn_unless_accurate(found, kept.lam, task.features, TOLERANCE)
+    coef, intercept = task.coefficients(weights, kept.lam, found)
     return replace(
         model,
         coef=samples.send_home(coef.reshape(model.coef.shape)),

@@ -3,18 +3,20 @@
 It uses the solver and the shift's extreme points, and no bound of any rule.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from drss_dl.errors import InputError
-from drss_dl.limits import CLEARANCE, batch_slices
+from drss_dl.memory import batch_slices
+from drss_dl.progress import progress_bar
+from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
 from drss_dl.svm.block_ascent import solve
-from drss_dl.svm.problem import Point, Problems, Solution
+from drss_dl.svm.problem import Point, Problems
 from drss_dl.svm.task import Task
 
 BATCH = 32
@@ -55,10 +57,11 @@ def audit(
         raise InputError(f"audit takes a sample certificate, not a {type(certificate).__name__}.")
     if not isinstance(targets, int) or targets < 1:
         raise InputError(f"targets must be a whole number above 0, not {targets!r}.")
-    task = Task.of(certificate.verify(X, y), certificate.loss, certificate.kernel)
+    samples = certificate.verify(X, y)
+    task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
     search = _Search(task, certificate)
     size = batch_slices(BATCH, 16 * len(task.features))[0].stop
-    with tqdm(total=targets, desc="Audit", disable=not progress, delay=1, leave=False) as bar:
+    with progress_bar("Audit", targets, progress) as bar:
         for start in range(0, targets, size):
             # Every third batch goes for the certificate itself, and the others for the ceiling.
             chosen = search.nearest(min(size, targets - start), start // size % 3 == 0)
@@ -82,13 +85,12 @@ class _Search:
         self.nominal = certificate.nominal_weights.to(task.features)
         self.removable = certificate.removable.to(task.features.device)
         self.center = self.shift.center(self.nominal)
-        self.least = torch.full_like(task.signs, torch.inf)  # (K, n)
+        self.base = task.solve(self.center, self.lam, tol=ACCURATE)
+        self.least = self.base.margins[0].clone()  # (K, n)
         self.tried = torch.zeros_like(self.removable)
-        self.max_difference, self.n_weights = 0.0, 0
-        problems = task.problems(self.center, self.lam)
-        self.base = solve(problems, tol=ACCURATE)
-        self._record(self.base, torch.arange(len(task.signs), device=self.least.device))
-        self._compare(problems, self.base)
+        self.max_difference, self.n_weights = 0.0, len(task)
+        kept = task.solve(self.center * ~self.removable, self.lam, tol=ACCURATE)
+        self._compare(kept.beta[0], self.base.beta[0])
 
     @property
     def matters(self) -> Tensor:
@@ -97,7 +99,7 @@ class _Search:
     def nearest(self, count: int, removable_first: bool) -> Tensor:
         """Untried samples that are closest to the margin, for how far they have moved so far."""
         least = self.least.amin(0)
-        moved = self.base.margins.amin(0) - least
+        moved = self.base.margins[0].amin(0) - least
         distance = (least - 1) / (moved + moved.mean() + 1e-12)
         if removable_first:
             distance += ~self.removable * distance.abs().max() * 2
@@ -105,34 +107,48 @@ class _Search:
         return open_[distance[open_].argsort()[:count]]
 
     def attack(self, chosen: Tensor) -> None:
-        """Tilt against each target, and move weight to the samples whose loss falls with it."""
-        task, loss = self.task, self.task.loss
+        """Attack each target in the two-class problem in which it is nearest to the margin."""
         self.tried[chosen] = True
-        classes = self.least[:, chosen].argmin(0)
-        signs = task.signs[classes]
-        rows = task.features[chosen] * signs.gather(1, chosen[:, None])
-        problems = Problems.untilted(task.features, signs, self.center, self.lam, loss)
-        current = Solution(*(values[classes] for values in self.base))
-        way = current.margins.gather(1, chosen[:, None]) - 1
+        targets = defaultdict(list)
+        for slot, sample in zip(
+            self.least[:, chosen].argmin(0).tolist(), chosen.tolist(), strict=True
+        ):
+            targets[self.task.duel_number(slot, sample)].append(sample)
+        for number, samples in targets.items():
+            self._attack_in(number, chosen.new_tensor(samples))
+
+    def _attack_in(self, number: int, targets: Tensor) -> None:
+        """Tilt against each target, and move weight to the samples whose loss falls with it."""
+        loss, duel = self.task.loss, self.task.duel(number)
+        members, signs, slots = duel
+        features, shift, nominal = (
+            self.task.rows(duel),
+            self.shift.restricted(members),
+            self.nominal[members],
+        )
+        chosen = torch.searchsorted(members, targets)[:, None]
+        rows = features[chosen[:, 0]] * signs[chosen]
+        problems = Problems.untilted(features, signs, self.center[members], self.lam, loss)
+        point = Point(self.base.beta[:, number], self.base.dual[:, slots, members])
+        margins = problems.margins(point.beta).expand(len(chosen), -1)
+        way = margins.gather(1, chosen) - 1
         force = torch.ones_like(way) * (self.center.mean() + 1e-9)
         for push in PUSHES:
-            tilted = solve(replace(problems, tilt=-force * push * rows), current.point, tol=1e-6)
-            fall = (current.margins - tilted.margins).gather(1, chosen[:, None])
+            tilted = solve(replace(problems, tilt=-force * push * rows), point, tol=1e-6)
+            fall = (margins - tilted.margins).gather(1, chosen)
             force *= (push * way / fall.clamp(min=1e-12)).clamp(0.1, 3)
-            relief = loss.value(1 - current.margins) - loss.value(1 - tilted.margins)
-            problems = replace(problems, weights=self.shift.worst(self.nominal, relief))
-            current = solve(problems, tilted.point, tol=ACCURATE)
-            self._record(current, classes)
-        self._compare(problems, current)
-
-    def _record(self, found: Solution, classes: Tensor) -> None:
-        self.least.scatter_reduce_(0, classes[:, None].expand_as(found.dual), found.margins, "amin")
-        self.n_weights += len(classes)
-
-    def _compare(self, problems: Problems, full: Solution) -> None:
-        kept = replace(problems, weights=problems.weights * ~self.removable)
+            relief = loss.value(1 - margins) - loss.value(1 - tilted.margins)
+            problems = replace(problems, weights=shift.worst(nominal, relief))
+            found = solve(problems, tilted.point, tol=ACCURATE)
+            point, margins = found.point, found.margins
+            self.least[slots, members] = self.least[slots, members].minimum(margins.amin(0))
+            self.n_weights += len(chosen)
+        kept = replace(problems, weights=problems.weights * ~self.removable[members])
         # Starting elsewhere makes the solver find this model, and not merely accept the other.
-        start = Point(0.9 * full.beta, full.dual)
-        difference = (solve(kept, start, tol=ACCURATE).beta - full.beta).norm(dim=1)
-        relative = difference / (full.beta.norm(dim=1) + 1e-9)
+        self._compare(
+            solve(kept, Point(0.9 * point.beta, point.dual), tol=ACCURATE).beta, point.beta
+        )
+
+    def _compare(self, kept: Tensor, full: Tensor) -> None:
+        relative = (kept - full).norm(dim=1) / (full.norm(dim=1) + 1e-9)
         self.max_difference = max(self.max_difference, relative.max().item())

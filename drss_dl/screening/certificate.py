@@ -88,13 +88,16 @@ class Verdicts:
         values["classes"] = tuple(stored["classes"])
         if stored.get("kernel"):
             values["kernel"] = Kernel(**stored["kernel"])
-        return cls(**{field.name: values[field.name] for field in fields(cls)})
+        # A field that version 1 lacks has a default, which is what that version meant.
+        return cls(
+            **{field.name: values[field.name] for field in fields(cls) if field.name in values}
+        )
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__}: {self.n_removable:,} of {len(self.removable):,} {self.UNIT} "
             f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
-            f"if {self.shift.describe()}. {SCOPE}>"
+            f"if {self.shift.describe()}. {' '.join(filter(None, [SCOPE, vars(self).get('advice')]))}>"
         )
 
 
@@ -102,13 +105,15 @@ class Verdicts:
 class Certificate(Verdicts):
     """Deleting every removable sample changes no optimum, for any weights in `shift`."""
 
-    FORMAT = FileFormat("certificate", version=1)
+    FORMAT = FileFormat("certificate", version=2)
     UNIT = "samples"
 
     critical_radius: Tensor  # (n,) proven removable for every `shift.radius` below this
     margins: Tensor  # (n,) at the nominal weights; the least over the classes
     loss: str
     kernel: Kernel | None
+    multi_class: str = "ovr"
+    advice: str = ""  # if little is certified: why, and what would do better
 
     def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
         """The samples to keep, as a view of the dataset that was certified."""

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from drss_dl.inputs import check_number, check_samples, check_weights
-from drss_dl.limits import CLEARANCE
+from drss_dl.rounding import require_in_range
 from drss_dl.screening.certificate import FeatureCertificate
+from drss_dl.screening.proof.features import feature_rule
 from drss_dl.screening.samples import check_rule
 from drss_dl.shifts import Shift, check_shift
+from drss_dl.svm.accuracy import warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
-from drss_dl.svm.fit import warn_unless_converged
-from drss_dl.svm.sparse import TINY, SparseProblem, SparseSolution
+from drss_dl.svm.sparse import SparseProblem, SparseSolution
 
 VANISHING_WEIGHTS = (
     "No feature that varies can be certified, because the shift lets samples inside the margin "
@@ -44,6 +45,7 @@ def screen_features(
     nominal = check_weights(sample_weight, len(samples), samples.X.device)
     check_shift(shift, nominal)
     check_rule(rule)
+    require_in_range(lam, features=samples.X, weights=shift.bounds(nominal)[1])
     fits, proven, printed, lam_max = [], [], [], 0.0
     weights = shift.anchor_weights(nominal)
     for signs in samples.signs:
@@ -53,7 +55,8 @@ def screen_features(
         if not torch.allclose(weights, nominal, rtol=1e-12, atol=0):
             problem = SparseProblem(samples.X, signs, weights)
             fit = problem.solve(lam, tol, max_iter)
-        proven.append(_greatest_pull(problem, fit, lam, shift, nominal) < lam * (1 - CLEARANCE))
+        proposal = fit.coef, fit.intercept + problem.means @ fit.coef, fit.mass
+        proven.append(feature_rule(problem.rows, signs, nominal, shift, lam, proposal))
         printed.append(_printed_pull(samples.X * signs[:, None], fit, lam, shift, nominal) < lam)
     found = SparseSolution(*(torch.stack(parts).squeeze(0) for parts in zip(*fits, strict=True)))
     warn_unless_converged(found.gap, tol)
@@ -76,29 +79,6 @@ def screen_features(
         paper_rate=by_paper.double().mean().item(),
         gap=found.gap.max().item(),
     )
-
-
-def _greatest_pull(
-    problem: SparseProblem, fit: SparseSolution, lam: float, shift: Shift, nominal: Tensor
-) -> Tensor:
-    """An upper bound on |A_j·u| at every covered optimum: docs/proofs/features.md."""
-    columns, slack, allowance = problem.rows.T, fit.slack, 4 * problem.rounding
-    center, (low, high) = shift.center(nominal), shift.bounds(nominal)
-    mass = problem.feasible(fit.mass * ((low > 0) & (slack > 0)), lam)
-
-    def greatest(scores: Tensor) -> Tensor:
-        return scores @ center + shift.support(nominal, scores)
-
-    # Σ (2wr − u)²/(4w), apart for the samples whose weight may vanish, where it is Σ wr².
-    scale = (low > 0) / (low + TINY).sqrt()
-    offset = (center * slack - mass / 2).abs() + allowance * (high * slack + mass)
-    steady = shift.max_norm(nominal, scale * slack) + (scale * offset).norm()
-    penalty = lam * fit.coef.abs().sum()
-    fixed_gap = penalty + mass @ (slack - 1) + allowance * (penalty + mass @ (slack + 1))
-    squared = steady.square() + greatest((low == 0) * slack.square()) + 2 * fixed_gap.relu()
-    middle = (columns @ (mass / 2 + center * slack)).abs() + shift.support(nominal, columns * slack)
-    bound = middle + (squared * greatest(columns.square())).sqrt()
-    return bound * (1 + allowance) + allowance * (columns.abs() @ (mass + high * slack))
 
 
 def _printed_pull(

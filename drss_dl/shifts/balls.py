@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from drss_dl.inputs import check_number
-from drss_dl.limits import WEIGHT_SLACK, rounding
-from drss_dl.shifts.base import TINY, Image, Relaxation, Shift, Terms, chord, ellipsoid_image
+from drss_dl.rounding import TINY, WEIGHT_SLACK, rounding
+from drss_dl.shifts.base import Image, Relaxation, Shift, Terms, chord, ellipsoid_image
 
 
 @dataclass(frozen=True)
 class Ball(Shift):
     radius: float
     order: ClassVar[int]  # of the norm
+    solid = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", check_number(self.radius, "The radius S"))

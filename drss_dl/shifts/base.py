@@ -7,9 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl.limits import rounding
-
-TINY = 1e-300
+from drss_dl.rounding import TINY, rounding
 
 
 class Image(NamedTuple):
@@ -51,6 +49,7 @@ class Shift(ABC):
     """
 
     name: ClassVar[str]
+    solid: ClassVar[bool] = False  # whether the bounds on δ also hold once its entries are shrunk
     radius: float  # the size of the set about its centre, and the unit of critical radii
 
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)

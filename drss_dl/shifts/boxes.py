@@ -9,9 +9,8 @@ from torch import Tensor
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, Label, as_float64, check_number, encode_labels
-from drss_dl.limits import WEIGHT_SLACK, rounding
+from drss_dl.rounding import TINY, WEIGHT_SLACK, rounding
 from drss_dl.shifts.base import (
-    TINY,
     Factors,
     Image,
     Relaxation,
@@ -53,10 +52,10 @@ class FactorShift(Shift):
     def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
         low, high = self.bounds(nominal)
         beyond = torch.maximum(low - weights, weights - high)
-        outside = beyond > WEIGHT_SLACK * high
+        outside = (weights < low * (1 - WEIGHT_SLACK)) | (weights > high * (1 + WEIGHT_SLACK))
         if not outside.any():
             return None
-        worst = beyond.argmax()
+        worst = beyond.where(outside, -1).argmax()
         return (
             f"{int(outside.sum()):,} of them leave their range. The furthest is "
             f"{weights[worst]:.6g}, which is {beyond[worst]:.3g} outside "
@@ -75,6 +74,7 @@ class Box(FactorShift):
     low: float
     high: float
     name = "box"
+    solid = True
 
     def __post_init__(self) -> None:
         for end in ("low", "high"):
@@ -157,8 +157,8 @@ class GroupShift(FactorShift):
         if beyond := super().objection(nominal, weights):
             return beyond
         group = self.factors(nominal).group
-        shared = (self._totals(weights) / (self._totals(nominal) + TINY))[group] * nominal
-        uneven = (weights - shared).abs() / (shared + TINY)
+        shared = (self._totals(weights) / self._totals(nominal)).nan_to_num(0)[group] * nominal
+        uneven = ((weights - shared).abs() / shared).nan_to_num(0)
         if uneven.max() <= WEIGHT_SLACK:
             return None
         return (

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from drss_dl.limits import batch_slices
+from drss_dl.memory import batch_slices
 from drss_dl.svm.block import maximise
 from drss_dl.svm.problem import Point, Problems, Solution
 from drss_dl.svm.pruning import INTAKE, pruned_start
@@ -125,7 +125,8 @@ def _choose_block(
     crossing = first_leeway / (first_leeway + shortfall.abs_() + 1e-300)
     leeway /= problems.norms
     priority = torch.where(violates, crossing.sub_(1), leeway)
-    priority.masked_fill_(in_block, -2).masked_fill_(problems.weights == 0, torch.inf)
+    # A weightless sample enters a block only as padding, but once in it counts as held.
+    priority.masked_fill_(problems.weights == 0, torch.inf).masked_fill_(in_block, -2)
     urgent, held = torch.stack([(priority <= 0).sum(1).max(), in_block.sum(1).max()]).tolist()
     if held:
         size += min(size, 2 * (urgent - held) + size // 8)

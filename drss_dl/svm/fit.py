@@ -1,6 +1,6 @@
 """`fit_svm`: the public door to the solver."""
 
-import warnings
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl.errors import ConvergenceWarning, InputError
+from drss_dl.errors import InputError
 from drss_dl.inputs import (
     Label,
     as_float64,
@@ -18,22 +18,26 @@ from drss_dl.inputs import (
     check_weights,
     working_device,
 )
-from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE, solve
+from drss_dl.rounding import RANGE, require_in_range
+from drss_dl.svm.accuracy import warn_unless_accurate, warn_unless_converged
+from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
+from drss_dl.svm.classes import votes
 from drss_dl.svm.kernels import Kernel
-from drss_dl.svm.problem import Point, Problems
+from drss_dl.svm.problem import Point
 from drss_dl.svm.sparse import SparseProblem, SparseSolution
 from drss_dl.svm.task import Task
 
 
 @dataclass(frozen=True, eq=False)
 class LastLayer:
-    """K > 2 classes add a leading axis to every tensor, and a batch of fits another."""
+    """Many classes add a leading axis of K classes or K(K − 1)/2 pairs, and a batch another."""
 
     coef: Tensor  # (d,), or (n,) with a kernel: one coefficient a training sample
     intercept: Tensor  # ()
     classes: tuple[Label, ...]
     kernel: Kernel | None = None
     basis: Tensor | None = None  # with a kernel, the training X
+    multi_class: str = "ovr"
 
     def decision_function(self, X: Any) -> Tensor:
         """Scores, with the rows of X on the last axis. Of two classes, the greater is positive."""
@@ -48,6 +52,8 @@ class LastLayer:
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row of X, in an array, since labels need not be numbers."""
         scores = self.decision_function(X)
+        if self.multi_class == "ovo":
+            scores = votes(scores.mT, len(self.classes)).mT
         positions = (scores > 0).long() if len(self.classes) == 2 else scores.argmax(-2)
         labels: np.ndarray = np.array(self.classes)[positions.cpu().numpy()]
         return labels
@@ -59,7 +65,7 @@ class SVMFit(LastLayer):
 
     gap: Tensor  # () the duality gap over the objective
     objective: Tensor  # ()
-    dual: Tensor  # (n,) α, which is zero for samples outside the margin
+    dual: Tensor  # (n,) α, zero outside the margin. In pairs (K, n): α against each other class
 
 
 def fit_svm(
@@ -70,6 +76,7 @@ def fit_svm(
     loss: str = "hinge",
     *,
     kernel: Kernel | str | None = None,
+    multi_class: str = "ovr",
     warm_start: SVMFit | None = None,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
@@ -78,12 +85,13 @@ def fit_svm(
 
     Args:
         X: (n, d) features. The work is done on their device, in float64.
-        y: (n,) labels of any kind. Of two, the greater is the positive class. Of more, each
-            is fitted against the rest.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
         lam: λ > 0, or B values. scikit-learn's C is 1/λ.
         sample_weight: w ≥ 0, of shape (n,) or (B, n). The default is all ones.
         loss: "hinge" or "squared_hinge".
         kernel: a `Kernel` or its name. The default is linear.
+        multi_class: "ovr" fits each of many classes against the rest. "ovo" fits each pair, in the
+            order (0, 1), (0, 2), ... (1, 2), ..., and predicts by votes.
         warm_start: an earlier fit on the same samples, to start from.
         tol: the relative duality gap to reach. A `ConvergenceWarning` says if it was not.
         max_iter: the most Newton steps to take.
@@ -93,25 +101,26 @@ def fit_svm(
     weights = check_weights(sample_weight, len(samples), device, batched=True)
     strengths = _check_strengths(lam, device)
     batch = _batch_shape(strengths, weights)
-    task = Task.of(samples, loss, kernel)
-    problems = task.problems(weights, strengths)
-    start = None if warm_start is None else _starting_point(warm_start, problems, task)
-    solution = solve(problems, start, tol=check_number(tol, "tol"), max_iter=max_iter)
-    warn_unless_converged(solution.gap, tol)
+    task = Task.of(samples, loss, kernel, multi_class)
+    start = None if warm_start is None else _starting_point(warm_start, batch, task)
+    found = task.solve(weights, strengths, start, tol=check_number(tol, "tol"), max_iter=max_iter)
+    warn_unless_accurate(found, strengths, task.features, tol)
 
     def shaped(values: Tensor) -> Tensor:
-        return samples.send_home(values.reshape(batch + task.class_shape + values.shape[1:]))
+        values = values if task.class_shape else values[:, 0]
+        return samples.send_home(values if batch else values[0])
 
-    coef, intercept = task.coefficients(problems, solution)
+    coef, intercept = task.coefficients(weights, strengths, found)
     return SVMFit(
         coef=shaped(coef),
         intercept=shaped(intercept),
-        gap=shaped(solution.gap),
-        objective=shaped(solution.objective),
-        dual=shaped(solution.dual),
+        gap=shaped(found.gap),
+        objective=shaped(found.objective),
+        dual=shaped(found.dual),
         classes=samples.classes,
         kernel=task.kernel,
-        basis=samples.X if task.kernel else None,
+        basis=task.samples.X if task.kernel else None,
+        multi_class=task.multi_class,
     )
 
 
@@ -146,21 +155,11 @@ def lambda_max(X: Any, y: Any, sample_weight: Any = None) -> float:
     return max(SparseProblem(samples.X, signs, weights).lambda_max() for signs in samples.signs)
 
 
-def warn_unless_converged(gaps: Tensor, tol: float, stacklevel: int = 3) -> None:
-    worst = gaps.max().item()
-    if not worst <= tol:
-        warnings.warn(
-            f"The solver stopped at a relative duality gap of {worst:.2g}, above tol={tol:g}. "
-            "Raise max_iter, tol or lam, or scale the features.",
-            ConvergenceWarning,
-            stacklevel=stacklevel,
-        )
-
-
 def _check_strengths(lam: Any, device: torch.device) -> Tensor:
     strengths = as_float64(lam, "lam", device)
     if strengths.ndim > 1 or not strengths.numel() or (strengths <= 0).any():
         raise InputError(f"lam must be a number above 0, or a list of such numbers, not {lam!r}.")
+    require_in_range(min(strengths.min().item(), RANGE))
     return strengths
 
 
@@ -173,17 +172,19 @@ def _batch_shape(strengths: Tensor, weights: Tensor) -> tuple[int, ...]:
         ) from None
 
 
-def _starting_point(fit: SVMFit, problems: Problems, task: Task) -> Point:
+def _starting_point(fit: SVMFit, batch: tuple[int, ...], task: Task) -> Point:
     n, d = task.samples.X.shape
-    expected = n, n if task.kernel else d, task.samples.classes
-    if (fit.dual.shape[-1], fit.coef.shape[-1], fit.classes) != expected:
+    expected = n, n if task.kernel else d, task.samples.classes, task.multi_class
+    if (fit.dual.shape[-1], fit.coef.shape[-1], fit.classes, fit.multi_class) != expected:
         raise InputError("warm_start was fitted on other samples, features or classes.")
-    stacked = torch.cat([fit.coef, fit.intercept[..., None], fit.dual], dim=-1)
-    stacked = as_float64(stacked, "warm_start", task.features.device).view(-1, stacked.shape[-1])
-    if len(stacked) not in (len(task.signs), len(problems)):
-        raise InputError(f"warm_start holds {len(stacked)} fits, for {len(problems)} problems.")
-    if task.class_shape:
-        stacked = stacked.repeat(len(problems) // len(stacked), 1)
-    beta, dual = stacked[:, :-n], stacked[:, -n:]
-    beta = beta[:, :-1] @ task.features if task.kernel else beta
-    return Point(beta, dual.clamp(0, 1 if task.loss.dual_is_capped else None))
+    beta, dual = (
+        as_float64(values, "warm_start", task.features.device)
+        for values in (torch.cat([fit.coef, fit.intercept[..., None]], dim=-1), fit.dual)
+    )
+    beta, count = beta.reshape(-1, len(task), beta.shape[-1]), math.prod(batch)
+    if len(beta) not in (1, count):
+        raise InputError(
+            f"warm_start holds {len(beta) * len(task)} fits, for {count * len(task)} problems."
+        )
+    beta = beta[..., :-1] @ task.features if task.kernel else beta
+    return Point(beta, task.loss.feasible(dual.reshape(-1, *task.table_shape)))

@@ -9,13 +9,13 @@ so a batch needs no branching. The dual variables are feasible at every step.
 import torch
 from torch import Tensor
 
+from drss_dl.rounding import TINY
 from drss_dl.svm.losses import Loss
 from drss_dl.svm.rows import Rows
 
 TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
 DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
 SPREAD = 0.3  # the first prices, over the mean shortfall
-TINY = 1e-300
 
 
 class InteriorPoint:

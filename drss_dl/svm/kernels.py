@@ -8,7 +8,8 @@ from torch import Tensor
 
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import LARGEST_VALUE, check_number
-from drss_dl.limits import MAX_KERNEL_SAMPLES, rounding
+from drss_dl.memory import MAX_KERNEL_SAMPLES
+from drss_dl.rounding import rounding
 
 KERNELS = ("linear", "rbf", "polynomial", "precomputed")
 INDEFINITE = 1e-5  # a larger error of factorisation, over the trace, is not put down to rounding

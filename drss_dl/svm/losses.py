@@ -23,10 +23,26 @@ class Minorant(NamedTuple):
     kink: Tensor
 
 
+class Parabola(NamedTuple):
+    """For each sample: constant + linear·z + quadratic·z², with quadratic ≥ 0."""
+
+    constant: Tensor
+    linear: Tensor
+    quadratic: Tensor
+
+
 class Loss(ABC):
     name: str
     dual_curvature: float  # κ
     dual_is_capped: bool  # whether α ≤ 1
+
+    def feasible(self, dual: Tensor) -> Tensor:
+        """The nearest α that is allowed."""
+        return dual.clamp(0, 1 if self.dual_is_capped else None)
+
+    @abstractmethod
+    def parabola(self, t: Tensor, low: Tensor, high: Tensor) -> Parabola:
+        """A parabola under ℓ(t − z), for low ≤ z ≤ high, where low < 0 < high."""
 
     @abstractmethod
     def value(self, shortfall: Tensor) -> Tensor:
@@ -62,6 +78,12 @@ class Hinge(Loss):
     dual_curvature = 0.0
     dual_is_capped = True
 
+    def parabola(self, t: Tensor, low: Tensor, high: Tensor) -> Parabola:
+        # (t − z)(high − z)/(high − low) meets the loss at its kink and at both ends.
+        low, high = low.minimum(t), high.maximum(t)
+        quadratic = 1 / (high - low)
+        return Parabola(t * high * quadratic, -(t + high) * quadratic, quadratic)
+
     def value(self, shortfall: Tensor) -> Tensor:
         return shortfall.relu()
 
@@ -93,6 +115,12 @@ class SquaredHinge(Loss):
     name = "squared_hinge"
     dual_curvature = 0.5
     dual_is_capped = False
+
+    def parabola(self, t: Tensor, low: Tensor, high: Tensor) -> Parabola:
+        # The tangent at z = 0, bent as far as keeps it from rising above zero by z = high.
+        t = t.relu()
+        reached = (t / high).clamp(max=1)
+        return Parabola(t.square(), -2 * t, reached * (2 - reached))
 
     def value(self, shortfall: Tensor) -> Tensor:
         return shortfall.relu().square()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.limits import rounding
+from drss_dl.rounding import TINY, rounding
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.losses import Hinge
 from drss_dl.svm.problem import with_intercept
@@ -18,7 +18,6 @@ from drss_dl.svm.rows import Rows
 FIRST_COLUMNS = 32
 STEPS_PER_SET = 80
 PATIENCE = 8
-TINY = 1e-300
 
 
 class SparseSolution(NamedTuple):

@@ -1,51 +1,126 @@
 """A checked training set with its loss and kernel, as the solver's problems."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
+import torch
 from torch import Tensor
 
 from drss_dl.inputs import Samples
+from drss_dl.svm.accuracy import solve_accurately
+from drss_dl.svm.classes import Duel, check_scheme, class_pairs
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import Loss, get_loss
-from drss_dl.svm.problem import Problems, Solution, with_intercept
+from drss_dl.svm.problem import Point, Problems, Solution, with_intercept
 
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    samples: Samples
-    signs: Tensor  # (K, n): one row for two classes, else one for each against the rest
+    """P two-class problems. Their dual variables and margins share one (K, n) table: see `Duel`."""
+
+    samples: Samples  # whose X is our own copy
     features: Tensor  # (n, d + 1): X, or the kernel's factor, and a column of ones
     loss: Loss
     kernel: Kernel | None
     kernel_error: float
+    multi_class: str
 
     @classmethod
-    def of(cls, samples: Samples, loss: str, kernel: Any = None) -> Self:
+    def of(cls, samples: Samples, loss: str, kernel: Any = None, multi_class: str = "ovr") -> Self:
         chosen, kernel = get_loss(loss), check_kernel(kernel)
-        features, error = (samples.X, 0.0) if kernel is None else kernel.factorise(samples.X)
-        return cls(samples, samples.signs, with_intercept(features), chosen, kernel, error)
+        scheme = check_scheme(multi_class, len(samples.classes))
+        factor, error = (samples.X, 0.0) if kernel is None else kernel.factorise(samples.X)
+        features = with_intercept(factor)
+        own = replace(samples, X=features[:, :-1] if kernel is None else samples.X.clone())
+        return cls(own, features, chosen, kernel, error, scheme)
+
+    def __len__(self) -> int:
+        classes = len(self.samples.classes)
+        return len(self._pairs) if self.multi_class == "ovo" else 1 if classes == 2 else classes
 
     @property
     def class_shape(self) -> tuple[int, ...]:
-        return () if len(self.signs) == 1 else (len(self.signs),)
+        return () if len(self) == 1 else (len(self),)
 
-    def problems(self, weights: Tensor, lam: Tensor | float) -> Problems:
-        """K problems for each weight vector or value of λ, with the class running fastest."""
-        both = Problems.untilted(self.features, self.signs[:1], weights, lam, self.loss)
-        classes = len(self.signs)
-        if classes == 1:
-            return both
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return 1 if len(self) == 1 else len(self.samples.classes), len(self.samples)
+
+    def duel(self, number: int) -> Duel:
+        targets = self.samples.targets
+        if self.multi_class == "ovr":
+            members, positive = torch.arange(len(targets), device=targets.device), number
+            signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
+            return Duel(members, signs, torch.full_like(members, number))
+        negative, positive = self._pairs[number]
+        members = torch.cat([self._members[negative], self._members[positive]]).sort().values
+        own = targets[members]
+        return Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+
+    def duel_number(self, slot: int, sample: int) -> int:
+        """The problem that an entry of the table belongs to."""
+        if self.multi_class == "ovr":
+            return slot
+        return self._pairs.index(sorted([slot, int(self.samples.targets[sample])]))
+
+    def rows(self, duel: Duel) -> Tensor:
+        """The features of a problem's members."""
+        return self.features if self.multi_class == "ovr" else self.features[duel.members]
+
+    def solve(
+        self, weights: Tensor, lam: Tensor | float, start: Point | None = None, **limits: Any
+    ) -> Solution:
+        """For B weight vectors or values of λ: β is (B, P, d), and the tables are (B, K, n)."""
+        both = Problems.untilted(self.features, self.features[:, -1], weights, lam, self.loss)
+        if start is not None:
+            start = Point(*(values.expand(len(both), -1, -1) for values in start))
+        solve = self._solve_pairs if self.multi_class == "ovo" else self._solve_against_rest
+        return solve(both, start, limits)
+
+    def coefficients(
+        self, weights: Tensor, lam: Tensor | float, found: Solution
+    ) -> tuple[Tensor, Tensor]:
+        """(B, P, ·) coefficients and (B, P) intercepts. A kernel has one coefficient a sample."""
+        if self.kernel is None:
+            return found.beta[..., :-1].clone(), found.beta[..., -1].clone()
+        strengths = torch.as_tensor(lam, dtype=weights.dtype, device=weights.device).view(-1, 1, 1)
+        mass = found.dual * weights[..., None, :] / strengths
+        expansion = mass.new_zeros(len(mass), len(self), len(self.samples))
+        for number, (members, signs, slots) in enumerate(map(self.duel, range(len(self)))):
+            expansion[:, number, members] = mass[:, slots, members] * signs
+        return expansion, expansion.sum(2)
+
+    def _solve_against_rest(self, both: Problems, start: Point | None, limits: Any) -> Solution:
         weights, lam = (
-            values if len(values) == 1 else values.repeat_interleave(classes, dim=0)
+            values if len(values) == 1 else values.repeat_interleave(len(self), dim=0)
             for values in (both.weights, both.lam)
         )
-        signs = self.signs.repeat(len(both), 1)
-        return Problems.untilted(self.features, signs, weights, lam, self.loss)
+        signs = self.samples.signs.repeat(len(both) if len(self) > 1 else 1, 1)
+        problems = Problems.untilted(self.features, signs, weights, lam, self.loss)
+        flat = start and Point(*(values.flatten(0, 1) for values in start))
+        found = solve_accurately(problems, flat, **limits)
+        return Solution(*(values.unflatten(0, (len(both), len(self))) for values in found))
 
-    def coefficients(self, problems: Problems, solution: Solution) -> tuple[Tensor, Tensor]:
-        """Each problem's coefficients and intercept. A kernel has one coefficient a sample."""
-        if self.kernel is None:
-            return solution.beta[:, :-1], solution.beta[:, -1]
-        expansion = solution.dual * problems.weights * problems.signs / problems.lam
-        return expansion, expansion.sum(1)
+    def _solve_pairs(self, both: Problems, start: Point | None, limits: Any) -> Solution:
+        dual = self.features.new_zeros(len(both), *self.table_shape)
+        margins, parts = torch.full_like(dual, torch.inf), []
+        for number, duel in enumerate(map(self.duel, range(len(self)))):
+            members, signs, slots = duel
+            weights = both.weights[:, members]
+            problems = Problems.untilted(self.rows(duel), signs, weights, both.lam, self.loss)
+            own = start and Point(start.beta[:, number], start.dual[:, slots, members])
+            found = solve_accurately(problems, own, **limits)
+            dual[:, slots, members], margins[:, slots, members] = found.dual, found.margins
+            parts.append((found.beta, found.objective, found.gap))
+        beta, objective, gap = (torch.stack(values, dim=1) for values in zip(*parts, strict=True))
+        return Solution(beta, dual, margins, objective, gap)
+
+    @cached_property
+    def _pairs(self) -> list[list[int]]:
+        return class_pairs(len(self.samples.classes), self.features.device).T.tolist()
+
+    @cached_property
+    def _members(self) -> list[Tensor]:
+        classes = range(len(self.samples.classes))
+        return [(self.samples.targets == target).nonzero()[:, 0] for target in classes]

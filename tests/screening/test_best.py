@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.rates import ROWS, load_row
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, audit, fit_svm, screen_samples
-from drss_dl.screening import level_set
+from drss_dl.screening.search import level_set
 from tests.datasets import LOSSES, SHARED, SHIFTS, awkward_problems, blobs
 from tests.oracle import assert_safe, beta_of, signed_rows
 

@@ -8,10 +8,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import Screener
-from drss_dl.screening.effort import Budget
-from drss_dl.screening.objective import Objective
-from drss_dl.screening.region import Region
-from drss_dl.screening.surrogate import Premises, Tuning
+from drss_dl.screening.proof.objective import Objective
+from drss_dl.screening.proof.surrogate import Premises, Tuning
+from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.region import Region
 from drss_dl.svm.losses import get_loss
 from tests.datasets import LOSSES, SHIFTS, blobs
 from tests.oracle import Oracle, extreme_weights

@@ -25,12 +25,16 @@ class Encoder:
     head_weight: Tensor
     head_bias: Tensor
 
+    def __post_init__(self) -> None:
+        for name in ("head_weight", "head_bias"):  # the head's owner may go on training it
+            object.__setattr__(self, name, getattr(self, name).detach().clone())
+
     def embed(
         self, images: Iterable[Any], weights: PathLike | None = None, device: torch.device = CPU
     ) -> Tensor:
         """Embed paths or PIL images. `weights` says where the backbone's file is, if it moved."""
         from drss_dl.data.images import read_image, to_rgb
-        from drss_dl.deep.backbone import Backbone  # torchvision is slow to import
+        from drss_dl.encoders.backbone import Backbone  # torchvision is slow to import
 
         location = self.weights if weights is None else str(weights)
         backbone = Backbone(self.backbone, location, self.image_size, device)

@@ -9,8 +9,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from drss_dl.data.images import Images
-from drss_dl.deep.backbone import Backbone
-from drss_dl.deep.cache import Cache, Tensors
+from drss_dl.encoders.backbone import Backbone
+from drss_dl.encoders.cache import Cache, Tensors
 from drss_dl.errors import InputError
 
 SHARD_SIZE = 256  # an interruption, or a changed image, costs at most this many forward passes

@@ -1,11 +1,15 @@
-"""The sphere rule: a ball of half the paper's radius, whose centre moves with the weights."""
+"""The sphere rule: a ball of half the paper's radius, whose centre moves with the weights.
+
+It follows docs/proofs/closed-forms.md.
+"""
 
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from drss_dl.screening.anchor import Anchor
+from drss_dl.rounding import CLEARANCE
+from drss_dl.screening.proof.anchor import Anchor
 
 
 class Sphere:
@@ -29,24 +33,23 @@ class Sphere:
         self._radius = (self._c0 + self._c1 + self._c2).sqrt() + self._error
         self.longest = (base + self._stretch + self._radius) * (1 + anchor.rounding)  # ‖β* − β‖
 
-    def ranges(self, directions: Tensor) -> tuple[Tensor, Tensor]:
-        """The least and the greatest v·(β* − β), for each row v."""
-        return self._ranges(directions, self._drift(directions))
+    def reach(self, rows: Tensor) -> Tensor:
+        """The greatest −v·(β* − β) for each row v, and then the greatest +v·(β* − β), or zero."""
+        spread, middle = self._spread(rows, self._drift(rows)), rows @ self.offset
+        return torch.cat([spread - middle, spread + middle]).relu()
 
     def removable(self) -> Tensor:
         """Which samples are proven to stay outside the margin."""
-        return -self._ranges(self.anchor.rows, self._row_drift)[0] < self.anchor.spare
+        rows = self.anchor.rows
+        return self._spread(rows, self._row_drift) - rows @ self.offset < self.anchor.spare
 
     def critical_scales(self) -> Tensor:
         """For each sample, the greatest scale t of the set at which the rule removes it."""
-        anchor = self.anchor
-        spare = anchor.spare + anchor.rows @ self.offset - anchor.norms * self._error
-        return first_contact(spare, self._row_drift, anchor.norms, (self._c0, self._c1, self._c2))
+        anchor, squared_radius = self.anchor, (self._c0, self._c1, self._c2)
+        return critical_scales(anchor, anchor.rows @ self.offset, self._row_drift, squared_radius)
 
-    def _ranges(self, directions: Tensor, drift: Tensor) -> tuple[Tensor, Tensor]:
-        spread = (drift + directions.norm(dim=1) * self._radius) * (1 + self.anchor.rounding)
-        middle = directions @ self.offset
-        return middle - spread, middle + spread
+    def _spread(self, directions: Tensor, drift: Tensor) -> Tensor:
+        return (drift + directions.norm(dim=1) * self._radius) * (1 + self.anchor.rounding)
 
     def _drift(self, directions: Tensor) -> Tensor:
         """How far the centre can move along each direction."""
@@ -59,12 +62,15 @@ class Sphere:
         return self._drift(self.anchor.rows)
 
 
-def first_contact(
-    spare: Tensor, drift: Tensor, norms: Tensor, squared_radius: tuple[Tensor, Tensor, Tensor]
+def critical_scales(
+    anchor: Anchor, rise: Tensor, drift: Tensor, squared_radius: tuple[Tensor, Tensor, Tensor]
 ) -> Tensor:
-    """Just under the least t ≥ 0 with t·drift + norms·sqrt(c₀ + c₁t + c₂t²) ≥ spare."""
-    c0, c1, c2 = (norms.square() * coefficient for coefficient in squared_radius)
+    """Just under the least t ≥ 0 at which t·drift + ‖a‖ sqrt(c₀ + c₁t + c₂t²) − rise is too much."""
+    # These two grow with the weights, which at scale t are at most 1 + t times the set's own top.
+    error = anchor.norms * anchor.residual_error / anchor.lam
+    spare, drift = anchor.spare + rise - error, drift + error + anchor.slack
+    c0, c1, c2 = (anchor.norms.square() * coefficient for coefficient in squared_radius)
     constant, linear = spare.square() - c0, 2 * spare * drift + c1
     quadratic = (c2 - drift.square()).relu()
     root = 2 * constant / (linear + (linear.square() + 4 * quadratic * constant).sqrt())
-    return torch.where((spare > 0) & (constant > 0), root * (1 - 1e-6), 0)
+    return torch.where((spare > 0) & (constant > 0), root * (1 - CLEARANCE), 0)

@@ -7,7 +7,7 @@ and a clamp. It proves nothing by itself: any feasible dual point is safe. So it
 import torch
 from torch import Tensor
 
-from drss_dl.screening.objective import Objective
+from drss_dl.screening.proof.objective import Objective
 
 STIFFNESS = 0.15  # the dual step, in units of α's range over a margin's typical move
 STEPS_PER_MOVE = 5

@@ -1,9 +1,12 @@
-"""The paper's rule: a ball around β whose radius is set by the worst duality gap."""
+"""The paper's rule: a ball around β whose radius is set by the worst duality gap.
+
+It follows docs/proofs/closed-forms.md.
+"""
 
 from torch import Tensor
 
-from drss_dl.screening.anchor import Anchor
-from drss_dl.screening.sphere import first_contact
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.sphere import critical_scales
 
 
 def paper_radius(anchor: Anchor) -> Tensor:
@@ -30,5 +33,5 @@ def paper_critical_scales(anchor: Anchor) -> Tensor:
         2 * base * stretch + 2 * anchor.shift.support(anchor.nominal, mismatch) / lam,
         stretch.square(),
     )
-    spare = anchor.spare - anchor.norms * anchor.residual_error / lam
-    return first_contact(spare, 0 * spare, anchor.norms, squared_radius)
+    still = anchor.norms.new_zeros(())
+    return critical_scales(anchor, still, still, squared_radius)

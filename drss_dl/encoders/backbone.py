@@ -15,7 +15,7 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from drss_dl.data.download import downloading
-from drss_dl.deep.streamline import streamlined
+from drss_dl.encoders.streamline import streamlined
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import CPU
 

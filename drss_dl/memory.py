@@ -1,6 +1,4 @@
-"""How much memory and rounding error the mathematics allows itself."""
-
-import torch
+"""How much memory an input or a batch of problems may take."""
 
 from drss_dl.errors import InputError
 
@@ -17,17 +15,6 @@ MAX_TEXT_BYTES = 512 * 2**20
 
 MAX_KERNEL_SAMPLES = 5000
 """A kernel needs a few n × n matrices, and time that grows as n³."""
-
-CLEARANCE = 1e-6
-"""A removable sample's proven margin exceeds 1 by at least this much."""
-
-WEIGHT_SLACK = 1e-9
-"""Weights count as covered if only rounding, of this relative size, puts them outside a set."""
-
-
-def rounding(terms: int) -> float:
-    """A bound, with room to spare, on the relative error of a float64 sum of products."""
-    return 4 * (terms + 16) * torch.finfo(torch.float64).eps
 
 
 def batch_slices(count: int, floats_each: int, budget: int | None = None) -> list[slice]:

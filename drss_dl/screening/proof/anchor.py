@@ -1,11 +1,13 @@
-"""The one solved problem from which every rule starts."""
+"""The one solved problem from which every rule starts, in the notation of docs/proofs/."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 from torch import Tensor
 
-from drss_dl.limits import CLEARANCE, rounding
+from drss_dl.rounding import CLEARANCE, rounding
+from drss_dl.screening.proof.kernels import kernel_slack
+from drss_dl.screening.proof.proposals import feasible_dual, finite
 from drss_dl.shifts import Shift
 from drss_dl.shifts.base import Image
 from drss_dl.svm.losses import Loss
@@ -13,7 +15,7 @@ from drss_dl.svm.losses import Loss
 
 @dataclass(frozen=True, eq=False)
 class Anchor:
-    """A two-class problem, a set of weights, and any β and feasible α.
+    """A two-class problem, a set of weights, and any β and α.
 
     No rule assumes that β and α are optimal: a poor pair only proves less.
     """
@@ -26,7 +28,12 @@ class Anchor:
     loss: Loss
     beta: Tensor  # (d,)
     dual: Tensor  # (n,)
-    slack: Tensor | float = 0.0  # how far true margins may be from those of `rows`
+    kernel_error: float = 0.0  # a bound on the error of the features' Gram matrix
+
+    def __post_init__(self) -> None:
+        n, d = self.features.shape
+        object.__setattr__(self, "beta", finite(self.beta, d))
+        object.__setattr__(self, "dual", feasible_dual(self.dual, self.loss, n))
 
     @cached_property
     def rows(self) -> Tensor:
@@ -40,6 +47,10 @@ class Anchor:
     @cached_property
     def center(self) -> Tensor:
         return self.shift.center(self.nominal)
+
+    @cached_property
+    def high(self) -> Tensor:
+        return self.shift.bounds(self.nominal)[1]
 
     @cached_property
     def norms(self) -> Tensor:
@@ -58,9 +69,19 @@ class Anchor:
         return rounding(len(self.beta)) * (beta.abs() @ self.rows.abs().T + 1)
 
     @cached_property
+    def slack(self) -> Tensor:
+        """How far the true margins may be from those of `rows`."""
+        return kernel_slack(self.norms, self.kernel_error, self.high, self.lam, self.loss)
+
+    @cached_property
+    def floor(self) -> Tensor:
+        """The margin that a removable sample must be proven to stay above."""
+        return 1 + CLEARANCE + self.slack
+
+    @cached_property
     def spare(self) -> Tensor:
         """A sample is removable if its margin is proven to fall by less than this."""
-        return self.margins - self.margin_error - self.slack - (1 + CLEARANCE)
+        return self.margins - self.margin_error - self.floor
 
     @cached_property
     def scaled_rows(self) -> Tensor:
@@ -82,8 +103,8 @@ class Anchor:
     @cached_property
     def residual_error(self) -> Tensor:
         """A bound on the rounding error in the norm of Zᵀw − λβ, for any covered w."""
-        high = self.shift.bounds(self.nominal)[1]
-        return self.rounding * ((high * self.dual) @ self.norms + self.lam * self.beta.norm())
+        mass = (self.high * self.dual) @ self.norms
+        return self.rounding * (mass + self.lam * self.beta.norm())
 
     @cached_property
     def image(self) -> Image:

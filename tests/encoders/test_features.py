@@ -9,11 +9,11 @@ from torchvision.transforms import v2
 
 from drss_dl import InputError
 from drss_dl.data.images import ImageArray
-from drss_dl.deep import features
-from drss_dl.deep.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
-from drss_dl.deep.cache import Cache
-from drss_dl.deep.features import extract_features
-from drss_dl.deep.streamline import streamlined
+from drss_dl.encoders import features
+from drss_dl.encoders.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
+from drss_dl.encoders.cache import Cache
+from drss_dl.encoders.features import extract_features
+from drss_dl.encoders.streamline import streamlined
 
 PIXELS = Backbone("pixels", None, 8)
 

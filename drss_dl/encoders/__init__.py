@@ -1,0 +1,1 @@
+"""From raw data to embeddings: backbones, the head, and their cache."""

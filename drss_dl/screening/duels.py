@@ -1,0 +1,95 @@
+"""Screening each two-class problem of a task, on the samples that no other has ruled out."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.progress import progress_bar
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.paper import paper_critical_scales, paper_rule
+from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.screening.proof.verdict import Proofs, in_every_problem
+from drss_dl.screening.search.effort import Budget, allowed_work
+from drss_dl.screening.search.plan import search
+from drss_dl.shifts import Shift
+from drss_dl.svm.problem import Solution
+from drss_dl.svm.task import Task
+
+
+class Anchors(Sequence[Anchor]):
+    """Each problem's anchor, made afresh on each use, since it comes to hold large values."""
+
+    def __init__(
+        self, task: Task, fit: Solution, nominal: Tensor, shift: Shift, lam: float
+    ) -> None:
+        self.task, self.fit, self.nominal, self.shift, self.lam = task, fit, nominal, shift, lam
+
+    def __len__(self) -> int:
+        return len(self.task)
+
+    def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
+        task, beta = self.task, self.fit.beta[0, number]
+        members, signs, slots = duel = task.duel(number)
+        terms = self.nominal[members], self.shift.restricted(members), self.lam, task.loss
+        dual = self.fit.dual[0, slots, members]
+        return Anchor(task.rows(duel), signs, *terms, beta, dual, task.kernel_error)
+
+
+class Outcome(NamedTuple):
+    removable: Tensor
+    by_paper: Tensor
+    critical_radius: Tensor
+    hopeful: Tensor  # the samples that were not seen to be needed under any covered weights
+    exhausted: bool  # whether some search ran out of budget, or could not be afforded
+
+
+def screen_duels(anchors: Anchors, rule: str, effort: float, progress: bool) -> Outcome:
+    n, members = len(anchors.nominal), [anchors.task.duel(i).members for i in range(len(anchors))]
+    critical = torch.full_like(anchors.nominal, math.inf)
+    hopeful, by_paper, proven, crowding = critical > 0, [], [], []
+    for own, anchor in zip(members, anchors, strict=True):
+        paper, closed, radii = _closed_forms(anchor, rule)
+        by_paper.append(paper)
+        proven.append(closed)
+        critical[own] = critical[own].minimum(radii)
+        hopeful[own] &= anchor.spare > 0
+        crowding.append(int((anchor.spare <= 0).sum()))
+    exhausted = False
+    if rule == "best":
+        # The hardest problems rule out the most, which leaves the others less to prove.
+        order = sorted(range(len(anchors)), key=lambda number: -crowding[number])
+        alive = hopeful.clone()
+        with progress_bar("Screening", len(order), progress) as bar:
+            for done, number in enumerate(order):
+                own = members[number]
+                wanted = alive[own] & ~proven[number]
+                if wanted.any():
+                    proofs = Proofs(anchors[number], proven[number])
+                    budget = Budget(allowed_work(effort, *proofs.anchor.rows.shape), bar)
+                    hopeful[own] &= search(proofs, wanted, budget) | ~wanted
+                    proven[number] = proofs.removable()
+                    exhausted |= budget.fell_short
+                alive[own] &= proven[number]
+                bar.update(max(0, done + 1 - bar.n))
+    removable = in_every_problem(n, members, proven)
+    just_beyond = math.nextafter(anchors.shift.radius, math.inf)
+    critical = critical.maximum(removable.double() * just_beyond)
+    return Outcome(removable, in_every_problem(n, members, by_paper), critical, hopeful, exhausted)
+
+
+def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:
+    """The paper's verdicts, the verdicts of `rule` so far, and the critical radii."""
+    by_paper = paper_rule(anchor)
+    yardstick = anchor.shift.yardstick()
+    measured = anchor if yardstick is anchor.shift else replace(anchor, shift=yardstick)
+    if rule == "paper":
+        proven, scales = by_paper, paper_critical_scales(measured)
+    else:
+        sphere = Sphere(anchor)
+        proven = by_paper | sphere.removable()
+        scales = (sphere if measured is anchor else Sphere(measured)).critical_scales()
+    return by_paper, proven, (scales * yardstick.radius).nan_to_num(0, posinf=math.inf)

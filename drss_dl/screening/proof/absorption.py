@@ -1,0 +1,76 @@
+"""The absorption rule: the sphere rule, with dual variables that answer the shift.
+
+It follows docs/proofs/absorption.md.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.memory import batch_slices
+from drss_dl.rounding import rounding
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.proposals import finite
+
+
+class Absorption(NamedTuple):
+    """The dual point u = mass − gains·patterns·δ′, which holds for the v samples in play."""
+
+    used: Tensor  # (n,) bool: the samples outside the margin that take part. All others do
+    mass: Tensor  # (v,)
+    gains: Tensor  # (v, r)
+    patterns: Tensor  # (r, v)
+
+
+def applies(anchor: Anchor) -> bool:
+    return anchor.loss.dual_is_capped and not anchor.loss.dual_curvature and anchor.shift.solid
+
+
+def in_play(anchor: Anchor, used: Tensor) -> Tensor:
+    return (used.bool() | ~(anchor.spare > 0)).nonzero()[:, 0]
+
+
+def absorption_rule(anchor: Anchor, proposal: Absorption) -> Tensor:
+    """Which samples are proven to stay outside the margin."""
+    which, lam = in_play(anchor, proposal.used), anchor.lam
+    if not applies(anchor) or not len(which):
+        return torch.zeros_like(anchor.spare, dtype=torch.bool)
+    v, rank = len(which), len(proposal.patterns)
+    rows, norms, t = anchor.rows[which], anchor.norms[which], 1 - anchor.margins[which]
+    shift, nominal, center = (
+        anchor.shift.restricted(which),
+        anchor.nominal[which],
+        anchor.center[which],
+    )
+    allowance = anchor.rounding + rounding(rank)
+
+    # Make u feasible for every δ′, by shrinking the gains of the samples that lack the room.
+    mass = finite(proposal.mass, v).relu().minimum(center)
+    gains, patterns = finite(proposal.gains, v, rank), finite(proposal.patterns, rank, v)
+    swing = torch.cat(
+        [shift.support(nominal, gains[part] @ patterns) for part in batch_slices(v, 3 * v)]
+    )
+    sizes = gains.abs() @ shift.support(nominal, patterns.abs())  # of the terms of each swing
+    room = mass.minimum(center - mass) / ((swing + allowance * sizes) * (1 + allowance))
+    room = room.nan_to_num(0).clamp(max=1)
+    gains, sizes = gains * room[:, None], sizes * room
+
+    # λ‖Δ‖² ≤ Δ·(residual + Rᵀδ′) + mismatch + slope·δ′
+    left = rows - patterns.T @ (gains.T @ rows)  # R
+    residual, slope = mass @ rows - lam * anchor.beta, (t @ gains) @ patterns
+    magnitude = center + sizes
+    mismatch = center @ t.relu() - mass @ t
+    mismatch = mismatch + magnitude @ (2 * anchor.margin_error[which] + allowance * t.abs())
+    error = allowance * (
+        magnitude @ norms + shift.support(nominal, norms) + lam * anchor.beta.norm()
+    )
+    if not (left.sum() + slope.sum() + error).isfinite():
+        return torch.zeros_like(anchor.spare, dtype=torch.bool)
+
+    moving = shift.max_quadratic(nominal, 2 * lam * slope, left, residual)
+    radius = (moving.relu() / (2 * lam**2) + mismatch.relu() / lam).sqrt() + 2 * error / lam
+    factor = shift.image(nominal, left).factor
+    drift = (anchor.rows @ factor.T).norm(dim=1) + allowance * factor.norm() * anchor.norms
+    fall = (drift / (2 * lam) + anchor.norms * radius) * (1 + allowance)
+    return fall - anchor.rows @ residual / (2 * lam) < anchor.spare

@@ -1,0 +1,100 @@
+"""The level-set rule: which guessed ranges are proven. This is step 6 of docs/proofs/level-set.md.
+
+A guess gives a convex region that holds every optimum within the guess. If the region lies strictly
+inside the guess, no optimum is outside it.
+"""
+
+import torch
+from torch import Tensor
+
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.enclosure import Enclosure, Reach
+from drss_dl.screening.proof.proposals import finite
+from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises, checked_axes
+
+
+class Trial:
+    """A guess, its function F, and the bounds on the region F ≤ 0 that have been shown so far."""
+
+    def __init__(self, anchor: Anchor, guess: Guess, choices: Choices, axes: Axes) -> None:
+        self.anchor, self.premises = anchor, Premises(anchor, guess)
+        self.assumed, self.axes = (
+            self.premises.assumed(choices),
+            checked_axes(axes, len(anchor.beta)),
+        )
+        self.objective = self.premises.objective(self.premises.bound(choices), self.axes)
+        self.enclosure: Enclosure | None = None
+
+    def enclose(self, dual: Tensor, axes: Tensor, shape: Tensor) -> Enclosure:
+        if self.objective is None:
+            raise ValueError("This guess gave no convex function.")
+        self.enclosure = Enclosure(self.objective, dual, axes, shape)
+        self._watched: dict[str, Reach] = {}
+        return self.enclosure
+
+    @property
+    def margins(self) -> Reach:
+        return self._reach("margins", self.anchor.rows)
+
+    def along(self, rows: Tensor) -> Reach:
+        """Bounds along other directions. Only those of the latest directions are remembered."""
+        known = self._watched.get("axes")
+        if known is not None and not torch.equal(known.rows, rows):
+            del self._watched["axes"]
+        return self._reach("axes", finite(rows, *rows.shape))
+
+    def _reach(self, name: str, rows: Tensor) -> Reach:
+        if self.enclosure is None:
+            raise ValueError("The region has no enclosure yet.")
+        if name not in self._watched:
+            self._watched[name] = Reach(self.enclosure, rows)
+        return self._watched[name]
+
+
+class LevelSetProof:
+    """What is proven about Δ = β* − β, for all covered optima β*. It starts as the sphere rule."""
+
+    def __init__(self, anchor: Anchor) -> None:
+        self.anchor, self.sphere = anchor, Sphere(anchor)
+        self._reach, self._radius = self.sphere.reach(anchor.rows), self.sphere.longest
+        self._proven: Trial | None = None
+
+    @property
+    def reach(self) -> Tensor:
+        """(2n,) the most that each margin can fall, and then the most that it can rise."""
+        return self._reach.clone()
+
+    @property
+    def radius(self) -> Tensor:
+        return self._radius.clone()
+
+    def along(self, rows: Tensor) -> Tensor:
+        """The same as `reach`, for other rows."""
+        known = self.sphere.reach(rows)
+        return known if self._proven is None else known.fmin(self._proven.along(rows)[:].relu())
+
+    def confirm(self, trial: Trial) -> bool:
+        """Accept the trial if its region is strictly inside each limit that is not yet proven."""
+        if trial.anchor is not self.anchor or trial.enclosure is None:
+            return False
+        premises, sides, axes = trial.premises, trial.assumed, trial.axes
+        checks = [
+            (trial.margins[sides], premises.reach[sides], self._reach[sides]),
+            (trial.enclosure.radius, premises.radius, self._radius),
+            (trial.along(axes.rows)[:], axes.reach, self.along(axes.rows)),
+        ]
+        if not all(((found < limit) | (limit >= known)).all() for found, limit, known in checks):
+            return False
+        self._proven = trial
+        self.collect()
+        return True
+
+    def collect(self) -> None:
+        """Take in the latest bounds on the region that was last confirmed."""
+        if self._proven is not None and self._proven.enclosure is not None:
+            self._reach = self._reach.fmin(self._proven.margins[:].relu())
+            self._radius = self._radius.fmin(self._proven.enclosure.radius)
+
+    def removable(self) -> Tensor:
+        return self._reach[: len(self.anchor.rows)] < self.anchor.spare

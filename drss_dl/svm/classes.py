@@ -1,0 +1,49 @@
+"""How many classes become two-class problems, and how their scores become one class again."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.errors import InputError, unknown_name
+
+SCHEMES = ("ovr", "ovo")
+MAX_PAIRS = 20_000
+
+
+class Duel(NamedTuple):
+    """One two-class problem. Its dual variables and margins are at [slots, members] of (K, n)."""
+
+    members: Tensor  # (m,) the samples that take part
+    signs: Tensor  # (m,)
+    slots: Tensor  # (m,) the problem's class or, in pairs, each member's opposing class
+
+
+def check_scheme(multi_class: str, n_classes: int = 2) -> str:
+    """The scheme in effect. Two classes are one problem either way, which counts as "ovr"."""
+    if multi_class not in SCHEMES:
+        raise unknown_name("multi_class", multi_class, SCHEMES)
+    pairs = n_classes * (n_classes - 1) // 2
+    if multi_class == "ovo" and pairs > MAX_PAIRS:
+        raise InputError(
+            f'{n_classes:,} classes make {pairs:,} pairs, and multi_class="ovo" takes at most '
+            f'{MAX_PAIRS:,} (200 classes). Use "ovr", or merge classes.'
+        )
+    return multi_class if n_classes > 2 else "ovr"
+
+
+def class_pairs(n_classes: int, device: torch.device) -> Tensor:
+    """(2, P): the negative and the positive class of each pair, as (0, 1), (0, 2), ... (1, 2), ..."""
+    return torch.triu_indices(n_classes, n_classes, 1, device=device)
+
+
+def votes(scores: Tensor, n_classes: int) -> Tensor:
+    """From (..., P) scores of the pairs to (..., K): wins, plus a fraction that breaks ties."""
+    negative, positive = class_pairs(n_classes, scores.device)
+
+    def by_class(as_negative: Tensor, as_positive: Tensor) -> Tensor:
+        totals = scores.new_zeros(*scores.shape[:-1], n_classes)
+        return totals.index_add(-1, negative, as_negative).index_add(-1, positive, as_positive)
+
+    won, summed = (scores > 0).to(scores.dtype), by_class(-scores, scores)
+    return by_class(1 - won, won) + summed / (2 * summed.abs().amax(-1, keepdim=True) + 2)
