@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint install
+.PHONY: run test lint mutants install
 
 run: $(VENV)/.installed  ## the offline default; pass settings as ARGS="lam=100 S=2"
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -14,6 +14,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+mutants: $(VENV)/.installed-dev  ## faults the checker on purpose; see docs/architecture.md
+	$(BIN)/python tools/mutate.py $(ARGS)
 
 install: $(VENV)/.installed-dev
 

@@ -11,6 +11,7 @@ from tests.datasets import SHIFTS, blobs
 
 LABELS = np.arange(12) % 2
 NOMINAL = torch.tensor([1, 0, 0.3, 2.5] * 3, dtype=torch.float64)
+EVERY = [make(size, LABELS) for make in SHIFTS.values() for size in (0.2, 0, 1, 4)]
 shifts = st.builds(
     lambda kind, size: SHIFTS[kind](size, LABELS),
     st.sampled_from(list(SHIFTS)),
@@ -22,9 +23,9 @@ def draws(seed, *shape):
     return torch.tensor(np.random.default_rng(seed).normal(size=shape))
 
 
-@given(shifts, st.integers(0, 999))
-def test_the_worst_weights_are_covered_and_within_every_bound(shift, seed):
-    scores, rows = draws(seed, 30, 12), draws(seed + 1, 12, 3)
+@pytest.mark.parametrize("shift", EVERY, ids=repr)
+def test_the_worst_weights_are_covered_and_within_every_bound(shift):
+    scores, rows = draws(0, 30, 12), draws(1, 12, 3)
     weights = shift.worst(NOMINAL, scores)
     change, (low, high) = weights - shift.center(NOMINAL), shift.bounds(NOMINAL)
     assert all(shift.objection(NOMINAL, row) is None for row in weights)

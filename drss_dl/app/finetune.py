@@ -15,6 +15,7 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
+from drss_dl.app.memo import Memo
 from drss_dl.app.screened import Screened
 from drss_dl.app.settings import as_path, build, choose_device
 from drss_dl.app.shifts import build_shift
@@ -46,17 +47,10 @@ class Finetuned(NamedTuple):
     source_bytes: np.ndarray
 
 
-_latest: dict[str, Finetuned] = {}
-
-
-def screen_images(cfg: DictConfig, sweep: str | None = None) -> Screened:
-    """Runs with the same `sweep` take the images to be unchanged, and do not read them again."""
+def screen_images(cfg: DictConfig, memo: Memo) -> Screened:
     settings = OmegaConf.masked_copy(cfg, ["backbone", "head", "seed", "device"])
-    key = f"{sweep} {settings} {OmegaConf.to_container(cfg.dataset, resolve=True)}"
-    tuned = _latest.get(key) or finetune(cfg)
-    _latest.clear()
-    if sweep is not None:
-        _latest[key] = tuned
+    key = f"{settings} {OmegaConf.to_container(cfg.dataset, resolve=True)}"
+    tuned: Finetuned = memo.fetch(key, lambda: finetune(cfg))
     images, train = tuned.images, tuned.split.train
     all_labels = np.asarray(images.labels)
     labels, device = all_labels[train], choose_device(cfg.device)

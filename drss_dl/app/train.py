@@ -2,9 +2,9 @@
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
-from hydra.types import RunMode
 from omegaconf import DictConfig
 
+from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import REPORT, Summary, write_outputs
 from drss_dl.app.settings import as_path, check_settings, plain_errors
 from drss_dl.app.tabular import screen_table
@@ -13,7 +13,7 @@ from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import SCOPE, Certificate
 
 
-def train(cfg: DictConfig, sweep: str | None = None) -> Summary:
+def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     """Run the pipeline, write its files into `cfg.output_dir`, and return its summary."""
     check_settings(cfg)
     if cfg.dataset.kind == "table":
@@ -21,7 +21,7 @@ def train(cfg: DictConfig, sweep: str | None = None) -> Summary:
     else:
         from drss_dl.app.finetune import screen_images  # tables need not wait for Lightning
 
-        run = screen_images(cfg, sweep)
+        run = screen_images(cfg, memo or Memo())
     found = None
     if cfg.audit and isinstance(run.certificate, Certificate):
         found = audit(run.certificate, run.X, run.labels, progress=cfg.progress)
@@ -35,9 +35,13 @@ def train(cfg: DictConfig, sweep: str | None = None) -> Summary:
     return summary
 
 
-@hydra.main(config_path="pkg://drss_dl.conf", config_name="train", version_base="1.3")
-def main(cfg: DictConfig) -> None:
-    job = HydraConfig.get()
-    cfg.output_dir = job.runtime.output_dir
-    with plain_errors():
-        train(cfg, job.sweep.dir if job.mode == RunMode.MULTIRUN else None)
+def main() -> None:
+    memo = Memo()
+
+    @hydra.main(config_path="pkg://drss_dl.conf", config_name="train", version_base="1.3")
+    def job(cfg: DictConfig) -> None:
+        cfg.output_dir = HydraConfig.get().runtime.output_dir
+        with plain_errors():
+            train(cfg, memo)
+
+    job()

@@ -88,16 +88,17 @@ class Verdicts:
         values["classes"] = tuple(stored["classes"])
         if stored.get("kernel"):
             values["kernel"] = Kernel(**stored["kernel"])
-        # A field that version 1 lacks has a default, which is what that version meant.
+        # What version 1 lacks has a default, which is what that version meant.
         return cls(
             **{field.name: values[field.name] for field in fields(cls) if field.name in values}
         )
 
     def __repr__(self) -> str:
+        advice = vars(self).get("advice", "")
         return (
             f"<{type(self).__name__}: {self.n_removable:,} of {len(self.removable):,} {self.UNIT} "
             f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
-            f"if {self.shift.describe()}. {' '.join(filter(None, [SCOPE, vars(self).get('advice')]))}>"
+            f"if {self.shift.describe()}. {SCOPE}{advice and ' '}{advice}>"
         )
 
 

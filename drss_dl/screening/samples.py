@@ -52,7 +52,7 @@ def screen_samples(
         sample_weight: (n,) nominal weights, around which `shift` lies. The default is all ones.
         rule: "paper", "sphere", or "best", which is the union of all rules that apply.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
-        advice: whether a small certificate says why, and looks for a smaller shift that does better.
+        advice: whether a small certificate says why, and names a shift that does better.
         progress: whether to show a bar once screening has taken a second.
         tol, max_iter: as for `fit_svm`. A solver stopped early proves less, never wrongly.
     """

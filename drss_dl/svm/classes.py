@@ -33,7 +33,7 @@ def check_scheme(multi_class: str, n_classes: int = 2) -> str:
 
 
 def class_pairs(n_classes: int, device: torch.device) -> Tensor:
-    """(2, P): the negative and the positive class of each pair, as (0, 1), (0, 2), ... (1, 2), ..."""
+    """(2, P): each pair's negative and positive class, as (0, 1), (0, 2), ... (1, 2), ..."""
     return torch.triu_indices(n_classes, n_classes, 1, device=device)
 
 

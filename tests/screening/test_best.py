@@ -1,15 +1,15 @@
 """The level-set rule and the group rule, through rule="best"."""
 
+import re
 from itertools import product
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.rates import ROWS, load_row
-from drss_dl import Box, GroupShift, L1Ball, L2Ball, audit, fit_svm, screen_samples
+from benchmarks.rates import LARGE_ROWS, ROWS, load_row
+from drss_dl import Box, GroupShift, L1Ball, L2Ball, Screener, audit, fit_svm, screen_samples
 from drss_dl.screening.search import level_set
 from tests.datasets import LOSSES, SHARED, SHIFTS, awkward_problems, blobs
 from tests.oracle import assert_safe, beta_of, signed_rows
@@ -21,7 +21,7 @@ from tests.oracle import assert_safe, beta_of, signed_rows
 def test_awkward_problems_are_safe(kind, loss, problem, size):
     X, y, weights, lam = problem
     shift = SHIFTS[kind](size, y)
-    best = screen_samples(X, y, lam, shift, weights, loss, effort=0.1)
+    best = screen_samples(X, y, lam, shift, weights, loss, effort=0.1, advice=False)
     assert best.removable[screen_samples(X, y, lam, shift, weights, loss, "paper").removable].all()
     assert_safe(best, X, y, targets=2, draws=1)
 
@@ -47,7 +47,7 @@ def l1_corners(shift, nominal):
 )
 def test_no_corner_brings_a_removable_sample_to_the_margin(loss, problem, shift):
     X, y, nominal, lam = problem
-    removable = screen_samples(X, y, lam, shift, nominal, loss, effort=0.1).removable.numpy()
+    removable = Screener(X, y, lam, nominal, loss).certify(shift, effort=0.1).removable.numpy()
     corners = list((box_corners if isinstance(shift, Box) else l1_corners)(shift, nominal))
     fits = fit_svm(X, y, lam, np.array(corners), loss)
     assert (signed_rows(X, y)[removable] @ beta_of(fits).T > 1).all()
@@ -96,6 +96,7 @@ def test_a_budget_too_small_to_search_each_sample_still_proves_some():
 def test_a_guess_that_was_not_confirmed_proves_nothing(monkeypatch):
     X, y = blobs(300)
     monkeypatch.setattr(level_set, "ROOM", -0.5)  # every guess is now far too small
+    monkeypatch.setattr(level_set, "MODEST", 0.5)
     monkeypatch.setattr(level_set.LevelSets, "shrink", lambda self: None)
     sphere = screen_samples(X, y, 1, L2Ball(2), rule="sphere")
     assert screen_samples(X, y, 1, L2Ball(2)).rate == sphere.rate
@@ -111,17 +112,59 @@ def test_the_group_rule_nearly_reaches_what_a_fine_grid_allows(loss):
     assert certificate.rate > never_needed.mean() - 0.02
 
 
-def test_wide_embeddings_skip_what_they_cannot_afford(monkeypatch):
-    X, y = blobs(60, 2048, separation=8)
-    monkeypatch.delattr(level_set, "Region")
-    best, sphere = (screen_samples(X, y, 10, L2Ball(0.01), rule=r) for r in ("best", "sphere"))
-    assert torch.equal(best.removable, sphere.removable)
+def wide(n=300, d=600, seed=0):
+    """Rows of about unit length with a falling spectrum, as a backbone's features have."""
+    X, y = blobs(n, d, seed, separation=2)
+    X = X / np.arange(1, d + 1) ** 0.6
+    return X / np.linalg.norm(X, axis=1).mean(), y
+
+
+@pytest.mark.parametrize("shift", [L2Ball(0.25), L1Ball(0.3), Box(0.97, 1.03)], ids=repr)
+def test_the_margin_absorbs_a_shift_of_wide_embeddings(shift, monkeypatch):
+    X, y = wide()
+    monkeypatch.setattr(level_set, "affordable", lambda *_: False)
+    best, sphere = (screen_samples(X, y, 0.5, shift, rule=r) for r in ("best", "sphere"))
+    assert best.rate > sphere.rate + 0.15
+    assert_safe(best, np.linalg.qr(X.T, mode="r").T, y, targets=1, draws=1)
+
+
+def test_the_group_rule_takes_any_width():
+    X, y = wide()
+    certificate = screen_samples(X, y, 0.5, GroupShift(y, [1, 0.5], [1, 2]))
+    report = audit(certificate, X, y, targets=8)
+    assert report.violations == 0
+    assert certificate.rate > max(0.4, report.ceiling - 0.05)
+
+
+@pytest.mark.parametrize("groups", [2, 3])
+def test_cells_along_rays_cover_groups_that_all_move(groups):
+    X, y = blobs(600, 4)
+    group = (y > 0) + (groups - 2) * ((y > 0) & (X[:, 1] > 0))
+    certificate = screen_samples(X, y, 1, GroupShift(group, 0.5, 2))
+    factors = np.array(list(product(np.geomspace(0.5, 2, 7), repeat=groups)))
+    margins = signed_rows(X, y) @ beta_of(fit_svm(X, y, 1, factors[:, group])).T
+    assert (margins[certificate.removable] > 1).all()
+    assert certificate.rate > (margins > 1).all(1).mean() - 0.03
+
+
+def test_a_small_certificate_says_why_and_names_a_shift_that_does_better():
+    X, y = blobs(300)
+    certificate = screen_samples(X, y, 1, L2Ball(16), effort=0.3)
+    assert "outside the margin are certified, because" in certificate.advice in repr(certificate)
+    share, radius = re.search(
+        r"([\d.]+)% of the samples can go.* ([\d.]+) in", repr(certificate)
+    ).groups()
+    smaller = screen_samples(X, y, 1, L2Ball(float(radius)), effort=0.3)
+    assert 100 * smaller.rate == pytest.approx(float(share), abs=0.05)
+    assert (smaller.advice, smaller.rate > certificate.rate + 0.2) == ("", True)
+    assert "larger effort" in screen_samples(X, y, 1, L2Ball(2), effort=0.001).advice
+    assert "really does" in screen_samples(X, y, 1, GroupShift(y, 0, 2)).advice
 
 
 @pytest.mark.shared
-@pytest.mark.parametrize("row", [row for row in ROWS if row.target], ids=str)
+@pytest.mark.parametrize("row", [row for row in ROWS + LARGE_ROWS if row.target], ids=str)
 def test_the_target_rates(row):
     X, y, shift = load_row(row, SHARED)
-    certificate = screen_samples(X, y, row.lam, shift)
+    certificate = screen_samples(X, y, row.lam, shift, multi_class="ovo", advice=False)
     assert certificate.rate >= row.target
-    assert audit(certificate, X, y, targets=32).violations == 0
+    assert audit(certificate, X, y, targets=32 if X.size < 10**6 else 4).violations == 0

@@ -33,9 +33,14 @@ def in_play(anchor: Anchor, used: Tensor) -> Tensor:
 
 def absorption_rule(anchor: Anchor, proposal: Absorption) -> Tensor:
     """Which samples are proven to stay outside the margin."""
+    return greatest_fall(anchor, proposal) < anchor.spare
+
+
+def greatest_fall(anchor: Anchor, proposal: Absorption) -> Tensor:
+    """A bound on how far each margin falls from the anchor's."""
     which, lam = in_play(anchor, proposal.used), anchor.lam
     if not applies(anchor) or not len(which):
-        return torch.zeros_like(anchor.spare, dtype=torch.bool)
+        return torch.full_like(anchor.spare, torch.inf)
     v, rank = len(which), len(proposal.patterns)
     rows, norms, t = anchor.rows[which], anchor.norms[which], 1 - anchor.margins[which]
     shift, nominal, center = (
@@ -66,11 +71,11 @@ def absorption_rule(anchor: Anchor, proposal: Absorption) -> Tensor:
         magnitude @ norms + shift.support(nominal, norms) + lam * anchor.beta.norm()
     )
     if not (left.sum() + slope.sum() + error).isfinite():
-        return torch.zeros_like(anchor.spare, dtype=torch.bool)
+        return torch.full_like(anchor.spare, torch.inf)
 
     moving = shift.max_quadratic(nominal, 2 * lam * slope, left, residual)
     radius = (moving.relu() / (2 * lam**2) + mismatch.relu() / lam).sqrt() + 2 * error / lam
     factor = shift.image(nominal, left).factor
     drift = (anchor.rows @ factor.T).norm(dim=1) + allowance * factor.norm() * anchor.norms
     fall = (drift / (2 * lam) + anchor.norms * radius) * (1 + allowance)
-    return fall - anchor.rows @ residual / (2 * lam) < anchor.spare
+    return fall - anchor.rows @ residual / (2 * lam)

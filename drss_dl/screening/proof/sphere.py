@@ -65,7 +65,7 @@ class Sphere:
 def critical_scales(
     anchor: Anchor, rise: Tensor, drift: Tensor, squared_radius: tuple[Tensor, Tensor, Tensor]
 ) -> Tensor:
-    """Just under the least t ≥ 0 at which t·drift + ‖a‖ sqrt(c₀ + c₁t + c₂t²) − rise is too much."""
+    """Just under the least t ≥ 0 with t·drift + ‖a‖ sqrt(c₀ + c₁t + c₂t²) ≥ spare + rise."""
     # These two grow with the weights, which at scale t are at most 1 + t times the set's own top.
     error = anchor.norms * anchor.residual_error / anchor.lam
     spare, drift = anchor.spare + rise - error, drift + error + anchor.slack

@@ -45,13 +45,12 @@ def propose_absorption(anchor: Anchor, budget: Budget) -> Absorption | None:
             optimiser.step()
         gains, mass = (values.detach().double() for values in model.feasible())
     masses = (anchor.center * anchor.dual)[which].index_put((absorbers,), mass)
-    return Absorption(
-        near, masses, masses.new_zeros(v, rank).index_put((absorbers,), gains), model.patterns
-    )
+    gains = masses.new_zeros(v, rank).index_put((absorbers,), gains)
+    return Absorption(near, masses, gains, model.patterns)
 
 
 class _Radius:
-    """About how far the rule lets β move, in the span of the absorbers and the top singular rows."""
+    """About how far the rule lets β move, judged on the top singular vectors."""
 
     def __init__(self, anchor: Anchor, which: Tensor, absorbers: Tensor, rank: int) -> None:
         rows, self.lam = anchor.rows[which], anchor.lam

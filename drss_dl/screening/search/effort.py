@@ -24,6 +24,11 @@ class Budget:
             self._bar.update(min(work, self.left) / self.total)
         self.left -= work
 
+    def overdraw(self, work: float) -> None:
+        """Make sure of this much, for a step without which the work so far is worthless."""
+        self._bar = self._bar if self.left >= work else None
+        self.left = max(self.left, work)
+
     def renew(self) -> None:
         """Start afresh for another rule, so that one which failed does not starve the next."""
         self._bar = self._bar if self.left == self.total else None

@@ -31,7 +31,7 @@ def affordable(proof: GroupProof, budget: Budget) -> bool:
 
 
 def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
-    """Feed the proof, for the sake of the `wanted` samples. Returns those that may yet be proven."""
+    """Feed the proof, for the `wanted` samples. Returns those not seen to be needed."""
     search, fresh = _Cells(proof, wanted, budget), list(range(len(proof.cells)))
     for _ in range(MAX_GENERATIONS):
         search.examine(fresh)

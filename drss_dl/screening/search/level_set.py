@@ -1,9 +1,10 @@
 """The search for ranges of the margins that the level-set rule can prove.
 
-It grows a small guess until the checker confirms it, and then shrinks the proven ranges while that
-pays. Throughout, the 2n "sides" are the directions −a_i and then +a_i.
+It grows a small guess until the checker confirms it, shrinks the proven ranges while that pays, and
+then tries the wanted samples. Throughout, the 2n "sides" are the directions −a_i and then +a_i.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -14,19 +15,20 @@ from drss_dl.screening.proof.level_set import LevelSetProof, Trial
 from drss_dl.screening.proof.surrogate import Guess, Premises
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.region import Region, setup_work
-from drss_dl.screening.search.tuning import PROBES, Tuning, choose, chords, retune
+from drss_dl.screening.search.tuning import PROBES, Tuning, choose, chords, loosened, retune
 
 MAX_ROUNDS = 20  # in each phase
+LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
 FIRST_GUESS = 0.1  # the median move of a margin
 MAX_GROWTH = 2.0  # in one round: a guess that overshoots may never come back
 ROOM = 0.04  # that a guess leaves around the last region
+SETTLED = 0.06  # the growth under which a rehearsal has found its guess
 SAMPLED = 96  # searches from which the other sides are estimated
-WORTHWHILE = 0.01  # the least shrinkage for which another round is run
+NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
 GENEROUS = 1.15  # on the estimate for a side that was not searched
-LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
 RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
-MODEST = 1.2  # a bound within this factor of the truth takes a short search
-THOROUGH, THRIFTY = 12, 3  # searches of every side that a tight and a modest guess call for
+MODEST = 1.2  # a guess this much wider than the estimates is usually confirmed at once
+THOROUGH, THRIFTY = 200, 1.5  # passes over every side that a tight and a modest guess call for
 
 
 class Belief(NamedTuple):
@@ -43,7 +45,7 @@ class Round(NamedTuple):
     """The region that follows from a belief."""
 
     region: Region
-    reach: Tensor  # (2n,) bounds over the region
+    binding: Tensor  # the sides whose limits shape it, those nearest the margin first
     usual: Tensor  # (2n,) what a search of every side would probably give
     growth: float  # of the region, over the belief
 
@@ -55,9 +57,11 @@ def affordable(anchor: Anchor, budget: Budget) -> bool:
 
 def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> None:
     """Feed the proof, for the sake of the `wanted` samples."""
-    search = LevelSets(proof, wanted, budget)
-    search.prove(search.rehearse())
-    search.shrink()
+    with torch.inference_mode():  # which makes the many small operations much cheaper
+        search = LevelSets(proof, wanted, budget)
+        found = search.shrink(search.prove(search.rehearse()))
+        if found is not None:
+            search.clear(found)
 
 
 class LevelSets:
@@ -66,7 +70,7 @@ class LevelSets:
         self.spare = self.anchor.spare
         self.wanted = wanted & (self.spare > 0)
         self.proven = Belief(proof.reach, proof.reach, proof.radius, None)
-        self.tuning = Tuning()
+        self.tuning, self.turn = Tuning(), 0
         self.slack: float = 1
 
     def rehearse(self) -> Belief:
@@ -80,40 +84,67 @@ class LevelSets:
             found = self._round(guess, tune=bool(guess.scale == 1), rehearsal=True)
             if found is None:
                 break
+            self._loosen(found)
             guess = self._guess(found, min(1, MAX_GROWTH / max(found.growth, 1)))
-            settled = count and abs(found.growth * (1 + ROOM) - 1) < ROOM
+            settled = count and abs(found.growth * (1 + ROOM) - 1) < SETTLED
             if settled or (self.budget.left < reserve and found.growth < 1):
+                break
+            if found.growth > 1 and count > 1 and not self._promises(guess.usual):
                 break
         return guess
 
-    def prove(self, guess: Belief) -> None:
+    def prove(self, guess: Belief) -> Round | None:
         """Grow the guess until its region lies inside it, or it no longer promises anything."""
         for count in range(MAX_ROUNDS):
-            if not self._promises(guess.usual):
-                return
-            found = self._round(guess, tune=False)
-            if found is None or self._submit(found):
-                return
-            grown, assumed = self._guess(found, 1), found.region.trial.assumed
+            found = self._round(guess, tune=False) if self._promises(guess.usual) else None
+            if found is None or self._confirm(found):
+                return found
+            grown, trial = self._guess(found, 1), found.region.trial
             reach = grown.reach.maximum(guess.reach) if count else grown.reach
-            missed = assumed[(found.reach >= guess.reach)[assumed]]
-            beyond = (min(self.slack, MODEST) * found.reach).fmin(self.proven.reach)
-            reach[missed] = reach.fmax(beyond)[missed]
+            bounds = trial.margins[:]
+            missed = trial.assumed[(bounds >= trial.premises.reach)[trial.assumed]]
+            reach[missed] = reach.fmax((MODEST * bounds).fmin(self.proven.reach))[missed]
             guess = grown._replace(reach=reach)
+        return None
 
-    def shrink(self) -> None:
+    def shrink(self, last: Round | None) -> Round | None:
         """Feed the proven ranges back in. Without a proven guess, these are the sphere rule's."""
-        for _ in range(MAX_ROUNDS):
+        expected = 0.88
+        for count in range(MAX_ROUNDS):
+            if last is not None:
+                if not self._worth(last, expected, tighten=count > 0):
+                    break
+                if count:
+                    self._tighten(last)
             found = self._round(self.proven, tune=True)
-            if found is None or not self._submit(found):
-                return
-            enough = 1 - WORTHWHILE if self._promises(found.usual) else 0.7
-            if not found.growth < enough:
-                return
+            if found is None or not self._confirm(found):
+                break
+            last, expected = found, min(found.growth, 0.99)
+            if not (found.growth < 0.7 or self._promises(found.usual)):
+                break
+        return last
+
+    def clear(self, found: Round) -> None:
+        """Try the samples that the region may clear, the likeliest first."""
+        promise = self.spare / found.usual[: len(self.spare)]
+        rest = (self._undecided() & (promise > 1 / GENEROUS**2)).nonzero()[:, 0]
+        rest = rest[promise[rest].argsort(descending=True)]
+        self.budget.overdraw(self.budget.total / 2)
+        found.region.push_below(rest, self.spare[rest])
+        self.budget.allows(1)
+        self.proof.collect()
 
     def _promises(self, reach: Tensor) -> bool:
         """Whether a reach somewhat under this one would settle another sample."""
         return bool((self._undecided() & (reach[: len(self.spare)] < 1.2 * self.spare)).any())
+
+    def _worth(self, last: Round, growth: float, tighten: bool) -> bool:
+        """Whether to go on, if another round would shrink the reach by this factor."""
+        reach = last.usual[: len(self.spare)]
+        gained = self._undecided() & (growth * reach < self.spare) & (self.spare <= reach)
+        work = tighten * last.region.work_to_bound(len(last.binding))
+        worthwhile = growth < 0.7 or gained.sum() >= NEGLIGIBLE * len(reach) * (work > 1e9)
+        return bool(worthwhile and (growth < 0.99 or not tighten) and self.budget.left > work)
 
     def _undecided(self) -> Tensor:
         return self.wanted & (self.spare <= self.proven.reach[: len(self.spare)])
@@ -130,86 +161,84 @@ class LevelSets:
 
         def rough(rows: Tensor) -> Tensor:
             assert last is not None
-            middle, half = last.estimate(rows)
-            return belief.scale * torch.cat([half - middle, half + middle])
+            return belief.scale * last.rough_reach(rows)
 
         if tune and last is not None:
             probes = belief.scale * last.extreme_points(-premises.rows[:: count // PROBES + 1])
-            self.tuning = retune(premises, belief.usual, self.tuning, probes, rough)
+            self.turn += 1
+            candidates = self.tuning.neighbours(self.turn)
+            self.tuning = retune(premises, belief.usual, candidates, probes, rough)
         choices = choose(premises, belief.usual, self.tuning, last and rough)
-        axes = chords(premises, premises.bound(choices), lambda rows: self._extent(belief, rows))
-        trial = Trial(self.anchor, guess, choices, axes)
-        if trial.objective is None:
-            return None
-        region = Region(trial, self.budget)
-        reach, estimate = self._measure(region, belief, rehearsal)
-        growth = (estimate / belief.usual)[trial.assumed].nanmedian().item()
-        return Round(region, reach, estimate, growth)
-
-    def _extent(self, belief: Belief, rows: Tensor) -> Tensor:
-        reach = (
-            self.proof.sphere.reach(rows) if belief.source is None else belief.source.along(rows)
+        axes = chords(premises, premises.bound(choices), partial(self._extent, belief, rehearsal))
+        trial = Trial(
+            self.anchor, loosened(premises, guess, choices, self.proven.reach), choices, axes
         )
+        return (
+            None if trial.objective is None else self._measure(Region(trial, self.budget), belief)
+        )
+
+    def _extent(self, belief: Belief, rehearsal: bool, rows: Tensor) -> Tensor:
+        if belief.source is None:
+            reach = self.proof.sphere.reach(rows)
+        else:
+            reach = belief.source.rough_reach(rows) if rehearsal else belief.source.along(rows)
         known = self.proof.along(rows)
         if belief is self.proven:
             return known
-        return _with_room(belief.scale * min(self.slack, MODEST) * reach.relu()).fmin(known)
+        return _with_room(belief.scale * (1 + 2 * ROOM) * reach.relu()).fmin(known)
 
-    def _measure(self, region: Region, belief: Belief, rehearsal: bool) -> tuple[Tensor, Tensor]:
-        """Bounds on each side, as tight as the budget allows, and estimates of the true reach."""
-        n, margins, assumed = len(self.spare), region.trial.margins, region.trial.assumed
+    def _measure(self, region: Region, belief: Belief) -> Round:
+        """Search a few sides, and estimate the true reach of all from them."""
+        n, trial = len(self.spare), region.trial
         middle, half = region.estimate(self.anchor.rows)
-        ordered = assumed[(self.spare.abs() / half)[assumed % n].argsort()]
-        if rehearsal or belief is self.proven:  # a guess under test keeps the slack that it has
-            self._loosen(region, len(ordered))
-        thorough = self.slack == 1 and not rehearsal
-        searched = ordered if thorough else ordered[:: len(ordered) // SAMPLED + 1]
-        goals = torch.cat([self.spare, -self.spare]) if belief is self.proven else belief.reach
-        region.tighten(margins, searched, goals[searched] if thorough else None)
-        reach, start, half = margins[:].relu(), torch.cat([-middle, middle]), half.repeat(2)
+        binding = trial.assumed[(trial.premises.reach <= belief.reach)[trial.assumed]]
+        binding = binding if len(binding) else trial.assumed
+        binding = binding[(self.spare.abs() / half)[binding % n].argsort()]
+        searched = binding[:: len(binding) // SAMPLED + 1]
+        region.tighten(trial.margins, searched)
+        reach, start, half = trial.margins[:], torch.cat([-middle, middle]), half.repeat(2)
         estimate = start + half * ((reach - start) / half)[searched].nanmedian().nan_to_num(1)
-        usual = reach.fmin(GENEROUS * estimate)
-        usual[assumed] = reach.fmin(estimate)[assumed]
-        usual[searched] = reach[searched]
-        if not (thorough or rehearsal):
-            if belief is self.proven:
-                region.push_below(ordered, self.slack * usual[ordered], self.budget.left / 2)
-            else:
-                region.push_below(ordered, goals[ordered])
-            reach = margins[:].relu()
-        return reach, usual.fmin(reach).relu()
+        usual = reach.fmin(estimate).index_put((searched,), reach[searched]).relu()
+        return Round(region, binding, usual, (usual / belief.usual)[binding].nanmedian().item())
 
-    def _loosen(self, region: Region, sides: int) -> None:
+    def _loosen(self, found: Round) -> None:
         """A looser guess is cheaper to prove. The box alone is within √d, and needs no search."""
-        if self.budget.left < THRIFTY * region.work_to_bound(sides):
+        work = found.region.work_to_bound(len(found.binding))
+        if self.budget.left < THRIFTY * work:
             self.slack = len(self.anchor.beta) ** 0.5
-        elif self.budget.left < THOROUGH * sides * region.search_work:
+        elif self.budget.left < THOROUGH * work:
             self.slack = max(self.slack, MODEST)
 
     def _guess(self, found: Round, scale: float) -> Belief:
         usual = _with_room(scale * found.usual).fmin(self.proven.reach)
-        reach = (self.slack * usual).fmin(self.proven.reach)
+        reach = (max(self.slack, 1 + 2 * ROOM) * usual).fmin(self.proven.reach)
         radius = self.proven.radius.fmin(4 * found.region.enclosure.radius)
         return Belief(reach, usual, radius, found.region, scale)
 
-    def _submit(self, found: Round) -> bool:
-        """Have the region confirmed, and then try the samples that it may yet clear."""
-        region, trial, proof = found.region, found.region.trial, self.proof
-        region.along(trial.axes.rows, trial.axes.reach)
-        if not proof.confirm(trial):
+    def _confirm(self, found: Round) -> bool:
+        region, trial = found.region, found.region.trial
+        limits = trial.premises.reach
+        unproven = trial.assumed[(limits < self.proven.reach)[trial.assumed]]
+        region.push_below(unproven, limits[unproven])
+        if (trial.axes.reach < self.proof.along(trial.axes.rows)).any():
+            region.along(trial.axes.rows, trial.axes.reach)
+        if not self.proof.confirm(trial):
             return False
-        usual = proof.reach.fmin(found.usual)
-        promise = self.spare / usual[: len(self.spare)]
-        untried = self.wanted & ~proof.removable() & (promise > 1 / GENEROUS**2)
-        if self.slack == 1:
-            untried[trial.assumed % len(untried)] = False
-        rest = untried.nonzero()[:, 0]
-        rest = rest[promise[rest].argsort(descending=True)]
-        work = self.budget.left / (1 if self.slack > MODEST else 2)  # or keep some for shrinking
-        region.push_below(rest, self.spare[rest], work)
-        proof.collect()
-        self.proven = Belief(proof.reach, usual, proof.radius, region)
+        self._collect(found)
         return True
+
+    def _tighten(self, found: Round) -> None:
+        goals = (1 + ROOM * (self.slack > 1)) * found.usual[found.binding]
+        if self.slack > 1:
+            found.region.push_below(found.binding, goals, self.budget.left / 2)
+        else:
+            found.region.tighten(found.region.trial.margins, found.binding)
+        self._collect(found)
+
+    def _collect(self, found: Round) -> None:
+        self.proof.collect()
+        reach = self.proof.reach
+        self.proven = Belief(reach, reach.fmin(found.usual), self.proof.radius, found.region)
 
 
 def _with_room(reach: Tensor) -> Tensor:

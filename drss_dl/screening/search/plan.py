@@ -13,7 +13,7 @@ WIDE = 512  # with more, absorption is the likelier to succeed, and far the chea
 
 
 def search(proofs: Proofs, wanted: Tensor, budget: Budget) -> Tensor:
-    """Feed the proofs, for the sake of the `wanted` samples. Returns those not seen to be needed."""
+    """Feed the proofs, for the `wanted` samples. Returns those not seen to be needed."""
     hopeful, cells = wanted, proofs.by_groups()
     if cells is not None and group.affordable(cells, budget):
         hopeful = group.search_cells(cells, wanted, budget)

@@ -63,6 +63,10 @@ class Region:
         along = directions @ (self.basis @ box.axes)
         return along @ box.middle, (along * box.half).norm(dim=1)
 
+    def rough_reach(self, rows: Tensor) -> Tensor:
+        middle, half = self.estimate(rows)
+        return torch.cat([half - middle, half + middle])
+
     def extreme_points(self, directions: Tensor) -> Tensor:
         """The points Δ of that ellipsoid that go furthest in these directions."""
         box = self.enclosure

@@ -6,25 +6,32 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.screening.proof.objective import Objective
-from drss_dl.screening.proof.surrogate import Axes, Bound, Choices, Premises
+from drss_dl.screening.proof.surrogate import Axes, Bound, Choices, Guess, Premises
 
 FLOOR = 0.02  # the share of the penalty's curvature that is never given away
-SOFTENING_PASSES = 3
+SOFTENING_PASSES = 8
+TYPICAL_MOVE = 0.25  # in units of the reach over √d
 PROBES = 64
 
 Extent = Callable[[Tensor], Tensor]  # from rows v to the reach along each −v, and then each +v
 
 
 class Tuning(NamedTuple):
-    price: float = 0.7  # scales the shift's multipliers
+    price: float = 0.6  # scales the shift's multipliers
     balance: float = 0.3  # a term that can fall this far, per unit of rise, gets a squared bound
-    fill: float = 0.6  # the share of the missing curvature that each pass takes from the kinks
+    fill: float = 1.2  # the share of the missing curvature that each pass takes from the kinks
 
-    def neighbours(self) -> list["Tuning"]:
-        prices = [self._replace(price=self.price * factor) for factor in (1, 0.85, 1.18, 0.6, 1.6)]
-        balances = [self._replace(balance=self.balance * factor) for factor in (0.4, 2)]
-        return prices + balances + [self._replace(fill=0 if self.fill else Tuning().fill)]
+    def neighbours(self, turn: int) -> list["Tuning"]:
+        """Itself, other prices, and one further kind of change that goes by turns."""
+        prices = [self._replace(price=self.price * factor) for factor in (1, 0.8, 1.25)]
+        others = [
+            [self._replace(balance=self.balance * factor) for factor in (0.4, 2)],
+            [
+                self._replace(price=self.price * 0.55),
+                self._replace(fill=0 if self.fill else Tuning().fill),
+            ],
+        ]
+        return prices + others[turn % 2]
 
 
 def choose(premises: Premises, usual: Tensor, tuning: Tuning, rough: Extent | None) -> Choices:
@@ -41,6 +48,18 @@ def choose(premises: Premises, usual: Tensor, tuning: Tuning, rough: Extent | No
     return choices._replace(softened=_soften(premises, choices, fall + rise, tuning.fill, rough))
 
 
+def loosened(premises: Premises, guess: Guess, choices: Choices, known: Tensor) -> Guess:
+    """The guess without the limits that change nothing, since each costs a search to confirm."""
+    n, which, terms = len(guess.used), premises.which, torch.stack(premises.bound(choices).terms)
+    reach = guess.reach
+    for sides, limit in ((which, known[which]), (which + n, 0.999 * premises.shortfall)):
+        wider = reach.index_put((sides,), limit.fmin(known[sides]).fmax(reach[sides]))
+        changed = Premises(premises.anchor, guess._replace(reach=wider)).bound(choices).terms
+        same = (torch.stack(changed) == terms).all(0)
+        reach = reach.index_put((sides[same],), wider[sides[same]])
+    return guess._replace(reach=reach)
+
+
 def missing_curvature(matrix: Tensor, lam: float) -> tuple[Tensor, Tensor]:
     """The axes along which Q falls short of its floor, and by how much."""
     values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
@@ -54,9 +73,9 @@ def chords(premises: Premises, bound: Bound, extent: Extent) -> Axes:
 
 
 def retune(
-    premises: Premises, usual: Tensor, tuning: Tuning, probes: Tensor, rough: Extent
+    premises: Premises, usual: Tensor, candidates: list[Tuning], probes: Tensor, rough: Extent
 ) -> Tuning:
-    """The nearby tuning whose surrogate cuts deepest at these points of the last region."""
+    """The tuning whose surrogate cuts deepest at these points of the last region."""
     moves = probes @ premises.rows.T
     losses = premises.anchor.loss.value(premises.shortfall - moves)
 
@@ -69,17 +88,9 @@ def retune(
         values += premises.anchor.lam * (probes * (probes + premises.anchor.beta)).sum(1)
         return values.quantile(0.25) + terms.constant.sum() - bound.cost
 
-    candidates = tuning.neighbours()
     return candidates[
         int(torch.stack(list(map(depth, candidates))).nan_to_num(-torch.inf).argmax())
     ]
-
-
-def value(objective: Objective, moves: Tensor) -> Tensor:
-    """F at each row Δ."""
-    x = moves @ objective.basis / objective.basis.square().sum(0)
-    losses = objective.loss.value(objective.thresholds - x @ objective.rows.T) @ objective.weights
-    return losses + x.square().sum(-1) / 2 - x @ objective.tilt + objective.constant
 
 
 def _soften(
@@ -88,7 +99,7 @@ def _soften(
     """Turn into parabolas the kinks that supply the missing curvature most cheaply.
 
     A chord costs the missing curvature at full reach on every axis at once. A parabola costs only
-    what it loses beside its kink at a typical point, where a margin moves by 1/√d of its reach.
+    what it loses beside its kink at a typical point, where a margin moves far less than its reach.
     """
     loss, t, rows, softened = (
         premises.anchor.loss,
@@ -100,12 +111,14 @@ def _soften(
     matrix, kinked = premises.quadratic(bound), (bound.terms.kink > 0).nonzero()[:, 0]
     t, rows, kink = t[kinked], rows[kinked], bound.terms.kink[kinked]
     parabola = loss.parabola(t, premises.low[kinked], premises.high[kinked])
-    move = width[kinked] / (2 * rows.shape[1] ** 0.5)
+    move = TYPICAL_MOVE * width[kinked] / (2 * rows.shape[1] ** 0.5)
     cost = (loss.value(t - move) + loss.value(t + move)) / 2 - parabola.constant
     cost = kink * (cost - parabola.quadratic * move.square()).relu()
     curvature, taken = kink * parabola.quadratic, torch.zeros_like(kink)
     for _ in range(SOFTENING_PASSES):
         axes, missing = missing_curvature(matrix, premises.anchor.lam)
+        if not len(axes):
+            break
         squares = rough(axes).view(2, -1).mean(0).square()
         gain = (1 - taken) * curvature * ((rows @ axes.T).square() @ squares)
         gain *= gain > cost

@@ -1,0 +1,53 @@
+"""The absorption rule, against its page and against the true optima."""
+
+import pytest
+import torch
+
+from drss_dl.screening.proof.absorption import Absorption, absorption_rule, greatest_fall, in_play
+from tests.screening.proof.cases import assert_at_most, cases
+
+SOLID = ["l2", "l1", "box"]
+
+
+def test_the_bound_covers_the_sphere_of_each_answered_shift():
+    for case in cases(SOLID, ["hinge"]):
+        anchor, n, lam = case.anchor, len(case.anchor.rows), case.anchor.lam
+        center, t = anchor.center, 1 - anchor.margins
+        mass, patterns = center * anchor.dual.clamp(0.1, 0.9), case.draw(2, n)
+        gains = case.draw(n, 2)
+        room = mass.minimum(center - mass) / anchor.shift.support(anchor.nominal, gains @ patterns)
+        gains *= 0.99 * room[:, None]
+        change = case.weights - center
+        dual = mass - change @ (gains @ patterns).T
+        move = ((dual + change) @ anchor.rows / lam - anchor.beta) / 2
+        radius = (move.square().sum(1) + (center @ t.relu() - dual @ t) / lam).sqrt()
+        fall = (radius[:, None] * anchor.rows.norm(dim=1) - move @ anchor.rows.T).amax(0)
+        proposal = Absorption(torch.ones(n, dtype=torch.bool), mass, gains, patterns)
+        assert_at_most(fall, greatest_fall(anchor, proposal))
+
+
+@pytest.mark.parametrize("stray", [0, 0.5, -0.5])
+def test_gains_and_masses_that_claim_too_much_are_cut_down(stray):
+    """Gains of one would cancel the whole shift, if only every sample had the room."""
+    removed = 0
+    for case in cases(SOLID, ["hinge"]):
+        anchor, used = case.anchor, case.draw(len(case.anchor.rows)) > 1
+        which = in_play(anchor, used)
+        identity, beyond = torch.eye(len(which)), stray * (1 - anchor.margins).sign()
+        proposal = Absorption(
+            used, (anchor.center * (anchor.dual + beyond))[which], identity, identity
+        )
+        fall = ((anchor.beta - case.optima) @ anchor.rows.T).amax(0)
+        assert_at_most(fall - 1e-5, greatest_fall(anchor, proposal))
+        removable = absorption_rule(anchor, proposal)
+        assert (case.optima @ anchor.rows.T)[:, removable].gt(1).all()
+        removed += removable.sum()
+    assert removed > 10 or stray < 0
+
+
+def test_it_proves_nothing_where_its_proof_does_not_apply():
+    for case in [*cases(["classes"], ["hinge"]), *cases(["l2"], ["squared_hinge"])]:
+        n, zero = len(case.anchor.rows), torch.zeros(1, 1)
+        assert (
+            greatest_fall(case.anchor, Absorption(torch.ones(n), zero[0], zero, zero)).isinf().all()
+        )

@@ -1,0 +1,191 @@
+"""The cells, the gaps and the ellipsoids of the group rule."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import nnls
+
+from drss_dl import GroupShift, fit_svm
+from drss_dl.screening.proof.curvature import Curvature, level_ellipsoids
+from drss_dl.screening.proof.group import GroupProof
+from drss_dl.screening.search.curvature import Near, propose_curvature
+from tests.screening.proof.cases import (
+    assert_at_most,
+    boundary,
+    cases,
+    dual_objective,
+    objective,
+    stacked,
+)
+
+
+def started(anchor):
+    return GroupProof(anchor, anchor.shift.factors(anchor.nominal))
+
+
+def fitted(anchor, weights):
+    return fit_svm(anchor.features[:, :-1], anchor.signs, anchor.lam, weights, anchor.loss.name)
+
+
+def supplied(case, proof, noise=0.0):
+    """Solves at every vertex, and returns the feasible dual points."""
+    vertices = list({v: 0 for row in proof.corners(range(len(proof.cells))) for v in row})
+    fit = fitted(case.anchor, proof.vertices.weights(torch.tensor(vertices, dtype=torch.float64)))
+    beta, dual = (v + noise * case.draw(*v.shape) for v in (stacked(fit), fit.dual))
+    proof.vertices.add(vertices[:1], beta[:1], dual[:1])
+    proof.vertices.add(vertices[1:], beta[1:], dual[1:])
+    return case.anchor.loss.feasible(dual)
+
+
+@pytest.mark.parametrize(
+    ("low", "high"),
+    [
+        ([0.5, 0.2, 1], [2, 3, 1.5]),
+        ([0, 0.5, 0], [2, 1, 0]),
+        ([1, 0.5, 0], [1, 4, 2]),
+        ([2, 1, 0], [2, 1, 0]),
+    ],
+)
+def test_the_cells_cover_the_factors_however_they_are_split(low, high):
+    case = list(cases(["l2"], ["hinge"], [0]))[3]
+    shift = GroupShift(np.arange(24) % 3, low, high)
+    proof, random = started(replace(case.anchor, shift=shift)), case.random
+    for round_ in range(5):
+        cuts = {}
+        for number, (cell, axes) in enumerate(proof.cells):
+            axis = random.choice(np.flatnonzero(axes)) if any(axes) and round_ else 0
+            inside = random.uniform(cell.low[axis], cell.high[axis])
+            cuts[number] = axis, inside if number % 4 else random.choice([np.nan, -1, 9, inside])
+        proof.split(dict(list(cuts.items())[round_ % 2 :]))
+    hulls = [
+        np.vstack([np.array(c).T, np.ones(len(c))]) for c in proof.corners(range(len(proof.cells)))
+    ]
+    for point in np.where(
+        random.uniform(size=(60, 3)) < 0.3, low, random.uniform(low, high, (60, 3))
+    ):
+        assert any(nnls(hull, np.append(point, 1))[1] < 1e-9 for hull in hulls)
+
+
+def test_groups_with_no_weight_are_dropped_and_the_others_keep_their_ranges():
+    anchor = list(cases(["l2"], ["hinge"], [0]))[3].anchor
+    group = torch.arange(24) % 3
+    shift = GroupShift(group, [0.1, 0.2, 0.3], [1, 2, 3])
+    proof = started(replace(anchor, shift=shift, nominal=anchor.nominal * (group != 1)))
+    assert (proof.low, proof.high) == ((0.1, 0.3), (1, 3))
+    weights = proof.vertices.weights(torch.tensor([proof.high], dtype=torch.float64))
+    assert torch.equal(weights[0], proof.anchor.high)
+
+
+@pytest.mark.parametrize("noise", [0, 0.3])
+def test_a_cells_gap_bounds_every_mixture(noise):
+    for case in cases(["classes"], noises=[0]):
+        anchor, proof = case.anchor, started(case.anchor)
+        dual, solved = supplied(case, proof, noise), proof.vertices.solved
+        weights = proof.vertices.weights(solved.factors)
+        values = dual_objective(anchor, weights, dual)
+        torch.testing.assert_close(solved.dual_value, values)
+        torch.testing.assert_close(solved.dual_beta, (weights * dual) @ anchor.rows / anchor.lam)
+        gaps = objective(anchor, weights[:, None], solved.beta) - values[:, None]
+        pairs = torch.cartesian_prod(*[torch.arange(len(dual))] * 2)
+        for corners in (proof.numbers(range(len(proof.cells))), pairs):
+            mixes = (2 * case.draw(100, corners.shape[1])).softmax(1)
+            mixed = torch.einsum(
+                "mk,ckl,ml->cm", mixes, gaps[corners[..., None], corners[:, None]], mixes
+            )
+            assert_at_most(mixed.amax(1), proof.vertices.cell_gaps(corners))
+
+
+def proposal_at(proof, numbers, dual, depth):
+    anchor, solved = proof.anchor, proof.vertices.solved
+    samples = torch.arange(len(anchor.rows)).expand(len(numbers), -1)
+    shortfall, weights = (
+        1 - solved.beta[numbers] @ anchor.rows.T,
+        proof.vertices.weights(solved.factors[numbers]),
+    )
+    return propose_curvature(anchor, Near(samples, shortfall, dual[numbers], weights), depth)
+
+
+@pytest.mark.parametrize("fault", ["none", "narrow", "wild", "repeated"])
+def test_an_ellipsoid_holds_its_level_set_or_proves_nothing(fault):
+    proven = 0
+    for case in cases(["classes"], noises=[0]):
+        anchor, proof = case.anchor, started(case.anchor)
+        dual, numbers = supplied(case, proof, 0.02), torch.arange(4).repeat(2)
+        weights, beta = (
+            proof.vertices.weights(proof.vertices.solved.factors[numbers]),
+            proof.vertices.solved.beta[numbers],
+        )
+        depth = torch.tensor([0.5, 0.01]).double().repeat_interleave(4)
+        top, honest = (
+            objective(anchor, weights, beta) + depth,
+            proposal_at(proof, numbers, dual, 2 * depth),
+        )
+        shape = honest.share.shape
+        proposal = {
+            "none": honest,
+            "narrow": honest._replace(
+                reach=honest.reach * case.uniform(8, 1), share=case.uniform(*shape).round()
+            ),
+            "wild": Curvature(
+                honest.samples - shape[1], -20 * honest.reach, case.draw(*shape), case.draw(*shape)
+            ),
+            "repeated": Curvature(*(part.repeat(1, 9) for part in honest)),
+        }[fault]
+        found = level_ellipsoids(
+            anchor, proof.vertices.slope(numbers, proposal.samples), top, proposal
+        )
+        rows, rays = case.draw(20, len(anchor.beta)), case.draw(8 * 80, len(anchor.beta))
+        edge = boundary(
+            lambda p, a=anchor, w=weights, top=top: (
+                objective(a, w.repeat(80, 1), p) <= top.repeat(80)
+            ),
+            beta.repeat(80, 1),
+            rays,
+        )
+        assert not (found.least(rows) > (edge @ rows.T).view(80, 8, -1).amin(0)).any()
+        proven += found.error.isfinite().sum()
+    assert proven > (40 if fault == "none" else 0)
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
+    removed = {"balls": 0, "level sets": 0}
+    for case in cases(["classes"], noises=[0]):
+        for check in removed:
+            anchor, proof = case.anchor, started(case.anchor)
+            for axis in (0, 1, 0, 1):
+                proof.split(
+                    {
+                        n: (axis, (c.low[axis] + c.high[axis]) / 2)
+                        for n, (c, _) in enumerate(proof.cells)
+                    }
+                )
+            if not (cells := list(range(len(proof.cells)))):
+                continue
+            dual, solved, corners = (
+                supplied(case, proof, noise),
+                proof.vertices.solved,
+                proof.numbers(cells),
+            )
+            gaps = proof.vertices.cell_gaps(corners)
+            assert not proof.removable().any()
+            if check == "balls":
+                proof.check_balls(cells)
+                least = ((solved.beta + solved.dual_beta)[corners] / 2 @ anchor.rows.T).amin(1)
+                least -= (gaps / anchor.lam).sqrt()[:, None] * anchor.rows.norm(dim=1)
+            else:
+                proposal = proposal_at(proof, corners.flatten(), dual, gaps.repeat_interleave(4))
+                proof.check_level_sets(cells, proposal)
+                top = (solved.dual_value[corners] + gaps[:, None]).flatten()
+                slope = proof.vertices.slope(corners.flatten(), proposal.samples)
+                least = level_ellipsoids(anchor, slope, top, proposal).least(anchor.rows)
+            expected = (least > 1).all(0) & (anchor.spare > 0)
+            proof.give_up(torch.arange(len(expected)) == 5)
+            proof.split({})
+            expected[5:6] = False
+            assert torch.equal(proof.removable(), expected)
+            assert (case.optima @ anchor.rows.T)[:, expected].gt(1).all()
+            removed[check] += expected.sum()
+    assert min(removed.values()) > 5

@@ -1,0 +1,34 @@
+"""Taking proposals in, and putting verdicts together."""
+
+import torch
+
+from drss_dl.screening.proof.absorption import Absorption
+from drss_dl.screening.proof.proposals import LARGEST, feasible_dual, finite, first_mentions, shares
+from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.screening.proof.verdict import Proofs, in_every_problem
+from drss_dl.svm.losses import get_loss
+from tests.screening.proof.cases import cases
+
+
+def test_proposals_become_finite_and_feasible():
+    bad = torch.tensor([torch.nan, -3, 0.5, torch.inf])
+    assert finite(bad, 4).tolist() == [0, -3, 0.5, LARGEST]
+    assert feasible_dual(bad, get_loss("squared_hinge"), 4).tolist() == [0, 0, 0.5, LARGEST]
+    assert shares(bad, 4).tolist() == [0, 0, 0.5, 1]
+    assert first_mentions(torch.tensor([[2, 0, 2, 2, 1]])).sum() == 3
+
+
+def test_one_rule_suffices():
+    anchor = list(cases(["l2"], ["hinge"], [0]))[1].anchor
+    sphere, zero = Sphere(anchor).removable(), torch.zeros(1, 1)
+    assert sphere.any()
+    given, found = Proofs(anchor, sphere), Proofs(anchor, sphere & False)
+    given.by_absorption(Absorption(sphere, zero[0], zero, zero))
+    found.by_level_sets()
+    assert given.removable().tolist() == found.removable().tolist() == sphere.tolist()
+
+
+def test_one_problem_that_needs_a_sample_keeps_it():
+    members = [torch.tensor([0, 1]), torch.tensor([1, 2]), torch.tensor([0, 2])]
+    verdicts = [torch.tensor(pair) for pair in ([True, False], [True, True], [True, True])]
+    assert in_every_problem(3, members, verdicts).tolist() == [True, False, True]
