@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING, Any
 
 from drss_dl.deep.screen import screen_model
+from drss_dl.deep.voting import VotingLayer
 from drss_dl.errors import ConvergenceWarning, InputError, StaleCertificateWarning
-from drss_dl.keeping.kept_set import KeptSet, keep, load_kept_set
+from drss_dl.keeping.keep import keep
+from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model, load_model
 from drss_dl.keeping.refit import refit
 from drss_dl.screening.audit import AuditReport, audit
@@ -36,6 +38,7 @@ __all__ = [
     "SVMFit",
     "Screener",
     "StaleCertificateWarning",
+    "VotingLayer",
     "audit",
     "fit_l1_svm",
     "fit_svm",

@@ -34,6 +34,11 @@ def three_blobs(n=90, seed=0):
     return X, np.array(["ant", "bee", "cat"])[y]
 
 
+def clusters(classes, each=30, d=4, spread=3, seed=0):
+    random, y = np.random.default_rng(seed), np.arange(classes * each) % classes
+    return spread * random.normal(size=(classes, d))[y] + random.normal(size=(len(y), d)), y
+
+
 @st.composite
 def awkward_problems(draw, max_rows=16):
     """X, y, weights and λ, with ties, duplicate rows, zero rows and zero weights."""

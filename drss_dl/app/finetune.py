@@ -54,7 +54,7 @@ def screen_images(cfg: DictConfig, memo: Memo) -> Screened:
     images, train = tuned.images, tuned.split.train
     all_labels = np.asarray(images.labels)
     labels, device = all_labels[train], choose_device(cfg.device)
-    options = {name: cfg[name] for name in ("loss", "rule", "effort", "progress")}
+    options = {name: cfg[name] for name in ("loss", "rule", "multi_class", "effort", "progress")}
     callback = DRSSCallback(
         cfg.lam, build_shift(cfg, labels), "classifier", install=True, **options
     )

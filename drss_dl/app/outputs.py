@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from drss_dl.app.report import write_report
 from drss_dl.app.screened import Screened
 from drss_dl.app.spreadsheet import write_csv
-from drss_dl.keeping.kept_set import keep
+from drss_dl.keeping.keep import keep
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, MODEL, make_room
 from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.audit import AuditReport
@@ -74,6 +74,8 @@ def _write_samples(run: Screened, certificate: Certificate, folder: Path) -> Sum
     write_csv(folder / SAMPLES, list(columns), zip(*columns.values(), strict=True))
     return {
         "loss": certificate.loss,
+        "multi_class": certificate.multi_class,
+        "advice": certificate.advice,
         "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
         "bytes_total": round(run.source_bytes.sum()),
         "bytes_saved": round(run.source_bytes[certificate.removable.cpu().numpy()].sum()),

@@ -100,7 +100,9 @@ def _certifier(run: Screened, cfg: DictConfig) -> Callable[[Shift, str], Verdict
     problem = run.X, run.labels, own.lam
     if not isinstance(own, Certificate):
         return lambda shift, rule: screen_features(*problem, shift, own.nominal_weights, rule)
-    screener = Screener(*problem, own.nominal_weights, own.loss, own.kernel)
+    screener = Screener(
+        *problem, own.nominal_weights, own.loss, own.kernel, multi_class=own.multi_class
+    )
     return lambda shift, rule: screener.certify(
         shift, rule, effort=cfg.effort, progress=cfg.progress
     )

@@ -14,6 +14,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import check_number
 from drss_dl.screening.samples import check_rule
+from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
 
@@ -40,6 +41,7 @@ def check_settings(cfg: DictConfig) -> None:
             raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
     get_loss(cfg.loss)
     check_rule(cfg.rule)
+    check_scheme(cfg.multi_class)
     choose_device(cfg.device)
     _check_task(cfg)
     if not isinstance(cfg.report.scales, ListConfig):

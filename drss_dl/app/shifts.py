@@ -8,7 +8,7 @@ from omegaconf import DictConfig
 from drss_dl.app.settings import build
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, as_float64, encode_labels
-from drss_dl.keeping.refit import find_label
+from drss_dl.keeping.names import find_label
 from drss_dl.shifts import Box, GroupShift, Shift, check_shift
 
 

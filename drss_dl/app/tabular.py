@@ -17,7 +17,6 @@ from drss_dl.inputs import CPU, working_device
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import screen_samples
-from drss_dl.svm.fit import LastLayer
 
 LAYOUT_KEYS = ["label", "weight", "group", "id", "ignore", "header", "decimal"]
 
@@ -38,10 +37,11 @@ def screen_table(cfg: DictConfig) -> Screened:
     if cfg.screen == "features":
         certificate = screen_features(X, labels, cfg.lam, shift, weights, cfg.rule)
     else:
-        options = {name: cfg[name] for name in ("loss", "rule", "effort", "progress")}
+        options = {
+            name: cfg[name] for name in ("loss", "rule", "multi_class", "effort", "progress")
+        }
         certificate = screen_samples(X, labels, cfg.lam, shift, weights, kernel=kernel, **options)
-    solved = certificate.to(CPU)
-    layer = LastLayer(solved.coef, solved.intercept, solved.classes, kernel, X if kernel else None)
+    layer = certificate.to(CPU).last_layer(X)
 
     def accuracy(rows: np.ndarray) -> float | None:
         return (

@@ -30,7 +30,9 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
             "every sample is needed even with no shift, since some class is not told apart from "
             "the rest; try a smaller lam, better features or more head.epochs"
         )
-    elif not summary["n_removable"]:
+    if summary.get("advice"):
+        found["To certify more"] = summary["advice"]
+    elif not summary["n_removable"] and "Why none" not in found:
         more = ", or a larger effort" if unit == "samples" and summary["rule"] == "best" else ""
         found["To certify more"] = f"try a smaller S, a larger lam{more}"
     return found

@@ -8,6 +8,7 @@ lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam
 S: 1.1  # the size of the shift
 screen: samples  # or features, for a table
 loss: hinge  # or squared_hinge; features always use squared_hinge
+multi_class: ovr  # each class against the rest, or ovo: each pair, which certifies far more
 rule: best  # or sphere, or paper
 effort: 1.0  # scales the work that rule=best may do
 audit: false  # search for weights that refute the certificate

@@ -13,12 +13,14 @@ from drss_dl.deep.last_layer import check_installable, embedding_digest
 from drss_dl.deep.last_layer import install as install_layer
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, as_float64, check_number, check_weights
-from drss_dl.keeping.kept_set import KeptSet, keep
+from drss_dl.keeping.keep import keep
+from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, make_room
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.samples import check_rule, screen_samples
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.storage import PathLike
+from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import get_loss
 
 
@@ -34,6 +36,7 @@ class ModelScreening:
         sample_weight: Any = None,
         loss: str = "hinge",
         rule: str = "best",
+        multi_class: str = "ovr",
         effort: float = 1.0,
         progress: bool = True,
         adapter: Adapter | None = None,
@@ -46,6 +49,7 @@ class ModelScreening:
             "sample_weight": _own_copy(sample_weight),
             "loss": get_loss(loss).name,
             "rule": check_rule(rule),
+            "multi_class": check_scheme(multi_class, 3),
             "effort": check_number(effort, "effort"),
             "progress": progress,
         }
@@ -74,7 +78,7 @@ class ModelScreening:
         if final and self.output_dir is not None:
             ranks.from_first(self._write)
         if final and self.install:
-            install_layer(self.certificate, embedder.layer)
+            install_layer(self.certificate, embedder.model, embedder.layer)
         return self.certificate
 
     def kept_set(self) -> KeptSet:

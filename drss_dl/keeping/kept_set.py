@@ -1,42 +1,62 @@
 """The kept set: all that a refit needs once the removable samples are gone."""
 
-import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, check_matrix
+from drss_dl.inputs import CPU, Label, check_matrix
+from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.model import Model
-from drss_dl.rounding import CLEARANCE
-from drss_dl.screening.certificate import SCOPE, Certificate
+from drss_dl.keeping.names import id_hashes, known_targets
+from drss_dl.screening.certificate import SCOPE
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike, digest_tensors
 
 FORMAT = FileFormat("kept set", version=2)
-TENSORS = ("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes")
-FIELDS = ("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest")
+TENSORS = (
+    *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
+    *("needed", "stands_for", "reserved", "class_weights"),
+)
+FIELDS = (
+    *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
+    *("unguarded", "heaviest_removed", "share", "reserve", "seed"),
+)
+SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KeptSet:
+    """Enough to refit the last layer. To train anything else on it, see `training_weights`."""
+
     embeddings: Tensor  # (k, d)
     targets: Tensor  # (k,) positions in `model.classes`
-    indices: Tensor  # (k,) positions in the certified data
+    indices: Tensor  # (k,) positions in the certified data, followed by each added batch
     ids: list[str] | None  # the user's names for the kept samples, where they have any
     removed_id_hashes: Tensor  # to tell a removed sample's id from a mistyped one
     nominal_weights: Tensor  # (k,)
     n_total: int
     lam: float
     loss: str
-    shift: Shift  # over the kept samples
+    shift: Shift | None  # over the kept samples. None once added samples have voided it
     model: Model  # at the nominal weights
     fingerprint: str  # the certificate's
     embedding_digest: str  # of all the certified embeddings, without their labels
+    # What version 1 lacks has a default, which is what that version meant.
+    needed: Tensor | None = None  # (k,) bool: which samples the certificate keeps, if not all
+    guards: tuple[Guard, ...] = ()  # one for each round of deletions
+    unguarded: str = "it was made before guards were stored"  # why some deletions have no guard
+    heaviest_removed: float = 1.0  # the greatest nominal weight among the deleted samples
+    share: float = 0.0
+    reserve: float = 0.0
+    seed: int = 0
+    reserved: Tensor | None = None  # (k,) bool
+    stands_for: Tensor | None = None  # (k,) how many samples each one represents
+    class_weights: Tensor | None = None  # (K,) the nominal weight of all samples, by class
+    held_out: HeldOut | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -45,12 +65,65 @@ class KeptSet:
     def labels(self) -> list[Any]:
         return [self.model.classes[target] for target in self.targets.tolist()]
 
+    @property
+    def training_weights(self) -> Tensor:
+        """For training something else: each reserve sample also counts for those not drawn.
+
+        Without a reserve, the kept samples are the hard and the mislabelled ones, and a head
+        trained on them does little better than chance. With one it does well, but unproven.
+        """
+        return self.nominal_weights * (1 if self.stands_for is None else self.stands_for)
+
+    def extend(
+        self,
+        X: Any,
+        y: Any,
+        ids: Sequence[object] | None = None,
+        *,
+        share: float | None = None,
+        sample_weight: Any = None,
+        strict: bool = True,
+    ) -> "KeptSet":
+        """Take a batch in, and thin to `share` of all samples so far (by default, as before).
+
+        The certificate does not cover new samples, so later refits are checked by the guards. If
+        those cannot vouch for this batch, it raises or, unless `strict`, deletes nothing more.
+        """
+        from drss_dl.keeping.extend import extend  # which builds on this class
+
+        return extend(
+            self, (X, y, sample_weight), ids, self.share if share is None else share, strict
+        )
+
+    def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
+        """Each class's factor in these unlabelled samples, if only the classes' shares changed."""
+        if self.held_out is None or self.class_weights is None:
+            raise InputError(
+                "Estimating class factors needs held-out statistics, which this kept set lacks. "
+                "Train with a dataset.split, or pass held_out=(X, y) to keep."
+            )
+        counts, coef, intercept = self.held_out
+        classes = self.model.classes
+        predicted = known_targets(
+            replace(self.model, coef=coef, intercept=intercept).predict(X), classes
+        )
+        parts = counts, predicted.bincount(minlength=len(classes)), self.class_weights
+        return dict(zip(classes, estimate_factors(*(part.numpy() for part in parts)), strict=True))
+
     def verify(self, embeddings: Any) -> None:
         """Raise an `InputError` unless these are the certified embeddings: all, or the kept."""
-        if _digest(embeddings) not in (self.embedding_digest, _digest(self.embeddings)):
+        given, own = check_matrix(embeddings, CPU), self.embeddings.double()
+        if digest_embeddings(given) == self.embedding_digest:
+            return
+        if len(given) == self.n_total:
+            given = given[self.indices]
+        elif self.needed is not None and len(given) == self.needed.sum():
+            own = own[self.needed]
+        if given.shape != own.shape or (given - own).abs().max() > SAME_EMBEDDING * own.abs().max():
             raise InputError(
-                "These embeddings do not match the kept set's fingerprint. If the head or the "
-                "backbone has changed, the certificate is void: screen the full data again."
+                "These embeddings do not match the kept set's fingerprint, by more than rounding. "
+                "If the head or the backbone has changed, the certificate is void: screen the full "
+                "data again."
             )
 
     def positions(self, ids: Sequence[str]) -> list[int | None]:
@@ -58,90 +131,61 @@ class KeptSet:
         own = self.ids or map(str, self.indices.tolist())
         kept = {name: position for position, name in enumerate(own)}
         removed = set(self.removed_id_hashes.tolist())
-        for name in ids:
+        for name, hashed in zip(ids, id_hashes(ids).tolist(), strict=True):
             numbered = not self.ids and name.isdecimal() and str(int(name)) == name
-            known = int(name) < self.n_total if numbered else _hash(name) in removed
+            known = int(name) < self.n_total if numbered else hashed in removed
             if name not in kept and not known:
                 raise InputError(f"No certified sample has the id {name!r}.")
         return [kept.get(name) for name in ids]
 
     def save(self, path: PathLike) -> None:
         """Write the kept set atomically, for `load_kept_set`."""
-        (tensors, shift), (model_tensors, model) = pack_shift(self.shift), self.model.pack()
+        tensors, shift = ({}, None) if self.shift is None else pack_shift(self.shift)
+        model_tensors, model = self.model.pack()
         tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}
+        for number, guard in enumerate(self.guards):
+            tensors |= guard.pack(f"guard{number}.")
+        if self.held_out is not None:
+            tensors |= {f"held_out.{name}": part for name, part in self.held_out._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
-        FORMAT.write(path, tensors, fields | {"shift": shift, "model": model})
-
-    def __repr__(self) -> str:
-        return (
-            f"<KeptSet: {len(self):,} of {self.n_total:,} samples, enough at λ = {self.lam:g} "
-            f"if {self.shift.describe()}. {SCOPE}>"
+        present = {name: value for name, value in tensors.items() if value is not None}
+        FORMAT.write(
+            path, present, fields | {"shift": shift, "model": model, "guards": len(self.guards)}
         )
 
-
-def keep(
-    certificate: Certificate,
-    X: Any,
-    y: Any,
-    ids: Sequence[object] | None = None,
-    *,
-    encoder: Encoder | None = None,
-    feature_names: Sequence[str] | None = None,
-) -> KeptSet:
-    """The samples that the certificate keeps. `ids` names all the rows of X, each differently."""
-    if not isinstance(certificate, Certificate):
-        raise InputError(f"keep takes a sample certificate, not a {type(certificate).__name__}.")
-    samples, certificate = certificate.verify(X, y), certificate.to(CPU)
-    kept = ~certificate.removable
-    if certificate.kernel:  # its model is a sum over samples, which the shift itself may not need
-        kept |= certificate.margins <= 1 + CLEARANCE
-    indices = kept.nonzero()[:, 0]
-    names = [] if ids is None else [str(name) for name in ids]
-    if ids is not None and not len(names) == len(set(names)) == len(samples):
-        raise InputError(f"ids must hold {len(samples):,} different names, one for each sample.")
-    gone = [_hash(name) for name, stays in zip(names, kept.tolist(), strict=False) if not stays]
-    embeddings, coef = samples.X.cpu()[indices], certificate.coef.clone()
-    if kernel := certificate.kernel:
-        coef = coef[..., indices]
-        embeddings = embeddings[:, indices] if kernel.name == "precomputed" else embeddings
-    model = Model(
-        coef=coef,
-        intercept=certificate.intercept.clone(),
-        multi_class=certificate.multi_class,
-        classes=certificate.classes,
-        kernel=kernel,
-        basis=embeddings if kernel else None,
-        encoder=encoder,
-        feature_names=None if feature_names is None else tuple(feature_names),
-    )
-    return KeptSet(
-        embeddings=embeddings.float() if (embeddings.float() == embeddings).all() else embeddings,
-        targets=samples.targets.cpu()[indices],
-        indices=indices,
-        ids=[names[index] for index in indices.tolist()] if names else None,
-        removed_id_hashes=torch.tensor(gone, dtype=torch.int32, device=CPU),
-        nominal_weights=certificate.nominal_weights.cpu()[indices],
-        n_total=len(samples),
-        lam=certificate.lam,
-        loss=certificate.loss,
-        shift=certificate.shift.restricted(indices),
-        model=model,
-        fingerprint=certificate.fingerprint,
-        embedding_digest=_digest(samples.X),
-    )
+    def __repr__(self) -> str:
+        terms = (
+            "with no guarantee in advance"
+            if self.shift is None
+            else f"enough if {self.shift.describe()}"
+        )
+        guard = (
+            f"It has no guard: {self.unguarded}."
+            if self.unguarded
+            else "Its guard checks other refits."
+        )
+        return f"<KeptSet: {len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}, {terms}. {guard} {SCOPE}>"
 
 
 def load_kept_set(path: PathLike) -> KeptSet:
     """Read a saved kept set onto the CPU."""
     tensors, fields = FORMAT.read(path)
-    values: dict[str, Any] = {name: (tensors | fields)[name] for name in (*TENSORS, *FIELDS)}
-    shift, model = unpack_shift(tensors, fields["shift"]), Model.unpack(tensors, fields["model"])
-    return KeptSet(**values, shift=shift, model=model)
+    stored = tensors | fields
+    values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}
+    if "held_out.counts" in tensors:
+        values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
+    return KeptSet(
+        **values,
+        shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
+        model=Model.unpack(tensors, fields["model"]),
+        guards=tuple(Guard.unpack(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
+    )
 
 
-def _digest(embeddings: Any) -> str:
-    return digest_tensors({"X": check_matrix(embeddings, CPU) + 0.0})  # turns -0.0 into 0.0
+def digest_embeddings(embeddings: Tensor) -> str:
+    return digest_tensors({"X": embeddings + 0.0})  # turns -0.0 into 0.0
 
 
-def _hash(name: str) -> int:
-    return zlib.crc32(name.encode(errors="backslashreplace")) - 2**31
+def compact(embeddings: Tensor) -> Tensor:
+    """In float32, if that loses nothing."""
+    return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
-from drss_dl.inputs import Label
 from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("model", version=2)
+PLAIN = ("classes", "multi_class", "feature_names", "layout", "assurance", "excess")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +23,10 @@ class Model(LastLayer):
 
     encoder: Encoder | None = field(default=None, repr=False)
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
+    layout: dict[str, Any] | None = field(default=None, repr=False)  # how its table was read
+    assurance: str = "certified"  # or "checked", or "unproven": see `refit`
+    excess: float = 0.0  # if unproven: the most by which its objective exceeds the full data's
+    restore: Tensor | None = field(default=None, repr=False)  # and the deleted samples in doubt
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
         """The label of each path or PIL image. `weights` is the backbone's file, if it moved."""
@@ -37,28 +41,21 @@ class Model(LastLayer):
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors, encoder = self.encoder.pack() if self.encoder else ({}, None)
-        tensors |= {"coef": self.coef, "intercept": self.intercept}
-        tensors |= {} if self.basis is None else {"basis": self.basis}
-        return tensors, {
-            "classes": self.classes,
-            "kernel": self.kernel and asdict(self.kernel),
-            "multi_class": self.multi_class,
-            "encoder": encoder,
-            "feature_names": self.feature_names,
-        }
+        tensors |= {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
+        fields = {name: getattr(self, name) for name in PLAIN}
+        return tensors, fields | {"kernel": self.kernel and asdict(self.kernel), "encoder": encoder}
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Self:
-        classes: tuple[Label, ...] = tuple(fields["classes"])
+        plain = {name: fields[name] for name in PLAIN if name in fields}
         return cls(
+            **{name: tuple(v) if isinstance(v, list) else v for name, v in plain.items()},
             coef=tensors["coef"],
             intercept=tensors["intercept"],
-            classes=classes,
-            kernel=fields["kernel"] and Kernel(**fields["kernel"]),
             basis=tensors.get("basis"),
-            multi_class=fields.get("multi_class", "ovr"),
+            restore=tensors.get("restore"),
+            kernel=fields["kernel"] and Kernel(**fields["kernel"]),
             encoder=fields["encoder"] and Encoder.unpack(tensors, fields["encoder"]),
-            feature_names=fields["feature_names"] and tuple(fields["feature_names"]),
         )
 
 

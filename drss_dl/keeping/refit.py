@@ -1,28 +1,23 @@
-"""`refit`: the model that the full data would give, from the kept samples alone."""
+"""`refit`: the model that the full data would give, from the kept samples and any new ones."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError, unknown_name
-from drss_dl.inputs import (
-    CPU,
-    Label,
-    Samples,
-    as_float64,
-    check_number,
-    check_weights,
-    working_device,
-)
+from drss_dl.errors import InputError
+from drss_dl.inputs import CPU, Samples, check_number, working_device
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
-from drss_dl.shifts import GroupShift
+from drss_dl.keeping.weights import Request, build_request
+from drss_dl.rounding import require_in_range
 from drss_dl.storage import PathLike
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import TOLERANCE
+from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
 ACCURATE = 1e-11  # the coefficients settle later than the objective does
@@ -32,90 +27,104 @@ def refit(
     kept: KeptSet | PathLike,
     sample_weight: Any = None,
     *,
+    new: Any = None,
     class_factors: Mapping[Any, float] | None = None,
     group_factors: Mapping[Any, float] | None = None,
     lam: float | None = None,
+    strict: bool = True,
     embeddings: Any = None,
     device: torch.device | str = CPU,
 ) -> Model:
-    """Fit the last layer under new weights, after checking that the certificate covers them.
+    """Fit the last layer again, and prove that the deleted samples would not have changed it.
+
+    The model's `assurance` is "certified" if the certificate covered this refit in advance, and
+    "checked" if the kept set's guard proved it afterwards.
 
     Args:
         kept: a kept set, or the path of one.
-        sample_weight: new weights, for the kept samples or for all the certified ones. The default
-            is the nominal weights.
+        sample_weight: new weights, for the kept samples or for all the earlier ones, and optionally
+            the new ones after those. The default is the nominal weights.
+        new: more samples, as (X, y) or (X, y, weights).
         class_factors: multiplies the weights of the classes named.
         group_factors: the same, for the groups of a `GroupShift`.
-        lam: if given, it must be the certified λ.
+        lam: another λ.
+        strict: whether to raise an `InputError` if neither proof holds. Otherwise the model is
+            "unproven", and has `excess` and `restore`.
         embeddings: if given, they must be the certified ones: all, or the kept.
         device: where to solve, and to leave the model.
     """
     kept = kept if isinstance(kept, KeptSet) else load_kept_set(kept)
-    if lam is not None and check_number(lam, "lam") != kept.lam:
-        raise InputError(
-            f"The kept set is certified for λ = {kept.lam:g} alone, not {lam}. "
-            "Another λ may need samples that were removed: screen the full data at that λ."
-        )
+    lam = kept.lam if lam is None else check_number(lam, "lam", positive=True)
     if embeddings is not None:
         kept.verify(embeddings)
-    weights = _new_weights(kept, sample_weight, class_factors, group_factors)
-    if objection := kept.shift.objection(kept.nominal_weights, weights):
+    request = build_request(kept, new, sample_weight, class_factors, group_factors)
+    return fit_request(kept, request, lam, strict, torch.device(device))[0]
+
+
+def fit_request(
+    kept: KeptSet, request: Request, lam: float, strict: bool, home: torch.device
+) -> tuple[Model, Task, Solution]:
+    objection, model, place = _objection(kept, request, lam), kept.model, working_device(home)
+    if objection and strict and kept.unguarded:
+        raise InputError(f"{objection} No guard can check it instead: {kept.unguarded}.")
+    samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
+    task, weights = (
+        Task.of(samples, kept.loss, model.kernel, model.multi_class),
+        request.weights.to(place),
+    )
+    if objection:
+        require_in_range(lam, features=task.features, weights=weights)
+    found = task.solve(weights, lam, tol=ACCURATE)
+    warn_unless_accurate(found, lam, task.features, TOLERANCE, stacklevel=4)
+    coef, intercept = task.coefficients(weights, lam, found)
+    evidence = _check(kept, request, task, found) if objection else {"assurance": "certified"}
+    if strict and evidence["assurance"] == "unproven":
         raise InputError(
-            f"The certificate does not cover these weights. For the kept samples, {objection}. "
+            f"{objection} Nor can the guard rule out that {len(evidence['restore']):,} of the deleted "
+            "samples would matter. With strict=False you get the model all the same, with a bound "
+            "on its error and the samples to restore. A larger share would have left more room."
+        )
+    fitted = replace(
+        model,
+        coef=samples.send_home(coef.reshape(*task.class_shape, -1)),
+        intercept=samples.send_home(intercept.reshape(task.class_shape)),
+        basis=request.X.clone() if model.kernel else None,
+        **{"excess": 0.0, "restore": None} | evidence,
+    )
+    return fitted, task, found
+
+
+def _objection(kept: KeptSet, request: Request, lam: float) -> str:
+    """Why the certificate does not cover this refit, if it does not."""
+    if kept.shift is None or len(request.X) > len(kept):
+        return "The certificate does not cover added samples."
+    if lam != kept.lam:
+        return f"The kept set is certified for λ = {kept.lam:g} alone, not {lam:g}."
+    needed = torch.ones_like(kept.indices) if kept.needed is None else kept.needed
+    which = needed.nonzero()[:, 0]
+    nominal, weights = kept.nominal_weights[which].double(), request.weights[which]
+    if beyond := kept.shift.restricted(which).objection(nominal, weights):
+        return (
+            f"The certificate does not cover these weights. For the kept samples, {beyond}. "
             f"It holds only if {kept.shift.describe()}."
         )
-    home, model = torch.device(device), kept.model
-    place = working_device(home)
-    X = kept.embeddings.to(place, torch.float64)
-    samples = Samples(X, kept.targets.to(place), model.classes, home)
-    task, weights = Task.of(samples, kept.loss, model.kernel, model.multi_class), weights.to(place)
-    found = task.solve(weights, kept.lam, tol=ACCURATE)
-    warn_unless_accurate(found, kept.lam, task.features, TOLERANCE)
-    coef, intercept = task.coefficients(weights, kept.lam, found)
-    return replace(
-        model,
-        coef=samples.send_home(coef.reshape(model.coef.shape)),
-        intercept=samples.send_home(intercept.reshape(model.intercept.shape)),
-    )
+    return ""
 
 
-def _new_weights(
-    kept: KeptSet,
-    sample_weight: Any,
-    class_factors: Mapping[Any, float] | None,
-    group_factors: Mapping[Any, float] | None,
-) -> Tensor:
-    weights = kept.nominal_weights
-    if sample_weight is not None:
-        weights = as_float64(sample_weight, "sample_weight", CPU)
-        if weights.shape not in ((len(kept),), (kept.n_total,)):
-            raise InputError(
-                f"sample_weight has shape {tuple(weights.shape)}. Give one weight for each of the "
-                f"{len(kept):,} kept samples, or for each of all {kept.n_total:,}."
-            )
-        weights = check_weights(weights, len(weights), CPU)
-        weights = weights[kept.indices] if len(weights) > len(kept) else weights
-    if class_factors is not None:
-        weights = weights * _factors(class_factors, kept.model.classes, "class")[kept.targets]
-    if group_factors is not None:
-        if not isinstance(kept.shift, GroupShift):
-            raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
-        weights = weights * _factors(group_factors, kept.shift.labels, "group")[kept.shift.group]
-    return weights
+def _check(kept: KeptSet, request: Request, task: Task, found: Solution) -> dict[str, Any]:
+    """What the guards say of this solution, as fields of a `Model`."""
+    findings = [guard.check(found.beta[0].cpu(), task.loss) for guard in kept.guards]
+    if not kept.unguarded and all(finding.holds for finding in findings):
+        return {"assurance": "checked"}
+    listed = [finding.doubtful for finding in findings if finding.doubtful is not None]
+    restore, excess = _deleted(kept), math.inf
+    if not kept.unguarded:
+        restore = torch.cat(listed).unique() if len(listed) == len(findings) else restore
+        losses = sum(finding.losses.sum().item() for finding in findings)
+        excess = request.heaviest_removed * losses if request.heaviest_removed else 0.0
+        excess += (found.gap * found.objective).sum().item()
+    return {"assurance": "unproven", "excess": excess, "restore": restore}
 
 
-def _factors(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
-    if not isinstance(given, Mapping):
-        raise InputError(f"{kind}_factors must map each {kind} to a factor, not be {given!r}.")
-    factors = torch.ones(len(labels), dtype=torch.float64, device=CPU)
-    for name, factor in given.items():
-        factors[find_label(name, labels, kind)] = check_number(factor, f"The factor of {name!r}")
-    return factors
-
-
-def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
-    """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
-    for position, label in enumerate(labels):
-        if name == label or str(name) == str(label):
-            return position
-    raise unknown_name(kind, name, labels)
+def _deleted(kept: KeptSet) -> Tensor:
+    return kept.indices.new_ones(kept.n_total).index_fill(0, kept.indices, 0).nonzero()[:, 0]

@@ -12,11 +12,16 @@ from drss_dl.errors import InputError
 from drss_dl.inputs import Label, Samples, check_samples
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike
+from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 SCOPE = (
     "This covers the last layer only, on these embeddings and at this λ. "
     "Retraining anything before that layer voids it."
+)
+HAZARD = (
+    "The needed samples alone are a bad training set: a new head trained on them does little "
+    "better than chance. To train anything else, also keep a random reserve."
 )
 Item = TypeVar("Item")
 
@@ -62,6 +67,13 @@ class Verdicts:
                 "It holds only for the exact values that were screened, in the same order."
             )
         return samples
+
+    def last_layer(self, X: Tensor) -> LastLayer:
+        """The model at the nominal weights. A kernel's is a sum over the certified rows X."""
+        kernel, scheme = vars(self).get("kernel"), vars(self).get("multi_class", "ovr")
+        return LastLayer(
+            self.coef, self.intercept, self.classes, kernel, X if kernel else None, scheme
+        )
 
     def to(self, device: torch.device | str) -> Self:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
@@ -117,7 +129,11 @@ class Certificate(Verdicts):
     advice: str = ""  # if little is certified: why, and what would do better
 
     def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
-        """The samples to keep, as a view of the dataset that was certified."""
+        """The samples to keep, as a view of the dataset that was certified.
+
+        They are enough to refit the last layer, but a bad training set for anything else: they are
+        the hard and the mislabelled ones. For that, use `keep(..., reserve=0.02)`.
+        """
         if not isinstance(dataset, Sized) or len(dataset) != len(self.removable):
             raise InputError(
                 f"The dataset must hold the {len(self.removable):,} certified samples."

@@ -39,7 +39,7 @@ assert torch.equal(kept.indices, certificate.keep_indices)
 model = dl.refit(kept, ones, class_factors={0: 1.1}, lam=2, embeddings=X, device="cpu")
 assert isinstance(model, dl.Model)
 try:
-    dl.refit(kept, class_factors={0: 1.11})
+    dl.refit(kept, class_factors={0: 1e-4})
     sys.exit("Weights outside the shift were taken.")
 except dl.InputError:
     pass

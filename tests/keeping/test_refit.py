@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -73,7 +75,7 @@ def test_only_the_kept_samples_weights_matter():
         (GroupShift(y, 0.9, 1.1), {"group_factors": {1: 1.2}}, "0.1 outside"),
         (GroupShift(y, 0.9, 1.1), {"sample_weight": np.linspace(0.9, 1, 200)}, "share one factor"),
         (L2Ball(0.1), {"lam": 41}, "λ = 40 alone"),
-        (L2Ball(0.1), {"embeddings": X + 1e-9}, "fingerprint"),
+        (L2Ball(0.1), {"embeddings": X + 1e-2}, "fingerprint"),
         (L2Ball(0.1), {"class_factors": {2: 1}}, "Unknown class 2"),
         (L2Ball(0.1), {"group_factors": {1: 1}}, "certified for a GroupShift"),
         (L2Ball(0.1), {"sample_weight": [1, 1]}, "one weight for each"),
@@ -81,8 +83,8 @@ def test_only_the_kept_samples_weights_matter():
     ],
 )
 def test_what_is_not_covered_is_refused(shift, arguments, message):
-    kept = kept_for(shift)
-    refit(kept, lam=40, embeddings=X)
+    kept = replace(kept_for(shift), unguarded="this test is about the certificate")
+    assert refit(kept, lam=40, embeddings=X + 1e-7).assurance == "certified"
     with pytest.raises(InputError, match=message):
         refit(kept, **arguments)
 

@@ -1,0 +1,104 @@
+"""Taking a batch into a kept set, and thinning it again."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drss_dl.errors import InputError
+from drss_dl.inputs import CPU
+from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.kept_set import KeptSet, compact
+from drss_dl.keeping.names import check_ids, id_hashes
+from drss_dl.keeping.refit import fit_request
+from drss_dl.keeping.thinning import (
+    check_share,
+    draw_reserve,
+    guard_objection,
+    share_of,
+    with_headroom,
+)
+from drss_dl.keeping.weights import build_request
+from drss_dl.rounding import CLEARANCE
+
+
+def extend(
+    kept: KeptSet, new: Any, ids: Sequence[object] | None, share: float, strict: bool
+) -> KeptSet:
+    share, request = check_share(share, "share"), build_request(kept, new)
+    added, weights, targets = len(request.X) - len(kept), request.weights, request.targets
+    total = kept.n_total + added
+    positions = torch.cat([kept.indices, torch.arange(kept.n_total, total, device=CPU)])
+    names, hashes = _names(kept, ids, positions)
+    model, task, found = fit_request(kept, request, kept.lam, strict, CPU)
+
+    reserved = _padded(kept.reserved, len(positions), False)
+    stands_for, beta = _padded(kept.stands_for, len(positions), 1.0).double(), found.beta[0]
+    stays = reserved | (found.margins[0].amin(0) <= 1 + CLEARANCE)
+    # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
+    count = (
+        share_of(share, total) + int(reserved.sum()) if share else total * len(kept) // kept.n_total
+    )
+    stays = with_headroom(task, beta, weights, kept.lam, stays, count)
+    drawn = draw_reserve(targets, ~stays, share_of(kept.reserve, added), kept.seed + total)
+    deleted = ~(stays | drawn.drawn)
+    # Samples too few to be worth a guard wait for the next batch.
+    if (
+        model.assurance != "checked"
+        or model.kernel
+        or guard_objection(len(task), request.X.shape[1], int(deleted.sum()))
+    ):
+        deleted = torch.zeros_like(deleted)
+    else:
+        reserved, stands_for = reserved | drawn.drawn, stands_for * drawn.stands_for
+    guards = (Guard.around(task, beta, deleted, positions),) if deleted.any() else ()
+    gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
+    by_class = targets[len(kept) :].bincount(weights[len(kept) :], len(model.classes))
+    return replace(
+        kept,
+        embeddings=compact(request.X[rest]),
+        targets=targets[rest],
+        indices=positions[rest],
+        ids=names and [names[place] for place in rest.tolist()],
+        removed_id_hashes=torch.cat(
+            [hashes, id_hashes([names[place] for place in gone] if names else [])]
+        ),
+        nominal_weights=weights[rest],
+        n_total=total,
+        shift=None,
+        model=model,
+        embedding_digest="",
+        needed=None,
+        guards=kept.guards + guards,
+        heaviest_removed=max(kept.heaviest_removed, (weights * deleted).max().item()),
+        share=share,
+        reserved=reserved[rest],
+        stands_for=stands_for[rest],
+        class_weights=None if kept.class_weights is None else kept.class_weights + by_class,
+        held_out=None if model.kernel else kept.held_out,
+    )
+
+
+def _padded(values: Tensor | None, length: int, fill: float) -> Tensor:
+    padded = torch.full([length], fill, dtype=None if values is None else values.dtype, device=CPU)
+    if values is not None:
+        padded[: len(values)] = values
+    return padded
+
+
+def _names(
+    kept: KeptSet, ids: Sequence[object] | None, positions: Tensor
+) -> tuple[list[str] | None, Tensor]:
+    """The ids of the kept and the new samples, and the hashes of those deleted before."""
+    if ids is None and kept.ids is None:
+        return None, kept.removed_id_hashes
+    numbers = [str(position) for position in positions.tolist()]
+    old = kept.ids or numbers[: len(kept)]
+    new = numbers[len(kept) :] if ids is None else check_ids(ids, len(positions) - len(kept))
+    if taken := set(old) & set(new):
+        raise InputError(f"The kept set already has a sample with the id {min(taken)!r}.")
+    if kept.ids:
+        return old + new, kept.removed_id_hashes
+    return old + new, id_hashes(set(map(str, range(kept.n_total))) - set(old)).sort().values

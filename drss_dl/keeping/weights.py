@@ -1,0 +1,110 @@
+"""What a refit is asked to fit: the kept and the new samples, and the weight of each."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.errors import InputError
+from drss_dl.inputs import CPU, Label, as_float64, check_matrix, check_number, check_weights
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.names import find_label, known_targets
+from drss_dl.shifts import GroupShift
+
+
+class Request(NamedTuple):
+    """The kept samples come first."""
+
+    X: Tensor
+    targets: Tensor
+    weights: Tensor
+    heaviest_removed: float  # at least the weight of any deleted sample
+
+
+def build_request(
+    kept: KeptSet,
+    new: Any = None,
+    sample_weight: Any = None,
+    class_factors: Mapping[Any, float] | None = None,
+    group_factors: Mapping[Any, float] | None = None,
+) -> Request:
+    request = Request(
+        kept.embeddings.double(), kept.targets, kept.nominal_weights.double(), kept.heaviest_removed
+    )
+    if new is not None:
+        added = zip(request[:3], _new_samples(kept, new), strict=True)
+        X, targets, weights = (torch.cat(pair) for pair in added)  # type: ignore[arg-type]
+        request = Request(X, targets, weights, kept.heaviest_removed)
+    if sample_weight is not None:
+        request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
+    if class_factors is not None:
+        request = _times(
+            request, _factors(class_factors, kept.model.classes, "class"), request.targets
+        )
+    if group_factors is not None:
+        if not isinstance(kept.shift, GroupShift):
+            raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
+        if new is not None:
+            raise InputError(
+                "The new samples' groups are not known. Give their weights, as new=(X, y, weights), and the others' as sample_weight."
+            )
+        request = _times(
+            request, _factors(group_factors, kept.shift.labels, "group"), kept.shift.group
+        )
+    return request
+
+
+def _new_samples(kept: KeptSet, new: Any) -> tuple[Tensor, Tensor, Tensor]:
+    if not isinstance(new, tuple | list) or len(new) not in (2, 3):
+        raise InputError("new must be (X, y), or (X, y, weights).")
+    if kept.model.kernel and kept.model.kernel.name == "precomputed":
+        raise InputError("A precomputed kernel cannot take new samples.")
+    X, targets = check_matrix(new[0], CPU), known_targets(new[1], kept.model.classes)
+    if X.shape[1] != kept.embeddings.shape[1]:
+        raise InputError(
+            f"The new samples have {X.shape[1]} columns, not {kept.embeddings.shape[1]}."
+        )
+    if len(X) != len(targets):
+        raise InputError(f"The new samples have {len(X)} rows but {len(targets)} labels.")
+    return X, targets, check_weights(new[2] if new[2:] else None, len(X), CPU)
+
+
+def _reweighted(kept: KeptSet, request: Request, given: Tensor) -> Request:
+    """The weights are for the kept samples or for all, and may go on with the new ones."""
+    added, weights = len(request.X) - len(kept), request.weights.clone()
+    needed = len(kept) if kept.needed is None else int(kept.needed.sum())
+    sizes = [size + more for more in (0, added) for size in (len(kept), kept.n_total)]
+    if given.ndim != 1 or len(given) not in (*sizes, needed):
+        raise InputError(
+            f"sample_weight has shape {tuple(given.shape)}. Give one weight for each of the "
+            f"{len(kept):,} kept samples, or for each of all {kept.n_total:,}."
+        )
+    given = check_weights(given, len(given), CPU)
+    if added and len(given) == sizes[1] == sizes[2]:
+        raise InputError(
+            "sample_weight may be for all the earlier samples, or for the kept and the new ones. Give one weight for each earlier and each new sample."
+        )
+    if added and len(given) in sizes[2:]:
+        given, weights[-added:] = given[:-added], given[-added:]
+    if len(given) == kept.n_total:
+        weights[: len(kept)] = given[kept.indices]
+        return request._replace(
+            weights=weights, heaviest_removed=given.index_fill(0, kept.indices, 0).max().item()
+        )
+    weights[: len(kept)][slice(None) if len(given) == len(kept) else kept.needed] = given
+    return request._replace(weights=weights)
+
+
+def _times(request: Request, factors: Tensor, members: Tensor) -> Request:
+    heaviest = request.heaviest_removed * factors.max().item()
+    return request._replace(weights=request.weights * factors[members], heaviest_removed=heaviest)
+
+
+def _factors(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
+    if not isinstance(given, Mapping):
+        raise InputError(f"{kind}_factors must map each {kind} to a factor, not be {given!r}.")
+    factors = torch.ones(len(labels), dtype=torch.float64, device=CPU)
+    for name, factor in given.items():
+        factors[find_label(name, labels, kind)] = check_number(factor, f"The factor of {name!r}")
+    return factors
