@@ -1,5 +1,6 @@
 """What the benchmarks share: their data, side-by-side timing, and tables."""
 
+import gzip
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -78,7 +79,8 @@ def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
 
 def _adult(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """60% of the rows, with standardised numbers and one column for each word."""
-    cells = np.char.strip(np.loadtxt(path, dtype=str, delimiter=","))
+    lines = gzip.decompress(path.read_bytes()).decode().splitlines()
+    cells = np.array([[cell.strip() for cell in line.split(",")] for line in lines if line.strip()])
     columns = []
     for column in cells.T[:-1]:
         if np.char.isdecimal(column).all():

@@ -114,7 +114,7 @@ def check_number(value: Any, name: str, *, positive: bool = False) -> float:
 
 
 def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
-    """Convert to a dense, finite float64 tensor, detached from any graph."""
+    """A dense, finite float64 tensor. It may share the caller's memory: copy what is to last."""
     sparse = sys.modules.get("scipy.sparse")  # whoever holds such a matrix has imported it
     if sparse is not None and sparse.issparse(values):
         require_dense_fits(values.shape[0], values.shape[-1], name)
@@ -122,7 +122,9 @@ def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
     if not isinstance(values, Tensor):
         try:
             array = np.asarray(values)
-            array = array if np.iscomplexobj(array) else array.astype(np.float64, order="C")
+            array = (
+                array if np.iscomplexobj(array) else np.require(array, np.float64, ["C", "W", "A"])
+            )
         except (TypeError, ValueError) as error:
             raise InputError(f"{name} is not an array of numbers: {error}") from None
         values = torch.from_numpy(array)

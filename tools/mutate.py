@@ -143,6 +143,7 @@ def survives(mutant: Mutant, tests: list[str]) -> bool:
 
 def main() -> None:
     os.chdir(ROOT)
+    sys.path.insert(0, str(ROOT))
     os.environ["OMP_NUM_THREADS"] = "1"
     for slow in ("torch", "cvxpy", "sklearn.datasets", "torchvision", "hypothesis", "pytest"):
         importlib.import_module(slow)  # once, for every child

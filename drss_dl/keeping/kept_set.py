@@ -164,7 +164,8 @@ class KeptSet:
             if self.unguarded
             else "Its guard checks other refits."
         )
-        return f"<KeptSet: {len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}, {terms}. {guard} {SCOPE}>"
+        size = f"{len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}"
+        return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
 
 
 def load_kept_set(path: PathLike) -> KeptSet:

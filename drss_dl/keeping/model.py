@@ -47,9 +47,12 @@ class Model(LastLayer):
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Self:
-        plain = {name: fields[name] for name in PLAIN if name in fields}
+        stored = {name: fields[name] for name in PLAIN if name in fields}
+        plain: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()
+        }
         return cls(
-            **{name: tuple(v) if isinstance(v, list) else v for name, v in plain.items()},
+            **plain,
             coef=tensors["coef"],
             intercept=tensors["intercept"],
             basis=tensors.get("basis"),

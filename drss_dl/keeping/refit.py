@@ -80,9 +80,9 @@ def fit_request(
     evidence = _check(kept, request, task, found) if objection else {"assurance": "certified"}
     if strict and evidence["assurance"] == "unproven":
         raise InputError(
-            f"{objection} Nor can the guard rule out that {len(evidence['restore']):,} of the deleted "
+            f"{objection} Nor can the guard rule out that {len(evidence['restore']):,} deleted "
             "samples would matter. With strict=False you get the model all the same, with a bound "
-            "on its error and the samples to restore. A larger share would have left more room."
+            "on its error and the samples to restore. A larger share leaves more room."
         )
     fitted = replace(
         model,

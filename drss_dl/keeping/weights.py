@@ -34,7 +34,7 @@ def build_request(
     )
     if new is not None:
         added = zip(request[:3], _new_samples(kept, new), strict=True)
-        X, targets, weights = (torch.cat(pair) for pair in added)  # type: ignore[arg-type]
+        X, targets, weights = (torch.cat(pair) for pair in added)
         request = Request(X, targets, weights, kept.heaviest_removed)
     if sample_weight is not None:
         request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
@@ -46,9 +46,7 @@ def build_request(
         if not isinstance(kept.shift, GroupShift):
             raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
         if new is not None:
-            raise InputError(
-                "The new samples' groups are not known. Give their weights, as new=(X, y, weights), and the others' as sample_weight."
-            )
+            raise InputError("The new samples' groups are not known. Use sample_weight.")
         request = _times(
             request, _factors(group_factors, kept.shift.labels, "group"), kept.shift.group
         )
@@ -83,7 +81,8 @@ def _reweighted(kept: KeptSet, request: Request, given: Tensor) -> Request:
     given = check_weights(given, len(given), CPU)
     if added and len(given) == sizes[1] == sizes[2]:
         raise InputError(
-            "sample_weight may be for all the earlier samples, or for the kept and the new ones. Give one weight for each earlier and each new sample."
+            "sample_weight may be for all the earlier samples, or for the kept and the new "
+            "ones. Give one weight for each earlier and each new sample."
         )
     if added and len(given) in sizes[2:]:
         given, weights[-added:] = given[:-added], given[-added:]

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.memory import batch_slices
+from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block import maximise
 from drss_dl.svm.problem import Point, Problems, Solution
 from drss_dl.svm.pruning import INTAKE, pruned_start
@@ -49,10 +50,11 @@ def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -
     parts = []
     for part in batch_slices(count, 12 * n):
         some = problems.pick(part)
-        if start is None:
+        point = start and Point(*(values.expand(count, -1)[part] for values in start))
+        if coordinate_ascent.suits(some):
+            point = coordinate_ascent.ascend(some, point, tol, max_iter)
+        elif point is None:
             point, block_size = _cold_start(some, max_iter)
-        else:
-            point = Point(*(values.expand(count, -1)[part] for values in start))
         parts.append(_ascend(some, point, block_size, tol, max_iter))
     return parts[0] if len(parts) == 1 else Solution(*map(torch.cat, zip(*parts, strict=True)))
 
@@ -74,6 +76,8 @@ def _cold_start(problems: Problems, max_iter: int) -> tuple[Point, int]:
 def _ascend(problems: Problems, start: Point, size: int, tol: float, max_iter: int) -> Solution:
     n = len(problems.features)
     best = current = problems.assess(Point(start.beta.clone(), start.dual.clone()))
+    if (current.gap <= tol).all():
+        return current
     first_leeway = problems.loss.leeway(1 - current.margins)
     in_block = torch.zeros_like(first_leeway, dtype=torch.bool)
     pending = torch.arange(len(problems), device=in_block.device)

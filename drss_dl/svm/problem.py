@@ -9,6 +9,8 @@ from torch import Tensor
 
 from drss_dl.svm.losses import Loss
 
+ROW_MAJOR_FROM = 256  # columns
+
 
 class Point(NamedTuple):
     """A primal and a feasible dual point for each problem."""
@@ -65,6 +67,8 @@ class Problems:
 
     @cached_property
     def norms(self) -> Tensor:
+        if self.features.is_contiguous():
+            return self.features.norm(dim=1)
         return (self.features.square() @ self.features.new_ones(self.features.shape[1])).sqrt_()
 
     def margins(self, beta: Tensor) -> Tensor:
@@ -98,5 +102,7 @@ def duality_gap(
 
 
 def with_intercept(X: Tensor) -> Tensor:
-    """(X, 1), stored column by column: most operations run along the samples."""
+    """(X, 1). Narrow rows are stored column by column, as most work runs along the samples."""
+    if X.shape[1] >= ROW_MAJOR_FROM:
+        return torch.cat([X, X.new_ones(len(X), 1)], dim=1)
     return torch.cat([X.T, X.new_ones(1, len(X))]).T

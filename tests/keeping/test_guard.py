@@ -21,7 +21,7 @@ from drss_dl import (
     screen_samples,
 )
 from tests.compatibility.test_v1 import V1
-from tests.datasets import LOSSES, blobs, clusters, shared_set
+from tests.datasets import LOSSES, blobs, shared_set, three_blobs
 from tests.oracle import Oracle, beta_of
 
 X, y = blobs(300)
@@ -85,7 +85,8 @@ def test_no_accepted_refit_is_wrong_and_the_others_are_bounded(loss):
 
 @pytest.mark.parametrize("multi_class", ["ovr", "ovo"])
 def test_batches_are_taken_in_exactly_and_no_advance_guarantee_is_left(multi_class, tmp_path):
-    X, y = clusters(3, 400, 3, seed=2)
+    X, y = three_blobs(1200)
+    X += np.random.default_rng(1).normal(size=X.shape)
     terms = {"multi_class": multi_class}
     certificate = screen_samples(X[:400], y[:400], 2, L2Ball(0.2), effort=0.1, **terms)
     kept = keep(certificate, X[:400], y[:400], share=0.5, reserve=0.05)
@@ -136,7 +137,7 @@ def test_where_there_is_no_guard_it_says_so(width, kernel, why):
 
 
 def test_a_kept_set_of_version_1_has_no_guard():
-    with pytest.raises(InputError, match="λ = 2 alone.*before guards"):
+    with pytest.raises(InputError, match=r"λ = 2 alone.*before guards"):
         refit(V1 / "kept.safetensors", lam=2.001)
 
 
@@ -202,7 +203,7 @@ def test_half_of_cifar_is_refitted_exactly():
 def test_half_of_ten_classes_takes_in_the_other_half():
     X, y = shared_set("cifar10")
     own = np.random.default_rng(0).permutation(50_000) < 25_000
-    certificate = screen_samples(X[own], y[own], 10, L2Ball(0.1), multi_class="ovo", advice=False)
+    certificate = screen_samples(X[own], y[own], 10, L2Ball(0.01), rule="sphere", multi_class="ovo")
     kept = keep(certificate, X[own], y[own], share=0.6)
     assert len(kept) == 15_000
     full = fit_svm(X, y, 10, multi_class="ovo", tol=1e-11)

@@ -1,5 +1,8 @@
 """The effort budget: counted in arithmetic, not in seconds, so that results can be repeated."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from tqdm.auto import tqdm
 
 BASE_WORK = 1e11  # multiply-adds at effort 1, for each two-class problem
@@ -24,10 +27,13 @@ class Budget:
             self._bar.update(min(work, self.left) / self.total)
         self.left -= work
 
-    def overdraw(self, work: float) -> None:
-        """Make sure of this much, for a step without which the work so far is worthless."""
-        self._bar = self._bar if self.left >= work else None
-        self.left = max(self.left, work)
+    @contextmanager
+    def overdraft(self, budgets: float) -> Iterator[None]:
+        """Lend up to so many budgets to a step without which the work so far is worthless."""
+        loan, bar, self._bar = max(0, budgets * self.total - self.left), self._bar, None
+        self.left += loan
+        yield
+        self.left, self._bar = self.left - loan, bar
 
     def renew(self) -> None:
         """Start afresh for another rule, so that one which failed does not starve the next."""

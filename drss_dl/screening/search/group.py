@@ -10,6 +10,7 @@ from drss_dl.screening.proof.cells import Vertex
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.search.curvature import Near, curvature_work, propose_curvature
 from drss_dl.screening.search.effort import Budget
+from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block_ascent import solve
 from drss_dl.svm.problem import Point, Problems
 
@@ -20,6 +21,7 @@ CLOSE_ENOUGH = 0.003  # the share of the samples left in doubt at which the sear
 URGENT = 0.5  # a cell is split if it has this share of the doubts of the worst one
 SCALE_STEP = 2**0.125
 ACCURACY = 1e-8
+BALL_ACCURACY = 1e-6
 BATCH_BYTES = 2**25
 
 
@@ -38,15 +40,17 @@ def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
         if len(proof.samples) <= CLOSE_ENOUGH * len(wanted) or not any(proof.cells[0][1]):
             break
         doubts = proof.doubts()
-        chosen = doubts.argsort(descending=True)[: int((doubts >= URGENT * doubts.max()).sum())]
+        urgent = doubts.argsort(descending=True)[: int((doubts >= URGENT * doubts.max()).sum())]
         if not budget.allows(search.split_work):
             break
-        chosen = chosen[: int(budget.left / search.split_work)].tolist()
+        chosen = urgent[: int(budget.left / search.split_work)].tolist()
         fresh = search.trim(proof.split(search.cuts(chosen)))
     return search.hopeful
 
 
 def _solve_work(n: int, d: int) -> float:
+    if d > coordinate_ascent.LEAST_WIDTH:
+        return 1e7 + 300 * n * d
     near = min(int((n * d) ** (2 / 3) / 4), 4 * d + int(n**0.5))
     return 1e7 + 30 * near * d * min(near, d, 200) + 1000 * n * (d + 8) ** 0.5
 
@@ -117,7 +121,9 @@ class _Cells:
         factors = anchor.rows.new_tensor(vertices)
         weights, signs = proof.vertices.weights(factors), torch.ones_like(anchor.dual)
         problems = Problems.untilted(anchor.rows, signs, weights, anchor.lam, anchor.loss)
-        found = solve(problems, self._start(factors), tol=ACCURACY)
+        found = solve(
+            problems, self._start(factors), tol=ACCURACY if self.curved else BALL_ACCURACY
+        )
         self.budget.spend(1e8 + len(vertices) * _solve_work(*anchor.rows.shape))
         proof.vertices.add(vertices, found.beta, found.dual)
         covered = (factors >= factors.new_tensor(proof.low) * (1 - 1e-9)).all(1)

@@ -25,10 +25,12 @@ ROOM = 0.04  # that a guess leaves around the last region
 SETTLED = 0.06  # the growth under which a rehearsal has found its guess
 SAMPLED = 96  # searches from which the other sides are estimated
 NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
+CHEAP = 1e9  # multiply-adds for which a round is always worth its gain
 GENEROUS = 1.15  # on the estimate for a side that was not searched
 RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
-MODEST = 1.2  # a guess this much wider than the estimates is usually confirmed at once
-THOROUGH, THRIFTY = 200, 1.5  # passes over every side that a tight and a modest guess call for
+MODEST, LOOSE = 1.2, 1.6  # guesses this much wider than the estimates are confirmed more cheaply
+THOROUGH, THRIFTY, SCANT = 100, 5, 0.5  # passes over every side, for a tight, modest or loose guess
+OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
 
 
 class Belief(NamedTuple):
@@ -59,9 +61,15 @@ def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> N
     """Feed the proof, for the sake of the `wanted` samples."""
     with torch.inference_mode():  # which makes the many small operations much cheaper
         search = LevelSets(proof, wanted, budget)
-        found = search.shrink(search.prove(search.rehearse()))
-        if found is not None:
-            search.clear(found)
+        guess = search.rehearse()
+        with budget.overdraft(OVERDRAFT):
+            found = search.prove(guess)
+        if found is None and budget.left <= 0:
+            with budget.overdraft(1):
+                found = search.prove(search.by_the_box(guess))
+        if found := search.shrink(found):
+            with budget.overdraft(OVERDRAFT):
+                search.clear(found)
 
 
 class LevelSets:
@@ -107,14 +115,21 @@ class LevelSets:
             guess = grown._replace(reach=reach)
         return None
 
+    def by_the_box(self, guess: Belief) -> Belief:
+        """A guess so wide that the region's box confirms it. It proves less, but at no cost."""
+        self.slack = len(self.anchor.beta) ** 0.5
+        return guess._replace(reach=(self.slack * guess.usual).fmin(self.proven.reach))
+
     def shrink(self, last: Round | None) -> Round | None:
         """Feed the proven ranges back in. Without a proven guess, these are the sphere rule's."""
         expected = 0.88
         for count in range(MAX_ROUNDS):
             if last is not None:
-                if not self._worth(last, expected, tighten=count > 0):
+                if not self._worth(last, expected, count):
                     break
-                if count:
+                if self.slack == 1:  # it is cheap, and each region clears some that the next misses
+                    self.clear(last)
+                elif count:
                     self._tighten(last)
             found = self._round(self.proven, tune=True)
             if found is None or not self._confirm(found):
@@ -129,22 +144,22 @@ class LevelSets:
         promise = self.spare / found.usual[: len(self.spare)]
         rest = (self._undecided() & (promise > 1 / GENEROUS**2)).nonzero()[:, 0]
         rest = rest[promise[rest].argsort(descending=True)]
-        self.budget.overdraw(self.budget.total / 2)
         found.region.push_below(rest, self.spare[rest])
         self.budget.allows(1)
-        self.proof.collect()
+        self._collect(found)
 
     def _promises(self, reach: Tensor) -> bool:
         """Whether a reach somewhat under this one would settle another sample."""
         return bool((self._undecided() & (reach[: len(self.spare)] < 1.2 * self.spare)).any())
 
-    def _worth(self, last: Round, growth: float, tighten: bool) -> bool:
+    def _worth(self, last: Round, growth: float, done: int) -> bool:
         """Whether to go on, if another round would shrink the reach by this factor."""
         reach = last.usual[: len(self.spare)]
         gained = self._undecided() & (growth * reach < self.spare) & (self.spare <= reach)
-        work = tighten * last.region.work_to_bound(len(last.binding))
-        worthwhile = growth < 0.7 or gained.sum() >= NEGLIGIBLE * len(reach) * (work > 1e9)
-        return bool(worthwhile and (growth < 0.99 or not tighten) and self.budget.left > work)
+        work = (done > 0 or self.slack == 1) * last.region.work_to_bound(len(last.binding))
+        worthwhile = growth < 0.7 or gained.sum() >= NEGLIGIBLE * len(reach) * (work > CHEAP)
+        shrinking = growth < 0.99 or done < (4 if self.slack == 1 else 1)
+        return bool(worthwhile and shrinking and self.budget.left > work)
 
     def _undecided(self) -> Tensor:
         return self.wanted & (self.spare <= self.proven.reach[: len(self.spare)])
@@ -152,7 +167,7 @@ class LevelSets:
     def _round(self, belief: Belief, tune: bool, rehearsal: bool = False) -> Round | None:
         """None if there is nothing left to gain, or to spend."""
         n, d = self.anchor.rows.shape
-        guess = Guess(~(self.spare > belief.usual[:n].relu()), belief.reach, belief.radius)
+        guess = Guess(~(self.spare > GENEROUS * belief.usual[:n]), belief.reach, belief.radius)
         count = int(guess.used.sum())
         if not (count and self._undecided().any() and self.budget.allows(2 * setup_work(count, d))):
             return None
@@ -168,14 +183,13 @@ class LevelSets:
             self.turn += 1
             candidates = self.tuning.neighbours(self.turn)
             self.tuning = retune(premises, belief.usual, candidates, probes, rough)
-        choices = choose(premises, belief.usual, self.tuning, last and rough)
+        choices = choose(premises, belief.usual, self.tuning, rough if last else None)
         axes = chords(premises, premises.bound(choices), partial(self._extent, belief, rehearsal))
-        trial = Trial(
-            self.anchor, loosened(premises, guess, choices, self.proven.reach), choices, axes
-        )
-        return (
-            None if trial.objective is None else self._measure(Region(trial, self.budget), belief)
-        )
+        guess = loosened(premises, guess, choices, self.proven.reach)
+        trial = Trial(self.anchor, guess, choices, axes)
+        if trial.objective is None:
+            return None
+        return self._measure(Region(trial, self.budget), belief, rehearsal)
 
     def _extent(self, belief: Belief, rehearsal: bool, rows: Tensor) -> Tensor:
         if belief.source is None:
@@ -187,14 +201,16 @@ class LevelSets:
             return known
         return _with_room(belief.scale * (1 + 2 * ROOM) * reach.relu()).fmin(known)
 
-    def _measure(self, region: Region, belief: Belief) -> Round:
-        """Search a few sides, and estimate the true reach of all from them."""
+    def _measure(self, region: Region, belief: Belief, rehearsal: bool) -> Round:
+        """Search the binding sides, or a few of them, and estimate the others from those."""
         n, trial = len(self.spare), region.trial
         middle, half = region.estimate(self.anchor.rows)
         binding = trial.assumed[(trial.premises.reach <= belief.reach)[trial.assumed]]
         binding = binding if len(binding) else trial.assumed
         binding = binding[(self.spare.abs() / half)[binding % n].argsort()]
-        searched = binding[:: len(binding) // SAMPLED + 1]
+        searched = (
+            binding[:: len(binding) // SAMPLED + 1] if rehearsal or self.slack > 1 else binding
+        )
         region.tighten(trial.margins, searched)
         reach, start, half = trial.margins[:], torch.cat([-middle, middle]), half.repeat(2)
         estimate = start + half * ((reach - start) / half)[searched].nanmedian().nan_to_num(1)
@@ -204,14 +220,19 @@ class LevelSets:
     def _loosen(self, found: Round) -> None:
         """A looser guess is cheaper to prove. The box alone is within √d, and needs no search."""
         work = found.region.work_to_bound(len(found.binding))
-        if self.budget.left < THRIFTY * work:
-            self.slack = len(self.anchor.beta) ** 0.5
-        elif self.budget.left < THOROUGH * work:
-            self.slack = max(self.slack, MODEST)
+        passes = self.budget.left / work
+        slack = (
+            len(self.anchor.beta) ** 0.5
+            if passes < SCANT
+            else LOOSE
+            if passes < THRIFTY
+            else MODEST
+        )
+        self.slack = max(self.slack, slack if passes < THOROUGH else 1)
 
     def _guess(self, found: Round, scale: float) -> Belief:
         usual = _with_room(scale * found.usual).fmin(self.proven.reach)
-        reach = (max(self.slack, 1 + 2 * ROOM) * usual).fmin(self.proven.reach)
+        reach = (self.slack * usual).fmin(self.proven.reach)
         radius = self.proven.radius.fmin(4 * found.region.enclosure.radius)
         return Belief(reach, usual, radius, found.region, scale)
 
@@ -228,11 +249,8 @@ class LevelSets:
         return True
 
     def _tighten(self, found: Round) -> None:
-        goals = (1 + ROOM * (self.slack > 1)) * found.usual[found.binding]
-        if self.slack > 1:
-            found.region.push_below(found.binding, goals, self.budget.left / 2)
-        else:
-            found.region.tighten(found.region.trial.margins, found.binding)
+        goals = (1 + ROOM) * found.usual[found.binding]
+        found.region.push_below(found.binding, goals, self.budget.left / 2)
         self._collect(found)
 
     def _collect(self, found: Round) -> None:

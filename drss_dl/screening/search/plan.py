@@ -17,7 +17,7 @@ def search(proofs: Proofs, wanted: Tensor, budget: Budget) -> Tensor:
     hopeful, cells = wanted, proofs.by_groups()
     if cells is not None and group.affordable(cells, budget):
         hopeful = group.search_cells(cells, wanted, budget)
-        if (hopeful & ~proofs.removable()).sum() <= max(wanted.sum(), len(wanted) / 10) / 10:
+        if (hopeful & ~proofs.removable()).sum() <= max(int(wanted.sum()), len(wanted) / 10) / 10:
             return hopeful  # a few stragglers are not worth a search of their own
     searches = [_level_sets, _absorption]
     for attempt in reversed(searches) if len(proofs.anchor.beta) > WIDE else searches:

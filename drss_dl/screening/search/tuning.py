@@ -50,13 +50,18 @@ def choose(premises: Premises, usual: Tensor, tuning: Tuning, rough: Extent | No
 
 def loosened(premises: Premises, guess: Guess, choices: Choices, known: Tensor) -> Guess:
     """The guess without the limits that change nothing, since each costs a search to confirm."""
-    n, which, terms = len(guess.used), premises.which, torch.stack(premises.bound(choices).terms)
+    n, which, bound = len(guess.used), premises.which, premises.bound(choices)
+
+    def bound_with(reach: Tensor) -> Bound:
+        return Premises(premises.anchor, guess._replace(reach=reach)).bound(choices)
+
     reach = guess.reach
     for sides, limit in ((which, known[which]), (which + n, 0.999 * premises.shortfall)):
         wider = reach.index_put((sides,), limit.fmin(known[sides]).fmax(reach[sides]))
-        changed = Premises(premises.anchor, guess._replace(reach=wider)).bound(choices).terms
-        same = (torch.stack(changed) == terms).all(0)
-        reach = reach.index_put((sides[same],), wider[sides[same]])
+        same = (torch.stack(bound_with(wider).terms) == torch.stack(bound.terms)).all(0)
+        wider[sides[~same]] = reach[sides[~same]]
+        if bound_with(wider).cost <= bound.cost * (1 + 1e-6):
+            reach = wider
     return guess._replace(reach=reach)
 
 

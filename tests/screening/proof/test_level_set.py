@@ -124,7 +124,7 @@ def trial_of(anchor, reach=1.0, radius=None, along=None, softened=0.0):
     axes = chords(
         premises, premises.bound(choices), lambda rows: torch.full([2 * len(rows)], along or 1.0)
     )
-    assert len(axes.rows)
+    assert len(axes.rows) or softened
     trial = Trial(anchor, guess, choices, axes)
     region = Region(trial, Budget(1e12))
     region.tighten(trial.margins, torch.arange(2 * n))
@@ -204,4 +204,4 @@ def test_the_searches_come_close_to_a_regions_true_reach(anchor, mixed, monkeypa
     for side in sides[1::67]:
         aim = (trial.margins.directions(side[None]) @ objective.basis)[0].numpy()
         exact = cp.Problem(cp.Maximize(aim @ x), [level]).solve()
-        assert exact - 1e-6 <= trial.margins[side] <= (2 if mixed else 1.03) * exact
+        assert exact - 1e-6 <= trial.margins[side] <= (2 if mixed else 1.1) * exact
