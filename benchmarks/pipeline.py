@@ -19,8 +19,9 @@ from drss_dl import L2Ball, screen_samples
 from drss_dl.data.folders import image_folder
 from drss_dl.data.images import ImageFiles
 from drss_dl.data.splits import split_by_class
-from drss_dl.encoders.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
+from drss_dl.encoders.backbone import Backbone
 from drss_dl.encoders.features import extract_features
+from drss_dl.encoders.networks import Preprocessing
 
 SIZE, BATCH = 96, 64
 AGREEMENT = 1e-4
@@ -66,7 +67,7 @@ def plain_pass(images: ImageFiles, setting: Setting) -> Tensor:
     network.fc = torch.nn.Identity()
     network.eval().to(setting.device)
     steps = [transforms.Resize((SIZE, SIZE)), transforms.ToTensor()]
-    steps.append(transforms.Normalize(IMAGENET_MEAN, IMAGENET_STD))
+    steps.append(transforms.Normalize(*Preprocessing()[:2]))
     folder = torchvision.datasets.ImageFolder(images.root / "train", transforms.Compose(steps))
     positions = {path: position for position, (path, _) in enumerate(folder.samples)}
     chosen = Subset(folder, [positions[str(images.root / name)] for name in images.ids])

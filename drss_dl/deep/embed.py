@@ -1,7 +1,6 @@
-"""Reading the input of a model's last layer for each sample, and leaving no trace."""
+"""Reading the input of a model's last layer for each sample."""
 
-import random
-from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -9,48 +8,39 @@ import numpy as np
 import torch
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
-from torch.utils.data import DataLoader, IterableDataset
+from torch.utils.data import DataLoader
 
-from drss_dl.errors import InputError, unknown_name
+from drss_dl.borrowing import borrowed
+from drss_dl.deep.batches import (
+    NAME_THEM,
+    Adapter,
+    Call,
+    Key,
+    call_with,
+    call_without_label,
+    check_keys,
+    class_labels,
+    find_label_key,
+)
+from drss_dl.deep.loaders import check_loader
+from drss_dl.errors import InputError
+from drss_dl.origin import find_layer
 
-Adapter = Callable[[Any], tuple[Any, Any]] | tuple[str, str]
 Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
+Batches = Sequence[Sequence[int]]
 
 PROBE_SIZE = 256
+MAX_LABELS_READ_EARLY = 10_000
 DEFAULT_BATCH_SIZE = 64
+AUGMENTED = (
+    "The same samples gave different embeddings or labels twice in a row, so random augmentation is "
+    "at work, and a certificate would hold for one draw only. Pass a clean loader, over the same "
+    "samples in the same order, as loader=."
+)
 
 
-class _LastLayerReached(Exception):
-    """Ends a forward pass that has done all that is needed."""
-
-
-def find_layer(model: nn.Module, name: str) -> nn.Module:
-    layers = dict(model.named_modules(remove_duplicate=False))
-    if not name or name not in layers:
-        raise unknown_name("last_layer", name, [key for key in reversed(layers) if key])
-    return layers[name]
-
-
-def check_loader(loader: Any) -> DataLoader[Any]:
-    """Refuse a loader whose samples have no positions."""
-    if not isinstance(loader, DataLoader):
-        raise InputError(
-            f"Screening needs one DataLoader, not a {type(loader).__name__}. "
-            "Pass the samples to certify as loader=DataLoader(dataset)."
-        )
-    if isinstance(loader.dataset, IterableDataset) or not isinstance(loader.dataset, Sized):
-        raise InputError(
-            "A certificate names samples by position, which an IterableDataset or a dataset "
-            "with no length cannot give. Pass a map-style one as loader=DataLoader(dataset)."
-        )
-    if loader.batch_sampler is None:
-        raise InputError(
-            "With batch_size=None, the dataset's items may be whole batches, so their positions "
-            "do not name samples. Pass a loader with a batch size as loader=."
-        )
-    if not len(loader.dataset):
-        raise InputError("The dataset is empty.")
-    return loader
+class Reached(BaseException):
+    """Ends a pass that has done all that is needed. A model's own `except Exception` lets it by."""
 
 
 class Embedder:
@@ -68,61 +58,94 @@ class Embedder:
         self.size = len(loader.dataset)  # type: ignore[arg-type]
         self.batch_size = loader.batch_size or DEFAULT_BATCH_SIZE
         self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
+        self._label_key: Key | None = None
 
-    def batches(self) -> list[Sequence[int]]:
+    def batches(self) -> Batches:
         return self._in_batches(range(self.size))
 
-    def embed(self, batches: Sequence[Sequence[int]], seed: int = 0) -> list[Embedded]:
-        loader = DataLoader(
-            self.loader.dataset,
-            batch_sampler=[list(batch) for batch in batches],
-            collate_fn=self.loader.collate_fn,
-            num_workers=self.loader.num_workers,
-            worker_init_fn=self.loader.worker_init_fn,
-            multiprocessing_context=self.loader.multiprocessing_context,
-        )
-        with _borrowed(self.model, self.device, seed):
-            pairs = zip(batches, loader, strict=True)
-            return [self._embed_batch(batch, len(indices)) for indices, batch in pairs]
+    def embed(self, batches: Batches, seed: int = 0, workers: int | None = None) -> list[Embedded]:
+        with self._loaded(batches, seed, workers) as pairs:
+            return [self._embed_batch(batch, size) for size, batch in pairs]
 
-    def check_repeatable(self) -> None:
-        """Embed some samples twice, under different seeds, and refuse if the results differ."""
-        probe = np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int)).tolist()
-        batches = self._in_batches(probe)
-        (first, labels), (second, labels_again) = (join(self.embed(batches, s)) for s in (1, 2))
-        tolerance = 1e-5 * first.nan_to_num().abs().max().item()
-        alike = torch.allclose(first, second, rtol=0, atol=tolerance, equal_nan=True)
-        if not alike or not np.array_equal(labels, labels_again):
-            raise InputError(
-                "The same samples gave different embeddings or labels twice in a row, so random "
-                "augmentation is at work, and a certificate would hold for one draw only. Pass a "
-                "clean loader, over the same samples in the same order, as loader=."
-            )
+    def probe(self) -> Embedded:
+        """Some samples' embeddings. It refuses unless they are repeatable and the model's own."""
+        first, second = self.draw_twice()
+        if not alike(first, second):
+            raise InputError(AUGMENTED)
+        self._check_unused_parts()
+        return first
+
+    def draw_twice(self) -> tuple[Embedded, Embedded]:
+        """Under two seeds, and at two places of one worker's stream, which has its own generator."""
+        spread = np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int)).tolist()
+        batches, workers = self._in_batches(spread), min(1, self.loader.num_workers)
+        first = self.embed(batches, 1, workers)
+        return join(first), join(self.embed([*batches[:workers], *batches], 2, workers)[workers:])
+
+    def labels(self) -> np.ndarray | None:
+        """All labels, if there are few enough to read before training."""
+        if self.size > MAX_LABELS_READ_EARLY:
+            return None
+        with self._loaded(self.batches()) as pairs:
+            return np.concatenate([self._labels(batch, size) for size, batch in pairs])
 
     def transfer(self, batch: Any) -> Any:
         return apply_to_collection(batch, Tensor, Tensor.to, self.device)
 
-    def run(self, batch: Any, inputs: Any) -> None:
-        if isinstance(inputs, tuple):
-            self.model(*inputs)
+    def run(self, batch: Any) -> None:
+        """Call the model on the batch."""
+        if callable(self.adapter):
+            call = call_with(self.model, self.adapter(batch)[0])
         else:
-            self.model(inputs)
+            assert self._label_key is not None
+            first = None if self.adapter is None else self.adapter[0]
+            call = call_without_label(self.model, batch, self._label_key, first)
+        try:
+            self.model(*call.args, **call.kwargs)
+        except TypeError as error:
+            raise InputError(
+                f"The model's forward cannot take this batch ({error}). {NAME_THEM}"
+            ) from error
 
-    def _in_batches(self, indices: Sequence[int]) -> list[Sequence[int]]:
+    def loss_target(self, batch: Any) -> Any:
+        """What the training loss takes as its target, where the training code is known."""
+        return None
+
+    @contextmanager
+    def _loaded(
+        self, batches: Batches, seed: int = 0, workers: int | None = None
+    ) -> Iterator[Iterator[tuple[int, Any]]]:
+        own = self.loader
+        workers = own.num_workers if workers is None else workers
+        loader = DataLoader(
+            own.dataset,
+            batch_sampler=[list(batch) for batch in batches],
+            collate_fn=own.collate_fn,
+            num_workers=workers,
+            worker_init_fn=own.worker_init_fn,
+            multiprocessing_context=own.multiprocessing_context,
+        )
+        with borrowed(self.model, self.device, seed):
+            yield zip(map(len, batches), map(self.transfer, loader), strict=True)
+
+    def _in_batches(self, indices: Sequence[int]) -> Batches:
         return [indices[i : i + self.batch_size] for i in range(0, len(indices), self.batch_size)]
 
+    def _labels(self, batch: Any, size: int) -> np.ndarray:
+        if callable(self.adapter):
+            return class_labels(self.adapter(batch)[1])
+        if self.adapter is not None:
+            check_keys(batch, self.adapter)
+            self._label_key = self.adapter[1]
+        elif self._label_key is None:
+            outputs = getattr(self.layer, "out_features", None)
+            self._label_key = find_label_key(batch, size, outputs, lambda: self.loss_target(batch))
+        return class_labels(batch[self._label_key])
+
     def _embed_batch(self, batch: Any, size: int) -> Embedded:
-        batch = self.transfer(batch)
-        inputs, labels = self._split(batch)
-        seen: list[Tensor] = []
-
-        def capture(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-            seen.append((*args, *kwargs.values())[0])
-            raise _LastLayerReached
-
-        hook = self.layer.register_forward_pre_hook(capture, with_kwargs=True)
-        with hook, suppress(_LastLayerReached):
-            self.run(batch, inputs)
+        labels = self._labels(batch, size).copy()
+        with self._capturing() as seen:
+            self.run(batch)
         if not seen:
             raise InputError("The model never calls last_layer, so it has no input to certify.")
         embeddings = seen[0]
@@ -130,58 +153,50 @@ class Embedder:
             raise InputError(
                 f"last_layer must take one vector a sample, not shape {tuple(embeddings.shape)}."
             )
-        if isinstance(labels, Tensor):
-            labels = (labels.double() if labels.is_floating_point() else labels).cpu()
         if not len(embeddings) == len(labels) == size:
             raise InputError(
                 f"{size} samples gave {len(embeddings)} embeddings and {len(labels)} labels, "
                 "so their positions are lost. Pass a loader that gives one of each, as loader=."
             )
         # A copy, since a view such as a class token would keep a whole feature map alive.
-        return embeddings.flatten(1).clone(), np.asarray(labels)
+        return embeddings.flatten(1).clone(), labels
 
-    def _split(self, batch: Any) -> tuple[Any, Any]:
-        if callable(self.adapter):
-            return self.adapter(batch)
-        if self.adapter is not None:
-            if not isinstance(batch, Mapping) or len(self.adapter) != 2:
-                raise InputError("adapter must be a function, or two keys of a dict batch.")
-            for key in self.adapter:
-                if key not in batch:
-                    raise unknown_name("key of the batch", key, batch)
-            return batch[self.adapter[0]], batch[self.adapter[1]]
-        if isinstance(batch, tuple | list) and len(batch) >= 2:
-            return batch[0], batch[1]
-        raise InputError(
-            f"A batch is a {type(batch).__name__}, not (inputs, labels). Name its two keys, as "
-            "adapter=('image', 'label'), or pass a function from a batch to (inputs, labels)."
-        )
+    @contextmanager
+    def _capturing(self) -> Iterator[list[Tensor]]:
+        seen: list[Tensor] = []
+
+        def capture(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+            seen.append((*args, *kwargs.values())[0])
+            raise Reached
+
+        with self.layer.register_forward_pre_hook(capture, with_kwargs=True), suppress(Reached):
+            yield seen
+
+    def _check_unused_parts(self) -> None:
+        """Parts after the label are not passed on, which is wrong if `forward` would use them."""
+        if not isinstance(self._label_key, int):
+            return
+        with self._loaded(self.batches()[:1]) as pairs:
+            ((size, batch),) = pairs
+            if isinstance(batch, Mapping) or len(batch) <= max(2, self._label_key + 1):
+                return
+            plain = self._embed_batch(batch, size)
+            call = Call(tuple(part for key, part in enumerate(batch) if key != self._label_key), {})
+            with suppress(Exception), self._capturing() as seen:
+                self.model(*call.args)
+        if seen and not alike(plain, (seen[0].flatten(1), plain[1])):
+            raise InputError(
+                f"The model's forward may or may not be meant to get the parts after the label. {NAME_THEM}"
+            )
+
+
+def alike(first: Embedded, second: Embedded, tolerance: float = 1e-5) -> bool:
+    if first[0].shape != second[0].shape or not np.array_equal(first[1], second[1]):
+        return False
+    tolerance *= first[0].nan_to_num().abs().max().item()
+    return torch.allclose(first[0], second[0], rtol=0, atol=tolerance, equal_nan=True)
 
 
 def join(parts: Sequence[Embedded]) -> Embedded:
     embeddings, labels = zip(*parts, strict=True)
     return torch.cat(embeddings), np.concatenate(labels)
-
-
-@contextmanager
-def _borrowed(model: nn.Module, device: torch.device, seed: int) -> Iterator[None]:
-    """Run in eval mode, unmixed precision and under `seed`, then put everything back."""
-    modes = [(module, module.training) for module in model.modules()]
-    python_state, numpy_state = random.getstate(), np.random.get_state()
-    on_cuda = [device] if device.type == "cuda" else []
-    try:
-        with (
-            torch.random.fork_rng(devices=on_cuda),
-            torch.no_grad(),
-            torch.autocast(device.type, enabled=False),
-        ):
-            random.seed(seed)
-            np.random.seed(seed)
-            torch.default_generator.manual_seed(seed)
-            model.eval()
-            yield
-    finally:
-        random.setstate(python_state)
-        np.random.set_state(numpy_state)
-        for module, training in modes:
-            module.training = training

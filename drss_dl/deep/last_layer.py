@@ -1,12 +1,11 @@
-"""Putting the solved SVM into a model, and telling when the rest of the model has changed."""
+"""Putting the solved SVM into a model."""
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from drss_dl.deep.voting import VotingLayer
 from drss_dl.errors import InputError
 from drss_dl.screening.certificate import Certificate
-from drss_dl.storage import digest_tensors
 
 
 def check_installable(layer: nn.Module) -> nn.Linear | VotingLayer:
@@ -52,12 +51,3 @@ def swap_layer(
             parent, _, leaf = name.rpartition(".")
             setattr(model.get_submodule(parent), leaf, other)
     return other
-
-
-def embedding_digest(model: nn.Module, layer: nn.Module) -> str:
-    """A hash of every weight and buffer outside the last layer."""
-    last = {id(value) for value in layer.state_dict(keep_vars=True).values()}
-    state = model.state_dict(keep_vars=True)
-    return digest_tensors(
-        {k: v for k, v in state.items() if isinstance(v, Tensor) and id(v) not in last}
-    )

@@ -1,5 +1,6 @@
 """Screening a model's training set: the steps that the callback and plain loops share."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -7,21 +8,26 @@ import numpy as np
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from drss_dl.deep.batches import Adapter
 from drss_dl.deep.distributed import Ranks
-from drss_dl.deep.embed import Adapter, Embedder, join
-from drss_dl.deep.last_layer import check_installable, embedding_digest
+from drss_dl.deep.embed import Embedder, alike, join
+from drss_dl.deep.last_layer import check_installable, check_outputs
 from drss_dl.deep.last_layer import install as install_layer
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, as_float64, check_number, check_weights
+from drss_dl.inputs import CPU, as_float64, check_number, check_weights, encode_labels
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, make_room
+from drss_dl.keeping.thinning import check_share
+from drss_dl.origin import sample_marks, weights_digest
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.samples import check_rule, screen_samples
+from drss_dl.screening.samples import check_jobs, check_rule, screen_samples
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.storage import PathLike
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import get_loss
+
+ACROSS_DEVICES = 1e-2  # how far two ranks' embeddings of one sample may differ, in low precision
 
 
 class ModelScreening:
@@ -38,44 +44,70 @@ class ModelScreening:
         rule: str = "best",
         multi_class: str = "ovr",
         effort: float = 1.0,
+        n_jobs: int | None = None,
         progress: bool = True,
         adapter: Adapter | None = None,
         install: bool = False,
         output_dir: PathLike | None = None,
+        share: float = 0.0,
+        reserve: float = 0.0,
     ) -> None:
+        if sample_weight is not None:
+            sample_weight = as_float64(sample_weight, "sample_weight", CPU).clone()
         self.terms: dict[str, Any] = {
             "lam": check_number(lam, "lam", positive=True),
             "shift": check_shift(shift),
-            "sample_weight": _own_copy(sample_weight),
+            "sample_weight": sample_weight,
             "loss": get_loss(loss).name,
             "rule": check_rule(rule),
             "multi_class": check_scheme(multi_class, 3),
             "effort": check_number(effort, "effort"),
+            "n_jobs": check_jobs(n_jobs),
             "progress": progress,
         }
         self.last_layer, self.adapter = last_layer, adapter
         self.install, self.output_dir = install, output_dir
+        self.share, self.reserve = check_share(share, "share"), check_share(reserve, "reserve")
         self.certificate: Certificate | None = None
         self.embeddings: Tensor | None = None
         self.labels: np.ndarray | None = None
-        self.digest: str | None = None  # of the model that gave the embeddings
+        self.digest: str | None = None  # of the weights that gave the embeddings
+        self._files_are_drafts = False  # whether they are from earlier in this same fit
 
-    def check(self, embedder: Embedder) -> None:
-        """Refuse whatever would make the screening fail, or mean nothing."""
+    def check(self, embedder: Embedder, ranks: Ranks) -> None:
+        """Refuse, before any long work, whatever would make the screening fail or mean nothing."""
         if self.install:
             check_installable(embedder.layer)
         self.terms["shift"].check(check_weights(self.terms["sample_weight"], embedder.size, CPU))
-        embedder.check_repeatable()
+        with ranks.first_ranks_buffers(embedder.model):
+            _probe(embedder, ranks)
+        if (labels := embedder.labels()) is not None:
+            classes = encode_labels(labels, "The labels")[0]
+            if len(classes) < 2:
+                raise InputError(f"Every label is {classes[0]!r}. At least two classes are needed.")
+            check_scheme(self.terms["multi_class"], len(classes))
+            if self.install:
+                check_outputs(embedder.layer, len(classes))
 
     def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
         with ranks.first_ranks_buffers(embedder.model):
-            self.embeddings, self.labels = _embed_in_shares(embedder, ranks)
-        self.digest = embedding_digest(embedder.model, embedder.layer)
-        if ranks.size == 1:
-            self.certificate = self._screen()
-        else:
-            self.certificate = ranks.from_first(lambda: self._screen().to(CPU)).to(embedder.device)
-        if final and self.output_dir is not None:
+            _probe(embedder, ranks)  # again, since augmentation may have started in the meantime
+            embeddings, labels = _embed_in_shares(embedder, ranks)
+            shared_digest = weights_digest(embedder.model, self.last_layer)
+
+        def screen() -> Certificate:
+            marks = sample_marks(embedder.loader.dataset)
+            origin = {"last_layer": self.last_layer, "weights": shared_digest, "samples": marks}
+            found = replace(screen_samples(embeddings, labels, **self.terms), origin=origin)
+            return found.to(CPU) if ranks.size > 1 else found
+
+        certificate = ranks.from_first(screen)
+        self.certificate = certificate.to(embedder.device) if ranks.size > 1 else certificate
+        self.embeddings, self.labels = embeddings, labels
+        self.digest = (
+            weights_digest(embedder.model, self.last_layer) if ranks.rank else shared_digest
+        )
+        if self.output_dir is not None:
             ranks.from_first(self._write)
         if final and self.install:
             install_layer(self.certificate, embedder.model, embedder.layer)
@@ -84,15 +116,17 @@ class ModelScreening:
     def kept_set(self) -> KeptSet:
         if self.certificate is None or self.embeddings is None:
             raise InputError("There is no kept set until the training set has been screened.")
-        return keep(self.certificate, self.embeddings, self.labels)
-
-    def _screen(self) -> Certificate:
-        return screen_samples(self.embeddings, self.labels, **self.terms)
+        return keep(
+            self.certificate, self.embeddings, self.labels, share=self.share, reserve=self.reserve
+        )
 
     def _write(self) -> None:
         assert self.certificate is not None
         folder, kept = Path(self.output_dir or "").expanduser(), self.kept_set()
-        make_room(folder, [KEPT_SET, CERTIFICATE])
+        if self._files_are_drafts:
+            (folder / KEPT_SET).unlink(missing_ok=True)  # so that no two files ever disagree
+        else:
+            make_room(folder, [KEPT_SET, CERTIFICATE])
         self.certificate.save(folder / CERTIFICATE)
         kept.save(folder / KEPT_SET)
 
@@ -112,17 +146,32 @@ def screen_model(
     Args:
         last_layer: the name of the submodule whose input is the embedding.
         distributed: whether every process of the default group makes this call, to share the work.
-        options: `sample_weight`, `loss`, `rule`, `effort` and `progress`, as in `screen_samples`;
+        options: `sample_weight`, `loss`, `rule`, `multi_class`, `effort`, `n_jobs` and `progress`,
+            as in `screen_samples`; `share` and `reserve`, as in `keep`;
             `adapter`, two keys of a dict batch or a function from a batch to (inputs, labels);
-            `install`, whether the solved SVM replaces the last layer's weights;
+            `install`, whether the solved SVM replaces the last layer;
             `output_dir`, a folder for the certificate and the kept set.
     """
     screening = ModelScreening(lam, shift, last_layer, **options)
     wrappers = nn.DataParallel | nn.parallel.DistributedDataParallel
     inner = model.module if isinstance(model, wrappers) else model
     embedder = Embedder(inner, loader, last_layer, screening.adapter)
-    screening.check(embedder)
-    return screening.run(embedder, Ranks.current() if distributed else Ranks())
+    ranks = Ranks.current() if distributed else Ranks()
+    screening.check(embedder, ranks)
+    return screening.run(embedder, ranks)
+
+
+def _probe(embedder: Embedder, ranks: Ranks) -> None:
+    def own() -> tuple[int, tuple[Tensor, np.ndarray]]:
+        embeddings, labels = embedder.probe()
+        return embedder.size, (embeddings.cpu(), labels)
+
+    (size, first), *others = ranks.gather(own)
+    if not all(other == size and alike(first, probe, ACROSS_DEVICES) for other, probe in others):
+        raise InputError(
+            "The ranks hold different datasets, or different splits of one. Seed the split alike "
+            "on every rank, or give each the same samples as loader=."
+        )
 
 
 def _embed_in_shares(embedder: Embedder, ranks: Ranks) -> tuple[Tensor, np.ndarray]:
@@ -131,14 +180,8 @@ def _embed_in_shares(embedder: Embedder, ranks: Ranks) -> tuple[Tensor, np.ndarr
     if ranks.size == 1:
         return join(embedder.embed(batches))
     own = batches[ranks.rank :: ranks.size]
-    shares = ranks.gather(lambda: (embedder.size, [(x.cpu(), y) for x, y in embedder.embed(own)]))
-    if len({size for size, _ in shares}) > 1:
-        raise InputError("The ranks hold different datasets. Give each the whole one, as loader=.")
+    shares = ranks.gather(lambda: [(x.cpu(), y) for x, y in embedder.embed(own)])
     embeddings, labels = join(
-        [shares[i % ranks.size][1][i // ranks.size] for i in range(len(batches))]
+        [shares[i % ranks.size][i // ranks.size] for i in range(len(batches))]
     )
     return embeddings.to(embedder.device), labels
-
-
-def _own_copy(weights: Any) -> Tensor | None:
-    return None if weights is None else as_float64(weights, "sample_weight", CPU).clone()

@@ -12,6 +12,7 @@ from drss_dl.data.images import Images
 from drss_dl.encoders.backbone import Backbone
 from drss_dl.encoders.cache import Cache, Tensors
 from drss_dl.errors import InputError
+from drss_dl.progress import progress_bar
 
 SHARD_SIZE = 256  # an interruption, or a changed image, costs at most this many forward passes
 
@@ -48,9 +49,7 @@ def extract_features(
         return {"features": torch.cat(parts)}
 
     parts = []
-    with tqdm(
-        total=len(images), desc="Backbone", unit="image", disable=not progress, delay=1
-    ) as bar:
+    with progress_bar("Backbone", len(images), progress, unit="image") as bar:
         for shard, key in zip(shards, keys, strict=True):
             job = partial(compute, shard, bar)
             parts.append((cache.fetch(key, job) if cache else job())["features"])
@@ -59,4 +58,4 @@ def extract_features(
 
 
 def _key(backbone: Backbone, digests: list[bytes]) -> str:
-    return hashlib.sha256(backbone.identity.encode() + b"".join(digests)).hexdigest()
+    return hashlib.sha256(backbone.cache_key.encode() + b"".join(digests)).hexdigest()

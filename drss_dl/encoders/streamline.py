@@ -23,7 +23,7 @@ def streamlined(network: nn.Module, probe: Tensor) -> nn.Module:
         _add_in_place(fast)
         fast = fast.to(memory_format=torch.channels_last)
         error = (fast(probe.contiguous(memory_format=torch.channels_last)) - expected).abs().max()
-    except (fx.proxy.TraceError, RuntimeError, TypeError) as cause:
+    except Exception as cause:  # tracing someone else's code can fail in any way
         log.debug("The backbone runs as it is, since it cannot be traced: %s", cause)
         return network
     return fast if error <= AGREEMENT * expected.abs().max() else network

@@ -110,6 +110,7 @@ def keep(
         share=share,
         reserve=reserve,
         seed=seed,
+        origin=certificate.origin,
         reserved=reserved[indices],
         stands_for=stands_for[indices],
         class_weights=samples.targets.bincount(nominal, len(samples.classes)),

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, Label, check_matrix
@@ -12,6 +12,7 @@ from drss_dl.keeping.guard import Guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
+from drss_dl.origin import Origin, describes
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike, digest_tensors
@@ -23,7 +24,7 @@ TENSORS = (
 )
 FIELDS = (
     *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
-    *("unguarded", "heaviest_removed", "share", "reserve", "seed"),
+    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
@@ -57,6 +58,7 @@ class KeptSet:
     stands_for: Tensor | None = None  # (k,) how many samples each one represents
     class_weights: Tensor | None = None  # (K,) the nominal weight of all samples, by class
     held_out: HeldOut | None = None
+    origin: Origin | None = None  # the certificate's
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -109,6 +111,10 @@ class KeptSet:
         )
         parts = counts, predicted.bincount(minlength=len(classes)), self.class_weights
         return dict(zip(classes, estimate_factors(*(part.numpy() for part in parts)), strict=True))
+
+    def describes(self, model: nn.Module) -> bool:
+        """Whether this model has, up to its last layer, the very weights that were certified."""
+        return describes(self.origin, model)
 
     def verify(self, embeddings: Any) -> None:
         """Raise an `InputError` unless these are the certified embeddings: all, or the kept."""

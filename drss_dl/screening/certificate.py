@@ -5,11 +5,12 @@ from dataclasses import asdict, dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import Label, Samples, check_samples
+from drss_dl.origin import Origin, check_same_samples, describes
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
@@ -127,6 +128,11 @@ class Certificate(Verdicts):
     kernel: Kernel | None
     multi_class: str = "ovr"
     advice: str = ""  # if little is certified: why, and what would do better
+    origin: Origin | None = None  # the weights and the dataset, if it was made from a model
+
+    def describes(self, model: nn.Module) -> bool:
+        """Whether this model has, up to its last layer, the very weights that were certified."""
+        return describes(self.origin, model)
 
     def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
         """The samples to keep, as a view of the dataset that was certified.
@@ -138,6 +144,8 @@ class Certificate(Verdicts):
             raise InputError(
                 f"The dataset must hold the {len(self.removable):,} certified samples."
             )
+        if self.origin is not None:
+            check_same_samples(self.origin["samples"], dataset)
         return Subset(dataset, self.keep_indices.tolist())
 
 

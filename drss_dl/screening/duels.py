@@ -1,13 +1,16 @@
 """Screening each two-class problem of a task, on the samples that no other has ruled out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from tqdm.auto import tqdm
 
+from drss_dl.jobs import job_runner
 from drss_dl.progress import progress_bar
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.paper import paper_critical_scales, paper_rule
@@ -18,6 +21,8 @@ from drss_dl.screening.search.plan import search
 from drss_dl.shifts import Shift
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
+
+FIRST_WAVE = 4
 
 
 class Anchors(Sequence[Anchor]):
@@ -47,7 +52,9 @@ class Outcome(NamedTuple):
     exhausted: bool  # whether some search ran out of budget, or could not be afforded
 
 
-def screen_duels(anchors: Anchors, rule: str, effort: float, progress: bool) -> Outcome:
+def screen_duels(
+    anchors: Anchors, rule: str, effort: float, n_jobs: int | None, progress: bool
+) -> Outcome:
     n, members = len(anchors.nominal), [anchors.task.duel(i).members for i in range(len(anchors))]
     critical = torch.full_like(anchors.nominal, math.inf)
     hopeful, by_paper, proven, crowding = critical > 0, [], [], []
@@ -63,22 +70,51 @@ def screen_duels(anchors: Anchors, rule: str, effort: float, progress: bool) -> 
         # The hardest problems rule out the most, which leaves the others less to prove.
         order = sorted(range(len(anchors)), key=lambda number: -crowding[number])
         alive = hopeful.clone()
-        with progress_bar("Screening", len(order), progress) as bar:
-            for done, number in enumerate(order):
-                own = members[number]
-                wanted = alive[own] & ~proven[number]
-                if wanted.any():
-                    proofs = Proofs(anchors[number], proven[number])
-                    budget = Budget(allowed_work(effort, *proofs.anchor.rows.shape), bar)
-                    hopeful[own] &= search(proofs, wanted, budget) | ~wanted
-                    proven[number] = proofs.removable()
-                    exhausted |= budget.fell_short
-                alive[own] &= proven[number]
-                bar.update(max(0, done + 1 - bar.n))
+        with (
+            progress_bar("Screening", len(order), progress) as bar,
+            job_runner(n_jobs, len(order)) as run,
+        ):
+            for wave in _waves(order):
+                wanted = {number: alive[members[number]] & ~proven[number] for number in wave}
+                busy = [number for number in wave if wanted[number].any()]
+                jobs = (
+                    partial(
+                        _search,
+                        anchors[i],
+                        proven[i],
+                        wanted[i],
+                        effort,
+                        bar if len(order) == 1 else None,
+                    )
+                    for i in busy
+                )
+                for number, (verdicts, possible, fell_short) in zip(busy, run(jobs), strict=True):
+                    proven[number], exhausted = verdicts, exhausted or fell_short
+                    hopeful[members[number]] &= possible | ~wanted[number]
+                    alive[members[number]] &= verdicts
+                    bar.update(len(order) > 1)
+                bar.update(len(wave) - len(busy))
     removable = in_every_problem(n, members, proven)
     just_beyond = math.nextafter(anchors.shift.radius, math.inf)
     critical = critical.maximum(removable.double() * just_beyond)
     return Outcome(removable, in_every_problem(n, members, by_paper), critical, hopeful, exhausted)
+
+
+def _waves(order: list[int]) -> Iterator[list[int]]:
+    """Problems of one wave learn nothing from each other, so any number of jobs gives one result."""
+    start = 0
+    while start < len(order):
+        size = max(FIRST_WAVE, start)
+        yield order[start : start + size]
+        start += size
+
+
+def _search(
+    anchor: Anchor, proven: Tensor, wanted: Tensor, effort: float, bar: tqdm | None
+) -> tuple[Tensor, Tensor, bool]:
+    proofs, budget = Proofs(anchor, proven), Budget(allowed_work(effort, *anchor.rows.shape), bar)
+    hopeful = search(proofs, wanted, budget)
+    return proofs.removable(), hopeful, budget.fell_short
 
 
 def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,11 +1,10 @@
 """`screen_samples`: the public door to the sample rules."""
 
-from functools import partial
 from typing import Any
 
 import torch
 
-from drss_dl.errors import unknown_name
+from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import check_number, check_samples, check_weights
 from drss_dl.rounding import CLEARANCE, require_in_range
 from drss_dl.screening.advice import advise
@@ -26,6 +25,12 @@ def check_rule(rule: str) -> str:
     return rule
 
 
+def check_jobs(n_jobs: int | None) -> int | None:
+    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
+    return n_jobs
+
+
 def screen_samples(
     X: Any,
     y: Any,
@@ -38,6 +43,7 @@ def screen_samples(
     kernel: Kernel | str | None = None,
     multi_class: str = "ovr",
     effort: float = 1.0,
+    n_jobs: int | None = None,
     advice: bool = True,
     progress: bool = True,
     tol: float = TOLERANCE,
@@ -52,6 +58,7 @@ def screen_samples(
         sample_weight: (n,) nominal weights, around which `shift` lies. The default is all ones.
         rule: "paper", "sphere", or "best", which is the union of all rules that apply.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        n_jobs: spreads the problems of many classes through joblib, with the same result.
         advice: whether a small certificate says why, and names a shift that does better.
         progress: whether to show a bar once screening has taken a second.
         tol, max_iter: as for `fit_svm`. A solver stopped early proves less, never wrongly.
@@ -61,7 +68,9 @@ def screen_samples(
     screener = Screener(
         X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, tol=tol, max_iter=max_iter
     )
-    return screener.certify(shift, rule, effort=effort, advice=advice, progress=progress)
+    return screener.certify(
+        shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress
+    )
 
 
 class Screener:
@@ -95,11 +104,15 @@ class Screener:
         rule: str = "best",
         *,
         effort: float = 1.0,
+        n_jobs: int | None = None,
         advice: bool = False,
         progress: bool = False,
     ) -> Certificate:
-        rule, effort = check_rule(rule), check_number(effort, "effort")
-        screen = partial(self._screen, rule=rule, effort=effort, progress=progress)
+        terms = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs), progress
+
+        def screen(shift: Shift) -> Outcome:
+            return screen_duels(self.anchors(shift), *terms)
+
         outcome, task, home = screen(shift), self.task, self.task.samples.send_home
         margins = self.fit.margins[0].amin(0)
         outside = margins > 1 + CLEARANCE
@@ -134,6 +147,3 @@ class Screener:
                 weights, self.lam, fit.point, tol=self.tol, max_iter=self.max_iter
             )
         return Anchors(self.task, fit, self.nominal, shift, self.lam)
-
-    def _screen(self, shift: Shift, rule: str, effort: float, progress: bool) -> Outcome:
-        return screen_duels(self.anchors(shift), rule, effort, progress)

@@ -6,27 +6,30 @@ import sys
 from pathlib import Path
 
 import torch
-from torch.utils.data import TensorDataset
+from torch.utils.data import Subset
 
-from tests.deep.models import Net, callback, dataset, loader, trainer
+from drss_dl import InputError, screen_model
+from drss_dl.deep.embed import Embedder
+from tests.deep.models import TERMS, Net, callback, dataset, loader, trainer
 
 if __name__ == "__main__":
     folder, rank, seen = Path(sys.argv[1]), int(os.environ.get("LOCAL_RANK", 0)), []
 
-    class Watched(TensorDataset):
-        def __getitem__(self, index):
-            seen.append(index)
-            return super().__getitem__(index)
+    def embed(self, batches, *probe, plain=Embedder.embed):
+        seen.extend([] if probe else [index for batch in batches for index in batch])
+        return plain(self, batches, *probe)
 
-    class ForgetfulNet(Net):
-        def on_train_epoch_end(self):
-            seen.clear()
-
-    model, screening = ForgetfulNet(), callback(output_dir=folder / f"written{rank}")
+    Embedder.embed = embed
+    model, screening = Net(), callback(output_dir=folder / f"written{rank}")
     fitter = trainer(screening, strategy="ddp", devices=2)
-    fitter.fit(model, loader(Watched(*dataset().tensors), shuffle=True))
+    fitter.fit(model, loader(shuffle=True))
     screening.certificate.save(folder / f"certificate{rank}")
     (folder / f"share{rank}").write_text(json.dumps(seen))
     if rank == 0:
         torch.save(model.state_dict(), folder / "weights.pt")
+    try:  # the labels alternate, so these two splits have the very same ones
+        split = loader(Subset(dataset(), range(2 * rank, 60 + 2 * rank)))
+        screen_model(model, split, last_layer="classifier", distributed=True, **TERMS)
+    except InputError as error:
+        (folder / f"refusal{rank}").write_text(str(error))
     fitter.strategy.barrier()

@@ -63,6 +63,7 @@ def test_two_processes_give_the_certificate_of_one(tmp_path):
     assert min(map(len, shares)) > 30
     assert (tmp_path / "written0" / "kept.safetensors").exists()
     assert not (tmp_path / "written1").exists()
+    assert all("different splits" in (tmp_path / f"refusal{r}").read_text() for r in (0, 1))
 
 
 def test_mixed_precision_certifies_the_full_precision_embeddings():
@@ -125,14 +126,12 @@ class DictNet(Net):
         return super().training_step((batch["image"], batch["label"]), batch_idx)
 
 
-@pytest.mark.parametrize("adapter", [("image", "label"), lambda b: (b["image"], b["label"])])
+@pytest.mark.parametrize("adapter", [None, ("image", "label"), lambda b: (b["image"], b["label"])])
 def test_dict_batches(adapter):
     X, y = dataset().tensors
     model, screening = DictNet(), callback(adapter=adapter)
     trainer(screening).fit(model, loader(StackDataset(image=X, label=y)))
     assert_certifies(screening.certificate, model)
-    with pytest.raises(InputError, match="adapter="):
-        trainer(callback()).fit(model, loader(StackDataset(image=X, label=y)))
 
 
 def test_a_module_with_no_forward():

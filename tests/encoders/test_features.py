@@ -10,9 +10,10 @@ from torchvision.transforms import v2
 from drss_dl import InputError
 from drss_dl.data.images import ImageArray
 from drss_dl.encoders import features
-from drss_dl.encoders.backbone import IMAGENET_MEAN, IMAGENET_STD, Backbone
+from drss_dl.encoders.backbone import Backbone
 from drss_dl.encoders.cache import Cache
 from drss_dl.encoders.features import extract_features
+from drss_dl.encoders.networks import Preprocessing
 from drss_dl.encoders.streamline import streamlined
 
 PIXELS = Backbone("pixels", None, 8)
@@ -37,7 +38,7 @@ def test_features_are_those_of_torchvision_in_eval_mode(name, images, tmp_path):
     network.get_submodule(last[name]).register_forward_pre_hook(lambda _, x: seen.append(x[0]))
     prepare = v2.Compose([v2.Resize((32, 32)), v2.ToImage(), v2.ToDtype(torch.float32, True)])
     batch = torch.stack([prepare(images.load(i)) for i in range(10)])
-    network.eval()(v2.Normalize(IMAGENET_MEAN, IMAGENET_STD)(batch))
+    network.eval()(v2.Normalize(*Preprocessing()[:2])(batch))
     expected = seen[0].mean((2, 3)) if seen[0].ndim == 4 else seen[0]
     found = extract_features(images, Backbone(name, tmp_path / "weights.pth", 32), batch_size=3)
     torch.testing.assert_close(found.values, expected, atol=1e-4, rtol=1e-4)

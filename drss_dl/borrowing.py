@@ -1,0 +1,93 @@
+"""Using someone's model and random state for a moment, and leaving no trace."""
+
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import numpy as np
+import torch
+from torch import nn
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed every global generator that code on this device can draw from."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    accelerated = device.type in ("cuda", "mps", "xpu")
+    kind = device.type if accelerated else "cuda"
+    try:
+        with torch.random.fork_rng(devices=[device] if accelerated else [], device_type=kind):
+            random.seed(seed)
+            np.random.seed(seed)
+            torch.default_generator.manual_seed(seed)
+            if accelerated:
+                state = torch.Generator(device).manual_seed(seed).get_state()
+                getattr(torch, kind).set_rng_state(state, device)
+            yield
+    finally:
+        random.setstate(python_state)
+        np.random.set_state(numpy_state)
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Eval mode. Afterwards each module has its own mode again, and its tensors their very values."""
+    modes = [(module, module.training) for module in model.modules()]
+    gradients = [(parameter, parameter.requires_grad) for parameter in model.parameters()]
+    # A layer with its own train(), as in LoRA, may fold one weight into another and back.
+    folding = [module for module, _ in modes if type(module).train is not nn.Module.train]
+    exposed = [*model.buffers(), *(p for m in folding for p in m.parameters(recurse=False))]
+    saved = [(tensor, tensor.detach().clone()) for tensor in exposed]
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, training in modes:  # parents come first, so a child has the last word
+            if module.training != training:
+                module.train(training)
+                module.training = training
+        for parameter, wanted in gradients:
+            if parameter.requires_grad != wanted:
+                parameter.requires_grad_(wanted)
+        for tensor, values in saved:
+            if tensor.shape == values.shape and not torch.equal(tensor, values):
+                tensor.data.copy_(values)
+
+
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """No autocast and no TF32, whose errors would depend on the batch and the hardware."""
+    backends = torch.backends
+    with ExitStack() as stack:
+        stack.enter_context(torch.autocast(device.type, enabled=False))
+        try:
+            matmul, convolution = torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
+        except (
+            RuntimeError
+        ):  # the user has set the newer switches, which cannot be mixed with these
+            for switch in (
+                backends.cuda.matmul,
+                backends.cudnn.conv,
+                backends.cudnn.rnn,
+                backends.mkldnn.matmul,
+            ):  # type: ignore[attr-defined]
+                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
+                switch.fp32_precision = "ieee"
+        else:
+            if matmul != "highest":
+                stack.callback(torch.set_float32_matmul_precision, matmul)
+                torch.set_float32_matmul_precision("highest")
+            stack.callback(setattr, backends.cudnn, "allow_tf32", convolution)
+            backends.cudnn.allow_tf32 = False
+        yield
+
+
+@contextmanager
+def borrowed(model: nn.Module, device: torch.device, seed: int) -> Iterator[None]:
+    """All of the above, with no gradients. Compiled code runs eagerly, so that hooks fire."""
+    with ExitStack() as stack:
+        if "torch._dynamo" in sys.modules:  # or nothing can have been compiled
+            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        with seeded(seed, device), full_precision(device), torch.no_grad(), evaluating(model):
+            yield
