@@ -19,6 +19,7 @@ from drss_dl.svm.kernels import Kernel
 
 if TYPE_CHECKING:
     from drss_dl.deep.callback import DRSSCallback
+    from drss_dl.estimator import DRSSClassifier
 
 __all__ = [
     "AuditReport",
@@ -26,6 +27,7 @@ __all__ = [
     "Certificate",
     "ConvergenceWarning",
     "DRSSCallback",
+    "DRSSClassifier",
     "FeatureCertificate",
     "GroupShift",
     "InputError",
@@ -60,4 +62,8 @@ def __getattr__(name: str) -> Any:
         from drss_dl.deep.callback import DRSSCallback
 
         return DRSSCallback
+    if name == "DRSSClassifier":  # and likewise scikit-learn
+        from drss_dl.estimator import DRSSClassifier
+
+        return DRSSClassifier
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

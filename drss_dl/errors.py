@@ -23,3 +23,14 @@ def unknown_name(what: str, name: object, choices: Iterable[object]) -> InputErr
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     listed = ", ".join(names[:20]) + (", ..." if len(names) > 20 else "")
     return InputError(f"Unknown {what} {name!r}.{hint} Choose from: {listed}.")
+
+
+def raise_all(problems: list[str]) -> None:
+    """One error for all of a file's problems, if it has any."""
+    if len(problems) > 1:
+        more = [f"and {len(problems) - 20:,} more"] if problems[20:] else []
+        raise InputError(
+            "\n  ".join([f"it has {len(problems):,} problems.", *problems[:20], *more])
+        )
+    if problems:
+        raise InputError(problems[0])

@@ -18,6 +18,7 @@ from torch import Tensor
 from drss_dl.errors import InputError
 
 PathLike = str | os.PathLike[str]
+SPARSE = (":shape", ":places", ":values")
 
 
 @contextmanager
@@ -65,6 +66,7 @@ class FileFormat:
         stored = {
             name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()
         }
+        stored = _sparse_forms(stored) if self.version > 1 else stored
         text = json.dumps(fields, sort_keys=True)
         header = {
             "format": f"drss-dl {self.name}",
@@ -108,4 +110,30 @@ class FileFormat:
         text = header.get("fields", "")
         if not version.isdecimal() or header.get("sha256") != digest_tensors(tensors, text):
             raise InputError(f"{source} is damaged: its contents do not match its checksum.")
-        return tensors, json.loads(text)
+        return _dense_forms(tensors), json.loads(text)
+
+
+def _sparse_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A matrix that is mostly zeros becomes its shape, and the places and values of the rest."""
+    stored = {}
+    for name, tensor in tensors.items():
+        if tensor.is_floating_point() and 4 * tensor.count_nonzero() + 256 < tensor.numel():
+            places = tensor.flatten().nonzero()[:, 0]
+            parts = places.new_tensor(tensor.shape), places, tensor.flatten()[places]
+            stored |= {name + ending: part for ending, part in zip(SPARSE, parts, strict=True)}
+        else:
+            stored[name] = tensor
+    return stored
+
+
+def _dense_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    for name in [key.removesuffix(SPARSE[0]) for key in tensors if key.endswith(SPARSE[0])]:
+        shape, places, values = (tensors.pop(name + ending) for ending in SPARSE)
+        tensors[name] = values.new_zeros(shape.tolist()).put_(places, values)
+    return tensors
+
+
+def remove_partial_files(folder: Path, name: str) -> None:
+    """What a killed run left behind."""
+    for partial in folder.glob(f".{name}.*.partial"):
+        partial.unlink(missing_ok=True)

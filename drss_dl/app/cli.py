@@ -2,13 +2,15 @@
 
 import argparse
 import importlib
-import io
 import sys
 from importlib.metadata import version
 
+from drss_dl.app.console import plain_console
+
 COMMANDS = {
     "train": "fine-tune, and certify the removable samples of images or a table",
-    "refit": "fit the last layer again from a kept set, under new weights",
+    "refit": "fit the last layer again from a kept set, with new weights or new samples",
+    "export": "copy the data without the samples that can go",
     "reproduce": "redraw the paper's experiments, with its rule beside ours",
 }
 
@@ -32,6 +34,5 @@ def main() -> None:
 def run(command: str) -> None:
     # Hydra's parser rejects -m between two settings, which is where people tend to put it.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
-    if isinstance(sys.stdout, io.TextIOWrapper):  # not every console's code page has λ
-        sys.stdout.reconfigure(errors="backslashreplace")
-    importlib.import_module(f"drss_dl.app.{command}").main()
+    with plain_console():
+        importlib.import_module(f"drss_dl.app.{command}").main()

@@ -1,14 +1,18 @@
 """The files of a run. `summary.json` is written last, so it marks a run that is complete."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig
 
 from drss_dl.app.report import write_report
 from drss_dl.app.screened import Screened
+from drss_dl.app.settings import trains_head
 from drss_dl.app.spreadsheet import write_csv
-from drss_dl.keeping.keep import keep
+from drss_dl.keeping.keep import held_out_counts, keep
+from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, MODEL, make_room
 from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.audit import AuditReport
@@ -16,69 +20,120 @@ from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
 from drss_dl.storage import write_json
 
 SUMMARY, REPORT, SAMPLES, FEATURES = "summary.json", "report.html", "samples.csv", "features.csv"
+RESERVE = 0.02  # by default, where a head is trained
+LISTED_COLUMNS = 200
 Summary = dict[str, Any]
 
 
 def write_outputs(
     run: Screened, found: AuditReport | None, cfg: DictConfig, folder: Path
 ) -> Summary:
-    certificate = run.certificate
+    certificate, data = run.certificate, run.data
+    scored = next(name for name in ("test", "validation", "folds") if name in run.trials)
+    names, counts = np.unique(run.labels, return_counts=True)
+    truth = data.labels[run.trials[scored].rows]
+    table = data.columns if cfg.dataset.kind == "table" else None
     summary: Summary = {
         "screened": certificate.UNIT,
         "n_train": len(run.ids),
+        "n_held_out": len(data.labels) - len(run.ids),
         "n_features": run.X.shape[1],
+        "classes": dict(zip(map(str, names.tolist()), counts.tolist(), strict=True)),
+        "columns": table
+        and {
+            "count": len(table.names),
+            "used": table.names[:LISTED_COLUMNS],
+            "left_out": data.left_out,
+        },
         "n_removable": certificate.n_removable,
         "screening_rate": certificate.rate,
         "paper_rate": certificate.paper_rate,
-        "validation_accuracy": run.validation_accuracy,
-        "test_accuracy": run.test_accuracy,
+        "validation_accuracy": run.accuracy("validation"),
+        "test_accuracy": run.accuracy("test"),
+        "accuracy": run.accuracy(scored),
+        "accuracy_method": run.trials[scored].method,
+        "n_scored": len(truth),
+        "majority_accuracy": float((truth == names[counts.argmax()]).mean()),
         "lam": certificate.lam,
         "S": float(cfg.S),
         "shift": certificate.shift.describe(),
         "rule": certificate.rule,
+        "trains_head": trains_head(cfg),
+        "hints": list(data.hints),
         "scope": SCOPE,
     }
     if found is not None:
-        names = "violations", "ceiling", "max_difference", "n_weights"
-        summary["audit"] = {name: getattr(found, name) for name in names}
+        figures = "violations", "ceiling", "max_difference", "n_weights"
+        summary["audit"] = {name: getattr(found, name) for name in figures}
+    kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
     make_room(folder, [SUMMARY, KEPT_SET, CERTIFICATE, MODEL, SAMPLES, FEATURES, REPORT])
     certificate.save(folder / CERTIFICATE)
-    if isinstance(certificate, Certificate):
-        summary |= _write_samples(run, certificate, folder)
-    else:
+    if isinstance(certificate, Certificate) and kept is not None:
+        summary |= _write_samples(run, certificate, kept, folder)
+        shares = cfg.dataset.split and list(cfg.dataset.split)
+        split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
+        summary["source"] = data.source | split | {"fingerprint": kept.fingerprint}
+    elif isinstance(certificate, FeatureCertificate):
         summary |= _write_features(run, certificate, folder)
     write_report(run, summary, cfg, folder / REPORT)
     write_json(folder / SUMMARY, summary)
     return summary
 
 
-def _write_samples(run: Screened, certificate: Certificate, folder: Path) -> Summary:
+def _kept_set(run: Screened, certificate: Certificate, cfg: DictConfig) -> KeptSet:
     numbered = all(name == str(position) for position, name in enumerate(run.ids))
+    reserve = RESERVE * trains_head(cfg) if cfg.keep.reserve is None else cfg.keep.reserve
     kept = keep(
         certificate,
         run.X,
         run.labels,
         None if numbered else run.ids,
+        share=cfg.keep.share,
+        reserve=reserve,
+        seed=cfg.seed,
         encoder=run.encoder,
         feature_names=run.feature_names,
     )
+    precomputed = certificate.kernel is not None and certificate.kernel.name == "precomputed"
+    columns = None if precomputed else run.data.columns
+    model = replace(kept.model, columns=columns, layout=run.data.source.get("layout"))
+    model = replace(model, layout=model.layout and model.layout | {"labels": None})
+    predicted = np.concatenate([trial.predicted[0] for trial in run.trials.values()])
+    truth = run.data.labels[np.concatenate([trial.rows for trial in run.trials.values()])]
+    return replace(kept, model=model, held_out=held_out_counts(model, predicted, truth))
+
+
+def _write_samples(run: Screened, certificate: Certificate, kept: KeptSet, folder: Path) -> Summary:
+    """The certified samples come first, in the certificate's order."""
     kept.save(folder / KEPT_SET)
     kept.model.save(folder / MODEL)
+    data, n = run.data, len(run.ids)
+    rows = np.concatenate(data.split)
+    others = len(rows) - n
+    stays, weights = np.zeros(n, dtype=bool), np.full(len(rows), "", dtype=object)
+    stays[kept.indices], weights[kept.indices] = True, kept.training_weights.tolist()
     columns: dict[str, Any] = {
-        "id": run.ids,
-        **({} if run.lines is None else {"line": run.lines}),
-        "label": run.labels.tolist(),
-        "margin": certificate.margins.tolist(),
-        "removable": certificate.removable.tolist(),
+        "id": [data.ids[row] for row in rows],
+        **({} if data.lines is None else {"line": [data.lines[row] for row in rows]}),
+        "label": data.labels[rows].tolist(),
+        "margin": certificate.margins.tolist() + [""] * others,
+        "removable": certificate.removable.tolist() + [False] * others,
+        "keep": stays.tolist() + [True] * others,
+        "training_weight": weights.tolist(),
+        "split": np.repeat(data.split._fields, list(map(len, data.split))).tolist(),
     }
     write_csv(folder / SAMPLES, list(columns), zip(*columns.values(), strict=True))
+    sizes = data.source_bytes[data.split.train]
     return {
         "loss": certificate.loss,
         "multi_class": certificate.multi_class,
         "advice": certificate.advice,
         "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
-        "bytes_total": round(run.source_bytes.sum()),
-        "bytes_saved": round(run.source_bytes[certificate.removable.cpu().numpy()].sum()),
+        "n_kept": len(kept),
+        "n_reserve": 0 if kept.reserved is None else int(kept.reserved.sum()),
+        "unguarded": kept.unguarded,
+        "bytes_total": round(sizes.sum()),
+        "bytes_saved": round(sizes[certificate.removable.cpu().numpy()].sum()),
         "bytes_kept_set": (folder / KEPT_SET).stat().st_size,
     }
 

@@ -14,11 +14,10 @@ from omegaconf import DictConfig
 from PIL import Image, ImageOps
 
 from drss_dl.app.charts import HEIGHT, WIDTH, Axis, Curve, margin_histogram
-from drss_dl.app.screened import Screened
-from drss_dl.app.words import facts
+from drss_dl.app.screened import Screened, search_options
+from drss_dl.app.words import chance_warning, facts, next_step
 from drss_dl.screening.certificate import SCOPE, Certificate, Verdicts
 from drss_dl.screening.features import screen_features
-from drss_dl.screening.samples import Screener
 from drss_dl.shifts import Shift
 from drss_dl.storage import write_text
 
@@ -33,7 +32,9 @@ def write_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, path: 
     removable, widest = certificate.removable.cpu().numpy(), max([2, *cfg.report.scales])
     page: dict[str, Any] = {
         "summary": summary,
-        "facts": facts(summary),
+        "facts": {name: text for name, text in facts(summary).items() if name != "Warning"},
+        "warning": chance_warning(summary),
+        "next_step": next_step(path.parent),
         "scope": SCOPE,
         "curves": _curves(run, cfg, widest),
         "size": Axis(0, widest, WIDTH),
@@ -45,7 +46,12 @@ def write_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, path: 
         page |= {
             "histogram": margin_histogram(margins, removable),
             "classes": [
-                (name, int(members.sum()), int(removable[members].sum()))
+                (
+                    name,
+                    int(members.sum()),
+                    int(removable[members].sum()),
+                    int((run.data.labels == name).sum() - members.sum()),
+                )
                 for name in np.unique(run.labels)
                 for members in [run.labels == name]
             ],
@@ -97,24 +103,20 @@ def _curves(run: Screened, cfg: DictConfig, widest: float) -> list[Curve]:
 
 def _certifier(run: Screened, cfg: DictConfig) -> Callable[[Shift, str], Verdicts]:
     own = run.certificate
-    problem = run.X, run.labels, own.lam
-    if not isinstance(own, Certificate):
+    if (screener := run.screener) is None:
+        problem = run.X, run.labels, own.lam
         return lambda shift, rule: screen_features(*problem, shift, own.nominal_weights, rule)
-    screener = Screener(
-        *problem, own.nominal_weights, own.loss, own.kernel, multi_class=own.multi_class
-    )
-    return lambda shift, rule: screener.certify(
-        shift, rule, effort=cfg.effort, progress=cfg.progress
-    )
+    return lambda shift, rule: screener.certify(shift, rule, **search_options(cfg))
 
 
 def _examples(run: Screened, margins: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
+    data, rows = run.data, run.data.split.train
     return [
         {
-            "id": run.ids[index],
-            "label": run.labels[index],
+            "id": data.ids[rows[index]],
+            "label": data.labels[rows[index]],
             "margin": margins[index],
-            "picture": run.picture and _thumbnail(run.picture(index)),
+            "picture": data.picture and _thumbnail(data.picture(rows[index])),
         }
         for index in order[:THUMBNAILS]
     ]

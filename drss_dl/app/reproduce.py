@@ -6,15 +6,15 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import hydra
 import numpy as np
 import torch
-from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig, ListConfig
 from tqdm.auto import tqdm
 
-from drss_dl.app.settings import as_path, check_settings, choose_device, plain_errors
+from drss_dl.app.jobs import run_job
+from drss_dl.app.settings import as_path, check_settings, choose_device
 from drss_dl.app.spreadsheet import write_csv
+from drss_dl.app.train import prepare
 from drss_dl.data.libsvm_sets import libsvm_set
 from drss_dl.data.tables import read_table
 from drss_dl.errors import InputError, unknown_name
@@ -58,7 +58,7 @@ def reproduce(cfg: DictConfig) -> list[Rate]:
     data = {name: _load(name, cfg) for name in sorted(wanted, key=CIFAR.__eq__)}
     chosen = [(screened, name) for screened, name in EXPERIMENTS if name in data]
     rates: list[Rate] = []
-    for screened, name in tqdm(chosen, desc="Experiments", disable=not cfg.progress):
+    for screened, name in tqdm(chosen, desc="Experiments", disable=None if cfg.progress else True):
         rates += sorted(_experiment(screened, name, *data[name], changes, cfg))
     folder = as_path(cfg.output_dir).absolute()
     write_csv(folder / "rates.csv", Rate._fields, rates)
@@ -76,11 +76,8 @@ def _load(name: str, cfg: DictConfig) -> tuple[Any, Any]:
     elif cfg.embeddings is not None:
         table = read_table(as_path(cfg.embeddings))
     else:
-        from drss_dl.app.finetune import finetune  # slow to import
-
-        tuned = finetune(cfg)
-        rows = tuned.split.train
-        return tuned.model.head(tuned.features[rows]), np.asarray(tuned.images.labels)[rows]
+        data, (embeddings, _) = prepare(cfg)
+        return embeddings[data.split.train], data.labels[data.split.train]
     return table.X, table.labels
 
 
@@ -130,8 +127,5 @@ def _plot(rates: list[Rate], title: str, path: Path) -> None:
         figure.savefig(partial, format="png", dpi=110)
 
 
-@hydra.main(config_path="pkg://drss_dl.conf", config_name="reproduce", version_base="1.3")
-def main(cfg: DictConfig) -> None:
-    cfg.output_dir = HydraConfig.get().runtime.output_dir
-    with plain_errors():
-        reproduce(cfg)
+def main() -> None:
+    run_job("reproduce", reproduce)

@@ -1,19 +1,17 @@
 """Checks of the config, made before any long work starts."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
-from hydra.errors import CompactHydraException, InstantiationException
+from hydra.errors import InstantiationException
 from hydra.utils import instantiate
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import check_number
-from drss_dl.screening.samples import check_rule
+from drss_dl.keeping.thinning import check_share
+from drss_dl.screening.samples import check_jobs, check_rule
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
@@ -30,14 +28,18 @@ WHOLE_NUMBERS = {  # and the least value of each
 def check_settings(cfg: DictConfig) -> None:
     if missing := sorted(_missing_keys(cfg)):
         raise InputError(f"Set {' and '.join(f'{key}=...' for key in missing)}")
-    check_number(cfg.lam, "lam", positive=True)
+    if cfg.lam != "auto" or cfg.screen == "features":
+        check_number(cfg.lam, "lam", positive=True)
+    check_share(cfg.keep.share, "keep.share")
+    check_share(cfg.keep.reserve or 0, "keep.reserve")
+    check_jobs(cfg.n_jobs)
     check_number(cfg.S, "S")
     check_number(cfg.effort, "effort")
     check_number(cfg.head.lr, "head.lr", positive=True)
     check_number(cfg.head.weight_decay, "head.weight_decay")
     for key, least in WHOLE_NUMBERS.items():
         value = OmegaConf.select(cfg, key)
-        if not isinstance(value, int) or value < least:
+        if (not isinstance(value, int) or value < least) and (key, value) != ("head.dim", None):
             raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
     get_loss(cfg.loss)
     check_rule(cfg.rule)
@@ -53,9 +55,9 @@ def check_settings(cfg: DictConfig) -> None:
 def _check_task(cfg: DictConfig) -> None:
     if cfg.screen not in ("samples", "features"):
         raise unknown_name("value of screen", cfg.screen, ["samples", "features"])
-    for key in ("audit", "progress"):
-        if not isinstance(cfg[key], int):
-            raise InputError(f"{key} must be true or false, not {cfg[key]!r}.")
+    for key in ("audit", "progress", "dataset.scale"):
+        if not isinstance(value := OmegaConf.select(cfg, key, default=False), int):
+            raise InputError(f"{key} must be true or false, not {value!r}.")
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):
         raise InputError("Kernels and screen=features are for dataset=table.")
@@ -91,15 +93,8 @@ def build(node: DictConfig, **arguments: Any) -> Any:
     return target(**arguments)
 
 
-@contextmanager
-def plain_errors() -> Iterator[None]:
-    """Have Hydra show a fault in the user's input or storage as one line."""
-    try:
-        yield
-    except (InputError, OSError) as error:
-        if os.environ.get("HYDRA_FULL_ERROR"):
-            raise
-        raise CompactHydraException(f"Error: {error}") from None
+def trains_head(cfg: DictConfig) -> bool:
+    return cfg.dataset.kind != "table" and cfg.head.dim is not None
 
 
 def as_path(value: object) -> Path:

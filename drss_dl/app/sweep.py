@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from drss_dl.app.jobs import FAILURE
 from drss_dl.app.outputs import SUMMARY
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.screening.certificate import SCOPE
@@ -27,18 +28,20 @@ class SweepSummary(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        self.earlier = {path: path.stat().st_mtime_ns for path in folder.rglob(SUMMARY)}
+        paths = [*folder.rglob(SUMMARY), *folder.rglob(FAILURE)]
+        self.earlier = {path: path.stat().st_mtime_ns for path in paths}
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        jobs = [
-            _read_job(path, folder)
-            for path in folder.rglob(SUMMARY)
-            if (path.parent / ".hydra").is_dir()
-            and self.earlier.get(path) != path.stat().st_mtime_ns
-        ]
-        if jobs:
+        if jobs := [_read_job(path, folder) for path in self._new(folder, SUMMARY)]:
             summarise(jobs, folder)
+        if failed := self._new(folder, FAILURE):
+            causes = [f"  {path.parent.name}: {path.read_text('utf-8').strip()}" for path in failed]
+            raise SystemExit("\n".join([f"Error: {len(failed)} of the jobs failed.", *causes]))
+
+    def _new(self, folder: Path, name: str) -> list[Path]:
+        paths = (path for path in sorted(folder.rglob(name)) if (path.parent / ".hydra").is_dir())
+        return [path for path in paths if self.earlier.get(path) != path.stat().st_mtime_ns]
 
 
 def summarise(jobs: list[Job], folder: Path) -> None:

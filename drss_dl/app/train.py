@@ -1,14 +1,19 @@
 """The `train` command."""
 
-import hydra
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from functools import partial
 
+from omegaconf import DictConfig, OmegaConf
+from torch import Tensor
+
+from drss_dl.app.jobs import run_job
+from drss_dl.app.loaded import Loaded, load_table
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import REPORT, Summary, write_outputs
-from drss_dl.app.settings import as_path, check_settings, plain_errors
-from drss_dl.app.tabular import screen_table
-from drss_dl.app.words import facts
+from drss_dl.app.scoring import embed
+from drss_dl.app.screened import screen
+from drss_dl.app.settings import as_path, check_settings
+from drss_dl.app.words import facts, next_step
+from drss_dl.encoders.encoder import Encoder
 from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import SCOPE, Certificate
 
@@ -16,12 +21,9 @@ from drss_dl.screening.certificate import SCOPE, Certificate
 def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     """Run the pipeline, write its files into `cfg.output_dir`, and return its summary."""
     check_settings(cfg)
-    if cfg.dataset.kind == "table":
-        run = screen_table(cfg)
-    else:
-        from drss_dl.app.finetune import screen_images  # tables need not wait for Lightning
-
-        run = screen_images(cfg, memo or Memo())
+    settings = OmegaConf.masked_copy(cfg, ["backbone", "head", "kernel", "seed", "device"])
+    key = f"{settings} {OmegaConf.to_container(cfg.dataset, resolve=True)}"
+    run = screen(*(memo or Memo()).fetch(key, partial(prepare, cfg)), cfg)
     found = None
     if cfg.audit and isinstance(run.certificate, Certificate):
         found = audit(run.certificate, run.X, run.labels, progress=cfg.progress)
@@ -30,18 +32,23 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     folder = as_path(cfg.output_dir).absolute()
     summary = write_outputs(run, found, cfg, folder)
     lines = facts(summary) | {"Files": f"{folder} (open {REPORT})"}
+    if summary["screened"] == "samples":
+        lines["Next"] = next_step(folder)
     width = max(map(len, lines))
     print("", *(f"{name:<{width}}  {text}" for name, text in lines.items()), "", SCOPE, sep="\n")
     return summary
 
 
+def prepare(cfg: DictConfig) -> tuple[Loaded, tuple[Tensor, Encoder | None]]:
+    """All that does not depend on λ or the shift."""
+    if cfg.dataset.kind in ("table", "embeddings"):
+        data = load_table(cfg)
+    else:
+        from drss_dl.app.images import load_images  # tables need not wait for torchvision
+
+        data = load_images(cfg)
+    return data, embed(data, data.split.train, cfg)
+
+
 def main() -> None:
-    memo = Memo()
-
-    @hydra.main(config_path="pkg://drss_dl.conf", config_name="train", version_base="1.3")
-    def job(cfg: DictConfig) -> None:
-        cfg.output_dir = HydraConfig.get().runtime.output_dir
-        with plain_errors():
-            train(cfg, memo)
-
-    job()
+    run_job("train", partial(train, memo=Memo()))

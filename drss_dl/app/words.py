@@ -1,23 +1,42 @@
 """A run's summary in plain words, for the terminal and the report."""
 
+import shlex
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
+
+from drss_dl.screening.certificate import HAZARD
+
+LISTED = 12
 
 
 def facts(summary: dict[str, Any]) -> dict[str, str]:
-    unit = summary["screened"]
+    unit, found = summary["screened"], {}
     total = summary["n_train" if unit == "samples" else "n_features"]
-    found = {
-        "Removable": f"{summary['n_removable']:,} of {total:,} {unit} "
-        f"({summary['screening_rate']:.1%}); the paper's rule: {summary['paper_rate']:.1%}",
-        "Holds if": f"{summary['shift']}, at λ = {summary['lam']:g}",
-    }
-    if summary["test_accuracy"] is not None:
-        found["Test accuracy"] = f"{summary['test_accuracy']:.1%}"
-    if "bytes_saved" in summary:
-        found["Space"] = (
-            f"the removable samples take {_size(summary['bytes_saved'])} of "
-            f"{_size(summary['bytes_total'])}; the kept set is {_size(summary['bytes_kept_set'])}"
-        )
+    if warning := chance_warning(summary):
+        found["Warning"] = warning
+    found["Classes"] = _listed(f"{name} ({count:,})" for name, count in summary["classes"].items())
+    if columns := summary["columns"]:
+        found["Columns"] = _listed(columns["used"], columns["count"])
+        if columns["left_out"]:
+            found["Left out"] = _listed(
+                f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()
+            )
+    held_out = summary["n_held_out"]
+    found["Held out"] = (
+        f"{held_out:,} samples, which are not certified and stay" if held_out else "none"
+    )
+    found["Accuracy"] = (
+        f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
+        f"the majority class: {summary['majority_accuracy']:.1%}"
+    )
+    found["Removable"] = (
+        f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
+        f"the paper's rule: {summary['paper_rate']:.1%}"
+    )
+    found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
+    if unit == "samples":
+        found |= _keeping(summary)
     if "lam_max" in summary:
         found["λ_max"] = f"{summary['lam_max']:.5g}, from which on no feature is used"
     if audit := summary.get("audit"):
@@ -28,14 +47,62 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
     if summary.get("n_outside_margin") == 0:
         found["Why none"] = (
             "every sample is needed even with no shift, since some class is not told apart from "
-            "the rest; try a smaller lam, better features or more head.epochs"
+            f"the others; try {_remedies(summary)}"
         )
     if summary.get("advice"):
         found["To certify more"] = summary["advice"]
     elif not summary["n_removable"] and "Why none" not in found:
-        more = ", or a larger effort" if unit == "samples" and summary["rule"] == "best" else ""
-        found["To certify more"] = f"try a smaller S, a larger lam{more}"
+        found["To certify more"] = "try a smaller S or a larger lam"
+    if summary["hints"]:
+        found["Hint"] = "; ".join(summary["hints"])
     return found
+
+
+def chance_warning(summary: dict[str, Any]) -> str:
+    majority = summary["majority_accuracy"]
+    noise = min(0.1, 2 * (majority * (1 - majority) / summary["n_scored"]) ** 0.5)
+    if summary["accuracy"] > min(majority + noise, (1 + majority) / 2):
+        return ""
+    return (
+        "This model is no better than always naming the majority class. The certificate keeps that "
+        f"model intact, and no better one. Delete nothing yet: try {_remedies(summary)}."
+    )
+
+
+def next_step(folder: Path) -> str:
+    quoted = "'" + str(folder).replace("'", "\\'") + "'"  # for Hydra, and then for the shell
+    plain = shlex.quote(str(folder)) == str(folder) and not set(str(folder)) & set("=,")
+    return f"drss-dl export {f'kept={folder}' if plain else shlex.quote(f'kept={quoted}')} to=DEST"
+
+
+def _keeping(summary: dict[str, Any]) -> dict[str, str]:
+    guard = (
+        f"no guard, since {summary['unguarded']}"
+        if summary["unguarded"]
+        else "a guard for the rest"
+    )
+    larger = (
+        ", which is larger than the data"
+        if summary["bytes_kept_set"] > summary["bytes_total"]
+        else ""
+    )
+    return {
+        "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), and {guard}",
+        "Space": f"the removable samples take {_size(summary['bytes_saved'])} of "
+        f"{_size(summary['bytes_total'])}; the kept set is {_size(summary['bytes_kept_set'])}{larger}",
+        "Caution": f"{HAZARD} See keep.reserve.",
+    }
+
+
+def _remedies(summary: dict[str, Any]) -> str:
+    tuning = "lam=auto" if summary["screened"] == "samples" else "a smaller lam"
+    return f"{tuning}, better features{' or more head.epochs' if summary['trains_head'] else ''}"
+
+
+def _listed(items: Iterable[str], count: int | None = None) -> str:
+    names = list(items)
+    more = (count or len(names)) - LISTED
+    return ", ".join(names[:LISTED]) + (f", and {more:,} more" if more > 0 else "")
 
 
 def _size(count: float) -> str:

@@ -2,8 +2,21 @@ kept: ???  # a run's folder, or its kept.safetensors
 class_factors: null  # such as {cat:2,dog:0.5}
 group_factors: null
 weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
-lam: null  # if given, it must be the certified one
+target: null  # unlabelled images or rows, from which to estimate the class factors
+add: null  # new samples: a folder of class folders, or a table
+lam: null  # another λ
+strict: true  # false also writes a model that cannot be proven exact
 predict: null  # a table, an image, or a folder of images
+keep:
+  share: null  # to thin to after add; by default as before
+dataset:  # how to read a table, where that differs from training
+  label: null
+  labels: null
+  id: null
+  header: null
+  encoding: null
+  sheet: null
+  array: null
 backbone:
   weights: null  # the backbone's file, if it has moved
 device: auto
@@ -23,9 +36,11 @@ hydra:
         format: "%(message)s"
   help:
     template: |
-      Fit the last layer from a kept set alone, under weights that its certificate covers.
+      Fit the last layer from a kept set, and prove that it is the full data's.
 
         drss-dl refit kept=outputs/run 'class_factors={cat:1.1}' predict=new_photos
+        drss-dl refit kept=outputs/run add=new_photos
+        drss-dl refit kept=outputs/run target=unlabelled_photos
         drss-dl refit kept=outputs/run weights=weights.csv predict=new_rows.csv
 
       kept is a run's folder, or its kept.safetensors. The weights file has the columns id and

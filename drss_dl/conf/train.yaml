@@ -4,13 +4,14 @@ defaults:
   - dataset: digits
   - shift: l2_ball
 
-lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam
+lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam. auto picks it on held-out data
 S: 1.1  # the size of the shift
 screen: samples  # or features, for a table
 loss: hinge  # or squared_hinge; features always use squared_hinge
 multi_class: ovr  # each class against the rest, or ovo: each pair, which certifies far more
 rule: best  # or sphere, or paper
 effort: 1.0  # scales the work that rule=best may do
+n_jobs: null  # processes for the problems of many classes; -1 for all cores
 audit: false  # search for weights that refute the certificate
 seed: 0  # for the split and the head
 device: auto  # cuda where there is one, else cpu
@@ -18,8 +19,12 @@ progress: true
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
 cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl
 
+keep:
+  share: 0.0  # keep at least this share, so that more refits can be checked
+  reserve: null  # and this share at random; 0.02 if a head is trained, else 0
+
 head:
-  dim: 10
+  dim: 10  # null screens the features at full width
   epochs: 10
   batch_size: 128
   lr: 3.0e-4
@@ -56,6 +61,7 @@ hydra:
         drss-dl train dataset=cifar10_airplane_auto               the paper's experiment
         drss-dl train dataset=image_folder dataset.root=photos shift=box S=0.2
         drss-dl train dataset=table dataset.path=data.csv audit=true
+        drss-dl train dataset=embeddings dataset.path=x.npy dataset.labels=y.txt
         drss-dl train -m S=0.5,1,2,4 lam=10,100                   a sweep
 
       Choose with group=option:

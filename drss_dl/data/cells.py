@@ -13,11 +13,17 @@ from drss_dl.inputs import LARGEST_VALUE
 
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 FOREIGN = re.compile(r"[^0-9eE+\-.]")
-MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?"})
+INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "#na", "<na>", "n.a.", "\\n"})
 
 
 def is_number(cell: str) -> bool:
     return NUMBER.fullmatch(cell) is not None
+
+
+def tidy(cell: str) -> str:
+    """One spelling for accents, and for spaces of any kind or number."""
+    return " ".join(INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).split())
 
 
 def find_decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], usual: str) -> str:
@@ -73,7 +79,8 @@ def to_labels(
     cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
-    cells = [unicodedata.normalize("NFC", cell) for cell in cells]  # é has two spellings
+    tidied = {cell: tidy(cell) for cell in set(cells)}
+    cells = [tidied[cell] for cell in cells]
     counts = Counter(cells)
 
     def refuse(cell: str, cause: str) -> InputError:
@@ -93,7 +100,11 @@ def to_labels(
         words = [cell for cell in counts if cell not in numbers]
         fewer, more = sorted([numbers, words], key=lambda kind: sum(counts[cell] for cell in kind))
         raise refuse(fewer[0], f"mixes numbers and words: {fewer[0]!r} beside {more[0]!r}.")
-    spellings: dict[str, str] = {}
+    unspaced: dict[str, str] = {}
+    for cell, _ in counts.most_common():
+        unspaced.setdefault(cell.replace(" ", ""), cell)
+    cells = [unspaced[cell.replace(" ", "")] for cell in cells]
+    counts, spellings = Counter(cells), dict[str, str]()
     for cell, _ in counts.most_common():
         if (other := spellings.setdefault(cell.casefold(), cell)) != cell and len(cell) > 1:
             raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in case.")

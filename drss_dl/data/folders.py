@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -15,15 +16,17 @@ SUFFIXES = frozenset(
     f".{name}"
     for name in "jpg jpeg jpe jfif png bmp gif tif tiff webp avif ppm pgm pbm pnm jp2".split()  # noqa: SIM905
 )
+TRAINING = re.compile(r"(?i)(\w+[_-])?train(ing)?([ _-]?(set|data|images))?")
+HELD_OUT = re.compile(r"(?i)(\w+[_-])?(test(ing)?|val(id(ation)?)?)([ _-]?(set|data|images))?")
 SYSTEM_NAMES = frozenset({"__macosx", "__pycache__", "@eadir", "thumbs.db", "desktop.ini"})
 
 
 def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFiles:
-    """The images under `root/<class>/`, or under `root/train/<class>/`."""
+    """The images under `root/<class>/`, or under `root/train/<class>/`, however that is spelt."""
     folder = Path(root).expanduser()
     if not folder.is_dir():
         raise InputError(f"dataset.root={root} is not a folder.")
-    base = folder / "train" if _is_split_layout(folder) else folder
+    base = _training_folder(folder)
     names = _subfolders(base)
     if not names:
         raise InputError(f"{base} has no class folders. Put the images in {base}/<class>/.")
@@ -41,6 +44,20 @@ def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFil
         ids += [f"{prefix}/{path}" for path in found]
         labels += [name] * len(found)
     return ImageFiles(folder, ids, labels)
+
+
+def class_images(folder: Path) -> tuple[list[str], list[str]]:
+    """The paths and classes of a batch of new images, which need not have every class."""
+    base = _training_folder(folder) if folder.is_dir() else folder
+    names = _subfolders(base) if base.is_dir() else []
+    pairs = [
+        (f"{(base / name).relative_to(folder).as_posix()}/{path}", name)
+        for name in names
+        for path in find_images(base / name)
+    ]
+    if not pairs:
+        raise InputError(f"{folder} has no images in class folders. Put them in {folder}/<class>/.")
+    return [path for path, _ in pairs], [name for _, name in pairs]
 
 
 def find_images(folder: Path) -> list[str]:
@@ -65,12 +82,32 @@ def _walk(folder: Path, ancestors: frozenset[Path]) -> list[str]:
     return paths
 
 
-def _is_split_layout(folder: Path) -> bool:
-    """Whether `train` holds class folders, rather than being a class of pictures of trains."""
-    train = folder / "train"
-    if not train.is_dir() or not _subfolders(train):
-        return False
-    return not any(is_image(entry.name) for entry in _visible(train))
+def _training_folder(folder: Path) -> Path:
+    """A `train` folder is a split if it holds class folders, and else a class of trains."""
+    names = _subfolders(folder)
+    for name in names:
+        own = folder / name
+        if (
+            TRAINING.fullmatch(name)
+            and _subfolders(own)
+            and not any(is_image(e.name) for e in _visible(own))
+        ):
+            if others := [other for other in names if other != name]:
+                log.info("Only %s/ is certified. Left as they are: %s.", name, ", ".join(others))
+            return own
+    below = {tuple(_subfolders(folder / name)) for name in names}
+    if len(names) > 1 and all(TRAINING.fullmatch(n) or HELD_OUT.fullmatch(n) for n in names):
+        raise InputError(
+            f"The folders in {folder} ({', '.join(names)}) look like splits, but hold no class folders."
+        )
+    if len(names) > 1 and len(below) == 1 and len(inner := below.pop()) > 1:
+        log.warning(
+            "The classes are taken to be %s, though each holds the same folders (%s). If those are "
+            "the classes, set dataset.root one level down.",
+            ", ".join(names[:5]),
+            ", ".join(inner[:5]),
+        )
+    return folder
 
 
 def _subfolders(folder: Path) -> list[str]:

@@ -1,5 +1,6 @@
 """Choosing classes, and splitting each into training, validation and test samples."""
 
+import hashlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,10 @@ class Split(NamedTuple):
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.train.astype("<i8").tobytes()).hexdigest()
 
 
 def choose_classes(wanted: Sequence[object] | None, available: Sequence[str]) -> list[str]:

@@ -8,7 +8,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from drss_dl.errors import InputError
-from drss_dl.storage import FileFormat
+from drss_dl.storage import FileFormat, remove_partial_files
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +35,7 @@ class Cache:
                         return tensors
                 except InputError as error:
                     log.warning("Rebuilding a cache entry. %s", error)
+            remove_partial_files(self.folder, path.name)
             tensors = compute()
             FORMAT.write(path, tensors, key)
             return tensors

@@ -7,14 +7,19 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from drss_dl.data.table import Layout, Table
+from drss_dl.data.tables import read_table
+from drss_dl.encoders.columns import Columns, pack_names, unpack_names
 from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
+from drss_dl.inputs import CPU, check_matrix
 from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("model", version=2)
-PLAIN = ("classes", "multi_class", "feature_names", "layout", "assurance", "excess")
+LASTING = ("id", "weight", "decimal")  # of the layout: the rest may differ from file to file
+PLAIN = ("classes", "multi_class", "layout", "assurance", "excess")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +28,7 @@ class Model(LastLayer):
 
     encoder: Encoder | None = field(default=None, repr=False)
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
+    columns: Columns | None = field(default=None, repr=False)  # from its table to its features
     layout: dict[str, Any] | None = field(default=None, repr=False)  # how its table was read
     assurance: str = "certified"  # or "checked", or "unproven": see `refit`
     excess: float = 0.0  # if unproven: the most by which its objective exceeds the full data's
@@ -36,6 +42,23 @@ class Model(LastLayer):
             )
         return self.predict(self.encoder.embed(images, weights, self.coef.device))
 
+    def read_table(self, path: PathLike, **layout: Any) -> tuple[Table, Tensor]:
+        """A table like the training one, and its rows for `predict`. `layout` overrides its reading."""
+        columns, stored = (
+            self.columns,
+            {k: v for k, v in (self.layout or {}).items() if k in LASTING},
+        )
+        stored["categorical"] = list(columns.categories) if columns else ()
+        features = columns.names if columns else self.feature_names
+        chosen = (
+            stored | {"label": None, "features": features, "optional": ("id", "weight")} | layout
+        )
+        table = read_table(path, Layout(**chosen))
+        rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
+        return table, self.encoder.project(
+            rows
+        ) if self.encoder and not self.encoder.backbone else rows
+
     def save(self, path: PathLike) -> None:
         FORMAT.write(path, *self.pack())
 
@@ -43,6 +66,9 @@ class Model(LastLayer):
         tensors, encoder = self.encoder.pack() if self.encoder else ({}, None)
         tensors |= {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         fields = {name: getattr(self, name) for name in PLAIN}
+        numbers, fields["columns"] = self.columns.pack() if self.columns else ({}, None)
+        fields["feature_names"] = self.feature_names and pack_names(self.feature_names)
+        tensors |= numbers
         return tensors, fields | {"kernel": self.kernel and asdict(self.kernel), "encoder": encoder}
 
     @classmethod
@@ -53,6 +79,8 @@ class Model(LastLayer):
         }
         return cls(
             **plain,
+            feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
+            columns=Columns.unpack(tensors, fields["columns"]) if fields.get("columns") else None,
             coef=tensors["coef"],
             intercept=tensors["intercept"],
             basis=tensors.get("basis"),

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 from itertools import count
 from pathlib import Path
 
+from drss_dl.storage import remove_partial_files
+
 log = logging.getLogger(__name__)
 
 CERTIFICATE = "certificate.safetensors"
@@ -14,6 +16,8 @@ MODEL = "model.safetensors"
 
 def make_room(folder: Path, names: Sequence[str]) -> None:
     """Move earlier results aside, in this order: a kept set may be all that is left of its data."""
+    for name in names:
+        remove_partial_files(folder, name)
     present = [name for name in names if (folder / name).exists()]
     if not present:
         return

@@ -77,4 +77,5 @@ def test_a_run_killed_at_any_write_leaves_nothing_that_misleads(tmp_path, monkey
             if (path := place / "out" / f"{name}.safetensors").exists():
                 load(path)
         assert run(place, *folder) == expected
+        assert not list(place.rglob("*.partial"))
     assert fatal == 9  # two cache entries, six results, and then a run that lives

@@ -30,8 +30,8 @@ def test_images_are_refitted_and_predicted_with_the_originals_gone(tmp_path):
     assert [row["prediction"] for row in rows] == ["dark"] * 3 + ["light"] * 3
     model = load_model(tmp_path / "again" / "model.safetensors")
     assert model.predict_images(tmp_path / "new" / "light" / "0.png").tolist() == ["light"]
-    with pytest.raises(InputError, match=r"1 outside 0\.5 to 2"):
-        refit(tmp_path, "class_factors={dark:3}")
+    with pytest.raises(InputError, match=r"1 outside 0\.5 to 2.*guard"):
+        refit(tmp_path, "class_factors={dark:0.001,light:3}")
 
 
 def test_a_table_is_refitted_from_a_file_of_weights(tmp_path):

@@ -4,6 +4,7 @@ from sklearn.datasets import dump_svmlight_file
 from drss_dl import InputError
 from drss_dl.app.reproduce import reproduce
 from drss_dl.data import libsvm_sets
+from drss_dl.data.tables import read_table
 from tests.app.runs import config, read_csv
 from tests.datasets import SHARED, blobs
 
@@ -15,6 +16,10 @@ def run(folder, *overrides):
 def test_it_downloads_once_and_writes_a_table_and_figures(tmp_path, monkeypatch):
     dump_svmlight_file(*blobs(), str(tmp_path / "sonar_scale"))
     monkeypatch.setattr(libsvm_sets, "URL", f"{tmp_path.as_uri()}/")
+    with pytest.raises(InputError, match="does not match its checksum"):
+        run(tmp_path, "sets=[sonar_scale]")
+    own = libsvm_sets.checksum(read_table(tmp_path / "sonar_scale"))
+    monkeypatch.setitem(libsvm_sets.CHECKSUMS, "sonar_scale", own)
     rates = run(tmp_path, "sets=[sonar_scale]")
     assert len(read_csv(tmp_path / "out" / "rates.csv")) == len(rates) == 2 * 7 * 2
     assert any(rate.rate > rate.paper_rate > 0 for rate in rates)

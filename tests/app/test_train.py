@@ -106,6 +106,10 @@ def test_a_split_table_keeps_the_users_row_numbers(kernel, tmp_path):
     table = write_table(tmp_path / "data.csv", X, label=y)
     summary = run(tmp_path, *table, "dataset.split=[6,2,2]", "S=0.1", f"kernel.name={kernel}")
     rows = read_csv(tmp_path / "out" / "samples.csv")
+    assert {(row["keep"], row["removable"], row["margin"]) for row in rows[60:]} == {
+        ("True", "False", "")
+    }
+    rows = [row for row in rows if row["split"] == "train"]
     ids = [int(row["id"]) for row in rows]
     assert (len(ids), max(ids) > 90, summary["test_accuracy"] > 0.9) == (60, True, True)
     assert [int(row["label"]) for row in rows] == y[ids].tolist()

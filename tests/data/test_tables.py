@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import InputError
-from drss_dl.data import text
+from drss_dl.data import content
 from drss_dl.data.table import Layout
 from drss_dl.data.tables import read_table
 from tests.datasets import SHARED, shared_set
@@ -59,6 +59,12 @@ FORMS = {
     "labels 9 and 10": "a,b,label\n1.5,-2,10\n0,0.25,9\n3,0,10\n",
     "words": 'a,b,label\n1.5,-2,"yes, sir"\n0,0.25,no\n3,0,"yes, sir"\n',
     "windows-1252": "ä,b,label\n1.5,-2,süß\n0,0.25,herb\n3,0,süß\n".encode("cp1252"),
+    "windows-1251": "возраст,b,label\n1.5,-2,собака\n0,0.25,кошка\n3,0,собака\n".encode("cp1251"),
+    "spaced text": "# a b label\n 1.5  -2 1\n0 0.25 -1\n3 0 1\n",
+    "arff": "% x, 1, 2\n@relation r\n@attribute a real\n@attribute b real\n@attribute label {-1,1}\n@data\n"
+    + CSV[10:],
+    "labels that differ in spacing": "a,b,label\n1.5,-2,red\u00a0pine\n0,0.25,oak\n3,0,red  pine\n",
+    "npz with other names": npz(embeddings=X, classes=[1, -1, 1]),
     "libsvm": SVM,
     "libsvm from zero": SVM.replace("1:", "0:").replace("2:", "1:"),
     "libsvm with qid": "1 qid:3 2:-2 1:1.5\n-1.0 qid:3 2:0.25 # b:2\n+1\tqid:4\t1:3\n",
@@ -101,10 +107,12 @@ def test_new_rows_are_lined_up_with_a_models_features(tmp_path):
 
 
 FAULTS = [
-    (CSV + "1,,1", "line 5: column 'b' is empty"),
+    (CSV + "x,1,1\n1,y,", r"3 problems(?s:.*)dataset.ignore=.a(?s:.*)line 6: the label"),
+    (b"\x89HDF\r\n", "an HDF5 file"),
+    ('[{"a": 1}]', "it is JSON"),
+    ("a,label\n1,ねこ\n2,いぬ".encode("euc_jp") + b"\x81", "dataset.encoding"),
     (CSV + "1,2,", "line 5: the label is empty"),
     (CSV + "1,2,NA", "line 5: the label is missing"),
-    (CSV + "1,nan,1", "line 5: column 'b' holds 'nan'"),
     (CSV + "1_0,1,1", "line 5: column 'a' holds '1_0'"),
     (CSV + "1e999,1,1", "line 5: column 'a' holds '1e999'"),
     (CSV + "#DIV/0!,1,1", "line 5: column 'a' holds '#DIV/0!'"),
@@ -149,7 +157,7 @@ def test_a_fault_is_named_with_its_line(content, message, tmp_path):
 
 
 def test_text_over_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr(content, "MAX_TEXT_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         read(tmp_path, gzip.compress(SVM.encode() * 100))
 

@@ -1,0 +1,64 @@
+"""What reaches the terminal: one plain message for an error, and no trace of a closed pipe."""
+
+import io
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TextIO
+
+from drss_dl.errors import InputError
+
+TRACES = "HYDRA_FULL_ERROR"
+
+
+class _Tolerant:
+    """A stream whose reader may go away, as `head` does. The run still writes its files."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> int:
+        try:
+            self._stream.write(text)
+            self._stream.flush()
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), self._stream.fileno())
+        return len(text)
+
+
+@contextmanager
+def plain_console() -> Iterator[None]:
+    from hydra.errors import HydraException
+    from omegaconf.errors import OmegaConfBaseException
+
+    if isinstance(sys.stdout, io.TextIOWrapper):  # not every console's code page has λ
+        sys.stdout.reconfigure(errors="backslashreplace")
+    traces, stdout, layout = os.environ.get(TRACES), sys.stdout, warnings.formatwarning
+    os.environ[TRACES] = "1"  # so that Hydra hands errors on, and adds nothing to them
+    sys.stdout, warnings.formatwarning = _Tolerant(stdout), _warning_line
+    try:
+        yield
+    except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
+        if traces:
+            raise
+        message = str(error)
+        if unknown := re.match(r"Could not override '([^']*)'", message):
+            message = f"There is no setting '{unknown[1]}' here. --help lists them."
+        elif not isinstance(error, InputError):
+            message = message.split("\nConfig search path")[0].strip()
+        print(f"Error: {message}", file=sys.stderr)
+        sys.exit(1)
+    finally:
+        sys.stdout, warnings.formatwarning = stdout, layout
+        if traces is None:
+            del os.environ[TRACES]
+
+
+def _warning_line(message: Any, *args: Any, **kwargs: Any) -> str:
+    return f"Warning: {message}\n"

@@ -1,0 +1,155 @@
+"""The `export` command: a copy of the data without the samples that can go."""
+
+import json
+import shutil
+import tempfile
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig, OmegaConf
+
+from drss_dl.app.jobs import run_job
+from drss_dl.app.loaded import files_digest
+from drss_dl.app.outputs import SUMMARY
+from drss_dl.app.settings import as_path
+from drss_dl.data.reduce import reduced
+from drss_dl.data.splits import split_by_class
+from drss_dl.data.table import Layout
+from drss_dl.data.tables import read_labels, read_table
+from drss_dl.errors import InputError
+from drss_dl.keeping.kept_set import KeptSet, load_kept_set
+from drss_dl.keeping.results import KEPT_SET
+from drss_dl.screening.certificate import HAZARD
+
+Source = dict[str, Any]
+
+
+def export(cfg: DictConfig) -> Path:
+    if OmegaConf.is_missing(cfg, "kept") or OmegaConf.is_missing(cfg, "to"):
+        raise InputError(
+            "Set kept=... to a training run's folder, and to=... to a new file or folder."
+        )
+    run, target = as_path(cfg.kept), as_path(cfg.to).absolute()
+    run = run.parent if run.is_file() else run
+    kept = load_kept_set(run / KEPT_SET)
+    source = (
+        json.loads((run / SUMMARY).read_text("utf-8")).get("source")
+        if (run / SUMMARY).is_file()
+        else None
+    )
+    if not source or source["fingerprint"] != kept.fingerprint or kept.shift is None:
+        raise InputError(
+            f"{run} has no {SUMMARY} that names this kept set's data. Export from the folder of a "
+            "finished training run, or train again if it is from an earlier release."
+        )
+    _require_free(target)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    moved = None if cfg.source is None else as_path(cfg.source)
+    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".export-") as scratch:
+        draft = Path(scratch) / "draft"
+        stays = (_write_images if "images" in source else _write_table)(
+            source, moved, kept, draft, target
+        )
+        _require_free(target)
+        draft.rename(target)
+    held_out = len(stays) - kept.n_total
+    print(
+        f"Wrote {stays.sum():,} of {len(stays):,} samples, {held_out:,} of them held out, to {target}."
+    )
+    print(
+        f"The source is untouched. Refit from {run / KEPT_SET}, which holds the certified embeddings."
+    )
+    print(
+        HAZARD,
+        "This copy has one: see training_weight in samples.csv."
+        if kept.reserve
+        else "This copy has none.",
+    )
+    return target
+
+
+def _write_table(
+    source: Source, moved: Path | None, kept: KeptSet, draft: Path, _: Path
+) -> np.ndarray:
+    path, layout = moved or Path(source["path"]), Layout(**source["layout"])
+    if moved and layout.labels and not Path(layout.labels).exists():
+        layout = replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
+    if kept.model.kernel and kept.model.kernel.name == "precomputed":
+        raise InputError(
+            "A precomputed kernel cannot be exported. The kept set holds its kept part."
+        )
+    _require_same(source, path, lambda: files_digest(path, layout))
+    table = read_table(path, layout)
+    stays = _stays(source, table.labels, kept)
+    if layout.labels is None:
+        draft.write_bytes(reduced(path, table, layout, stays))
+        return stays
+    draft.mkdir()
+    for own, rows in ((path, table), (Path(layout.labels), read_labels(layout, len(stays)))):
+        with (draft / own.name).open("xb") as file:
+            file.write(reduced(own, rows, layout, stays))
+    return stays
+
+
+def _write_images(
+    source: Source, moved: Path | None, kept: KeptSet, draft: Path, target: Path
+) -> np.ndarray:
+    from drss_dl.app.images import images_digest  # slow to import
+    from drss_dl.data import builtin, folders
+    from drss_dl.data.images import ImageFiles
+
+    # Only our own readers: a summary is a file like any other, and must not choose code to run.
+    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
+    readers = {f"{reader.__module__}.{reader.__name__}": reader for reader in ours}
+    arguments = source["images"] | ({"root": str(moved)} if moved else {})
+    if (reader := readers.get(arguments.pop("_target_"))) is None:
+        raise InputError("These images came from a reader of your own. Act on keep in samples.csv.")
+    images = reader(**arguments)
+    _require_same(source, arguments.get("root"), lambda: images_digest(images))
+    stays = _stays(source, images.labels, kept)
+    if not isinstance(images, ImageFiles):
+        for row in np.flatnonzero(stays):
+            (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
+            images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
+        return stays
+    if target.resolve().is_relative_to(images.root.resolve()):
+        raise InputError(f"{target} is inside the source, where it would become a class.")
+    gone = {images.ids[row] for row in np.flatnonzero(~stays)}
+    for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
+        (draft / name).parent.mkdir(parents=True, exist_ok=True)
+        shutil.copy2(images.root / name, draft / name)
+    return stays
+
+
+def _stays(source: Source, labels: Any, kept: KeptSet) -> np.ndarray:
+    split = split_by_class(labels, source["split"], source["seed"])
+    if split.digest != source["rows"]:
+        raise InputError("The data no longer splits as it did when it was certified. Train again.")
+    stays = np.ones(len(labels), dtype=bool)
+    stays[np.delete(split.train, kept.indices)] = False
+    return stays
+
+
+def _require_same(source: Source, place: object, digest: Callable[[], str]) -> None:
+    try:
+        same = digest() == source["sha256"]
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{error.filename} is gone. If the data has moved, set source=..."
+        ) from None
+    if not same:
+        raise InputError(f"{place} has changed since it was certified, so nothing was exported.")
+
+
+def _require_free(target: Path) -> None:
+    if target.exists() or target.is_symlink():
+        raise InputError(
+            f"{target} exists, and export never overwrites. Name a new file or folder."
+        )
+
+
+def main() -> None:
+    run_job("export", export)

@@ -1,0 +1,14 @@
+# @package _global_
+dataset:
+  kind: embeddings
+  path: ???  # .npy, safetensors, NPZ, or Parquet with a list column
+  labels: null  # a file of labels, if the features' own file has none
+  label: label  # the array or column with the labels
+  array: null  # the one with the features, if that is in doubt
+  weight: null
+  group: null
+  id: null
+  scale: false
+  split: [6, 2, 2]
+
+multi_class: ovo
