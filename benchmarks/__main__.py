@@ -8,7 +8,16 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import host_reads, pipeline, rates, scale, shortcuts, solvers
+from benchmarks import (
+    certificates,
+    host_reads,
+    kept_sets,
+    pipeline,
+    rates,
+    scale,
+    shortcuts,
+    solvers,
+)
 from benchmarks.common import Pair, Setting, print_table
 
 
@@ -21,6 +30,10 @@ SECTIONS: dict[str, Callable[[Setting], None]] = {
     "rates": rates.run,
     "large": lambda setting: rates.run(setting, rates.LARGE_ROWS),
     "solver": side_by_side(solvers.pairs),
+    "wide": side_by_side(solvers.wide_pairs),
+    "certificates": side_by_side(certificates.pairs),
+    "kept": kept_sets.run,
+    "shapes": scale.run_shapes,
     "shortcuts": side_by_side(shortcuts.pairs),
     "pipeline": side_by_side(pipeline.pairs),
     "scale": scale.run,
@@ -35,8 +48,7 @@ def main() -> None:
         "--data",
         type=Path,
         required=True,
-        help="a folder with cifar10_airplane_auto_10d.npz and libsvm/, and for the pipeline "
-        "section cifar10/train/<class>/ and resnet50.pth",
+        help="a folder with the data that docs/benchmarks.md lists",
     )
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda:0")
     options = parser.parse_args()
@@ -45,7 +57,9 @@ def main() -> None:
     setting = Setting(options.data.expanduser().absolute(), options.device)
     sections = options.sections or list(SECTIONS)
     needed = [setting.embeddings, setting.libsvm]
-    for path in needed + ([setting.images, setting.weights] if "pipeline" in sections else []):
+    for path in needed + (
+        [setting.images, setting.weights] if {"pipeline", "certificates"} & set(sections) else []
+    ):
         if not path.exists():
             parser.error(f"{path} is missing")
     on_cuda = setting.device.type == "cuda"

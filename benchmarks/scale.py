@@ -15,6 +15,7 @@ from drss_dl import Box, GroupShift, L2Ball, fit_svm, screen_samples
 from drss_dl.shifts import Shift
 
 SIZES = (10**4, 10**5, 10**6)
+SHAPES = [(5000, 20, 3), (50_000, 20, 3), (5000, 200, 3), (5000, 20, 30), (50_000, 2048, 10)]
 PATIENCE = 10  # seconds after which a measurement is not repeated
 
 Work = Callable[[Tensor, Tensor], float | None]  # gives the share certified, if there is one
@@ -25,7 +26,9 @@ def _solving(X: Tensor, y: Tensor) -> None:
 
 
 def _screening(rule: str, shift: Callable[[Tensor], Shift]) -> Work:
-    return lambda X, y: screen_samples(X, y, 10, shift(y), rule=rule, progress=False).rate
+    return lambda X, y: (
+        screen_samples(X, y, 10, shift(y), rule=rule, advice=False, progress=False).rate
+    )
 
 
 WORKS: dict[str, Work] = {
@@ -70,6 +73,36 @@ def measure(name: str, n: int, setting: Setting) -> tuple[float, int, float | No
     while sum(times) < PATIENCE and len(times) < 9:
         times.append(seconds(lambda: WORKS[name](X, y)))
     return statistics.median(times), peak, rates[0]
+
+
+def run_shapes(setting: Setting) -> None:
+    """Ten times the samples, the width and the classes, and then all three at once."""
+    rows = []
+    for shape in SHAPES:
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            rows.append(
+                [*(f"{size:,}" for size in shape), *fresh.submit(_shape, *shape, setting).result()]
+            )
+    print_table(("n", "d", "classes", "solve (s)", "MB", "certificate (s)", "MB", "rate"), rows)
+
+
+def _shape(n: int, d: int, classes: int, setting: Setting) -> list[str]:
+    """Clouds with a falling spectrum and rows of about unit length, in pairs, at λ = 1."""
+    torch.manual_seed(0)
+    y, spread = torch.arange(n) % classes, torch.arange(1, d + 1) ** -0.5
+    X = torch.randn(n, d).add_(torch.randn(classes, d)[y]).mul_(spread / (1.4 * spread.norm()))
+    X, rates = X.to(setting.device), []
+    fit_svm(X[:1200], y[:1200] % 2, 1)  # loads what is loaded on first use
+
+    def certify() -> None:
+        rates.append(screen_samples(X, y, 1, L2Ball(0.3), multi_class="ovo", advice=False).rate)
+
+    cells = []
+    works: list[Callable[[], object]] = [lambda: fit_svm(X, y, 1, multi_class="ovo"), certify]
+    for work in works[: 1 if n * d > 10**8 else 2]:
+        held = _peak_bytes(setting.device, reset=True)
+        cells += [f"{seconds(work):.3g}", f"{(_peak_bytes(setting.device) - held) / 1e6:,.0f}"]
+    return [*cells, f"{rates[0]:.3f}"] if rates else [*cells, "", "", ""]
 
 
 def _peak_bytes(device: torch.device, reset: bool = False) -> int:

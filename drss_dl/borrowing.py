@@ -4,6 +4,7 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,7 +33,7 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
 
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
-    """Eval mode. Afterwards each module has its own mode again, and its tensors their very values."""
+    """Eval mode. Afterwards each module has its own mode, and each tensor its value, again."""
     modes = [(module, module.training) for module in model.modules()]
     gradients = [(parameter, parameter.requires_grad) for parameter in model.parameters()]
     # A layer with its own train(), as in LoRA, may fold one weight into another and back.
@@ -58,7 +59,7 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """No autocast and no TF32, whose errors would depend on the batch and the hardware."""
-    backends = torch.backends
+    backends: Any = torch.backends
     with ExitStack() as stack:
         stack.enter_context(torch.autocast(device.type, enabled=False))
         try:
@@ -71,7 +72,7 @@ def full_precision(device: torch.device) -> Iterator[None]:
                 backends.cudnn.conv,
                 backends.cudnn.rnn,
                 backends.mkldnn.matmul,
-            ):  # type: ignore[attr-defined]
+            ):
                 stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
                 switch.fp32_precision = "ieee"
         else:

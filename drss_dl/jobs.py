@@ -12,7 +12,7 @@ Runner = Callable[[Iterable[Job]], Iterable[Any]]
 
 @contextmanager
 def job_runner(n_jobs: int | None, count: int) -> Iterator[Runner]:
-    """For `count` jobs in all. None follows joblib's `parallel_config`, and so is serial at first."""
+    """For `count` jobs in all. None follows joblib's `parallel_config`, or is serial."""
     if count == 1:
         yield lambda jobs: (job() for job in jobs)
         return

@@ -115,7 +115,7 @@ class FileFormat:
 
 def _sparse_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     """A matrix that is mostly zeros becomes its shape, and the places and values of the rest."""
-    stored = {}
+    stored: dict[str, Tensor] = {}
     for name, tensor in tensors.items():
         if tensor.is_floating_point() and 4 * tensor.count_nonzero() + 256 < tensor.numel():
             places = tensor.flatten().nonzero()[:, 0]

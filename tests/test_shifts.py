@@ -80,3 +80,25 @@ def test_each_shift_survives_a_certificate_file(kind, tmp_path):
 def test_bad_shifts_name_their_cause(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("shift", EVERY, ids=repr)
+def test_the_bounds_that_the_rules_lean_on_hold_at_their_sharpest(shift):
+    center, (low, high) = shift.center(NOMINAL), shift.bounds(NOMINAL)
+    ends = shift.worst(NOMINAL, torch.cat([torch.eye(12), -torch.eye(12)]).double())
+    torch.testing.assert_close((ends[:12].diagonal(), ends[12:].diagonal()), (high, low))
+    scores = draws(0, 200, 12)
+    changes = torch.cat([shift.worst(NOMINAL, scores), ends]) - center
+    for score in (*scores[:5], *-torch.eye(12).double()):
+        assert (changes @ score).abs().max() <= shift.support(NOMINAL, score) + 1e-9
+        assert (changes * score).norm(dim=1).max() <= shift.max_norm(NOMINAL, score) + 1e-9
+    for width, steep in ((1, 0.1), (1, 9), (20, 1)):
+        rows, slope, offset = draws(1, 12, width), steep * scores[0], draws(2, width)
+        value = changes @ slope + (offset + changes @ rows).square().sum(1) / 2
+        assert value.max() <= shift.max_quadratic(NOMINAL, slope, rows, offset) + 1e-9
+        assert (changes @ rows).norm(dim=1).max() <= shift.image(NOMINAL, rows).radius + 1e-9
+
+
+def test_a_row_with_a_zero_still_counts_in_the_image():
+    rows = torch.tensor([[3.0, 0], [0, 0]]).double()
+    assert L2Ball(2).image(NOMINAL[:2], rows).radius == pytest.approx(6)

@@ -1,6 +1,6 @@
 """Put one fault at a time into the checker and the shifts' bounds, and see whether a test notices.
 
-    python tools/mutate.py [a part of a file's name]
+    python tools/mutate.py [parts of the mutants' names, such as sphere.]
 
 It fails if a mutant survives without a reason in tools/survivors.toml. Its own few operators drop
 the terms, factors, conditions and clamps of formulas, in cached properties too: that is how a bound
@@ -14,6 +14,7 @@ import os
 import signal
 import sys
 import tomllib
+from collections import Counter
 from collections.abc import Iterator
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
@@ -103,6 +104,7 @@ def faults(node: ast.AST) -> Iterator[tuple[str, ast.AST]]:
 def mutants(path: Path) -> Iterator[Mutant]:
     tree = ast.parse(path.read_text("utf-8"))
     numbers = {id(node): number for number, node in enumerate(ast.walk(tree))}
+    seen: Counter[str] = Counter()
     for function in ast.walk(tree):
         if not isinstance(function, ast.FunctionDef):
             continue
@@ -119,7 +121,8 @@ def mutants(path: Path) -> Iterator[Mutant]:
                 changed = copy.deepcopy(tree)
                 target = list(ast.walk(changed))[numbers[id(node)]]
                 target.__class__, target.__dict__ = type(replacement), dict(vars(replacement))
-                yield Mutant(path, f"{path.stem}.{function.name}: {words}", changed)
+                seen[name := f"{path.stem}.{function.name}: {words}"] += 1
+                yield Mutant(path, name + (f" #{seen[name]}" if seen[name] > 1 else ""), changed)
 
 
 def survives(mutant: Mutant, tests: list[str]) -> bool:
@@ -157,11 +160,13 @@ def main() -> None:
     excused = {name for group in listed.values() for name in group["mutants"]}
     total = survivors = unexcused = 0
     for path, tests in suites.items():
-        if sys.argv[1:] and not any(part in path.name for part in sys.argv[1:]):
+        parts = sys.argv[1:] or [""]
+        chosen = [mutant for mutant in mutants(path) if any(part in mutant.name for part in parts)]
+        if not chosen:
             continue
         if not survives(Mutant(path, "", ast.parse(path.read_text("utf-8"))), tests):
             sys.exit(f"The tests of {path.name} fail without any fault.")
-        for mutant in mutants(path):
+        for mutant in chosen:
             alive = survives(mutant, tests)
             verdict = "killed" if not alive else "excused" if mutant.name in excused else "SURVIVED"
             print(verdict, mutant.name, flush=True)

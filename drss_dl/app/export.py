@@ -56,12 +56,8 @@ def export(cfg: DictConfig) -> Path:
         _require_free(target)
         draft.rename(target)
     held_out = len(stays) - kept.n_total
-    print(
-        f"Wrote {stays.sum():,} of {len(stays):,} samples, {held_out:,} of them held out, to {target}."
-    )
-    print(
-        f"The source is untouched. Refit from {run / KEPT_SET}, which holds the certified embeddings."
-    )
+    print(f"Wrote {stays.sum():,} of {len(stays):,} samples ({held_out:,} held out) to {target}.")
+    print(f"The source is untouched. Refit from {run / KEPT_SET}, as certified.")
     print(
         HAZARD,
         "This copy has one: see training_weight in samples.csv."
@@ -111,7 +107,7 @@ def _write_images(
     _require_same(source, arguments.get("root"), lambda: images_digest(images))
     stays = _stays(source, images.labels, kept)
     if not isinstance(images, ImageFiles):
-        for row in np.flatnonzero(stays):
+        for row in np.flatnonzero(stays).tolist():
             (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
             images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
         return stays

@@ -25,7 +25,7 @@ from drss_dl.screening.certificate import HAZARD, SCOPE
 PREDICTIONS, ADDED, RESTORE = "predictions.csv", "added.csv", "restore.csv"
 ASSURANCES = {
     "certified": "The weights are covered by the certificate, so this is the full data's model.",
-    "checked": "The guard has checked that no deleted sample matters, so this is the full data's model.",
+    "checked": "The guard has checked that this is the full data's model.",
     "unproven": "This model is UNPROVEN: deleted samples may matter.",
 }
 
@@ -62,7 +62,8 @@ def refit_from_files(cfg: DictConfig) -> Model:
     weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights), kept)
     model = refit(kept, weights, device=choose_device(cfg.device), **options)
     print(
-        f"{ASSURANCES[model.assurance]}\nRefitted from {len(kept):,} of {kept.n_total:,} samples in {time.perf_counter() - start:.2f} s."
+        f"{ASSURANCES[model.assurance]}\nRefitted from {len(kept):,} of {kept.n_total:,} samples "
+        f"in {time.perf_counter() - start:.2f} s."
     )
     wanted = None if cfg.predict is None else _read(model, as_path(cfg.predict), cfg)
     predicted = [] if wanted is None else model.predict(wanted.X).tolist()
@@ -77,8 +78,8 @@ def refit_from_files(cfg: DictConfig) -> Model:
     if model.restore is not None:
         write_csv(folder / RESTORE, ["position"], zip(model.restore.tolist()))
         print(
-            f"Its objective is at most {model.excess:.3g} above the full data's. The {len(model.restore):,} "
-            f"samples in doubt, as rows of samples.csv from 0 and then of each batch: {folder / RESTORE}"
+            f"Its objective is at most {model.excess:.3g} above the full data's. "
+            f"The {len(model.restore):,} samples in doubt, by position: {folder / RESTORE}"
         )
     if wanted is not None:
         write_csv(
@@ -124,7 +125,8 @@ def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> 
 def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:
     estimates = kept.estimate_factors(X)
     print(
-        f"Class factors, from {len(X):,} unlabelled samples. These are estimates, and assume that only the classes' shares have changed:"
+        f"Class factors, from {len(X):,} unlabelled samples. These are estimates, and assume "
+        "that only the classes' shares have changed:"
     )
     for name, (factor, low, high) in estimates.items():
         print(f"  {name}: {factor:.2f} (95% interval: {low:.2f} to {high:.2f})")

@@ -23,7 +23,8 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     check_settings(cfg)
     settings = OmegaConf.masked_copy(cfg, ["backbone", "head", "kernel", "seed", "device"])
     key = f"{settings} {OmegaConf.to_container(cfg.dataset, resolve=True)}"
-    run = screen(*(memo or Memo()).fetch(key, partial(prepare, cfg)), cfg)
+    data, embedded = (memo or Memo()).fetch(key, partial(prepare, cfg))
+    run = screen(data, embedded, cfg)
     found = None
     if cfg.audit and isinstance(run.certificate, Certificate):
         found = audit(run.certificate, run.X, run.labels, progress=cfg.progress)

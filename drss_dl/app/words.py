@@ -87,9 +87,11 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
         else ""
     )
     return {
-        "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), and {guard}",
+        "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), "
+        f"and {guard}",
         "Space": f"the removable samples take {_size(summary['bytes_saved'])} of "
-        f"{_size(summary['bytes_total'])}; the kept set is {_size(summary['bytes_kept_set'])}{larger}",
+        f"{_size(summary['bytes_total'])}; the kept set is "
+        f"{_size(summary['bytes_kept_set'])}{larger}",
         "Caution": f"{HAZARD} See keep.reserve.",
     }
 

@@ -60,13 +60,14 @@ def feature_array(arrays: Mapping[str, Stored], wanted: str | None) -> str:
     ]
     if not usual and len(matrices) != 1:
         raise InputError(
-            f"it is not clear which array holds the features. Choose with dataset.array: {', '.join(arrays)}"
+            f"it is not clear which array holds the features. "
+            f"Choose with dataset.array: {', '.join(arrays)}"
         )
     return str((usual or matrices)[0])
 
 
 def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
-    """The other parts are arrays too. The labels may be "y", or the only other one of their length."""
+    """The other parts are arrays too. The labels may be "y", or the only other vector."""
     if layout.ignore:
         raise InputError("an array has no named columns for dataset.ignore.")
     features = feature_array(arrays, layout.array)

@@ -47,9 +47,11 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
     try:
         with path.open("rb") as file:
             if compressor := compressor_of(file):
-                yield io.BytesIO(read_all(compressor.open(file)))
+                with compressor.open(file) as inner:
+                    yield io.BytesIO(read_all(inner))
             elif member := zipped_member(file):
-                yield io.BytesIO(read_all(zipfile.ZipFile(file).open(member)))
+                with zipfile.ZipFile(file) as archive, archive.open(member) as inner:
+                    yield io.BytesIO(read_all(inner))
             else:
                 file.seek(0)
                 yield file

@@ -98,7 +98,7 @@ def _training_folder(folder: Path) -> Path:
     below = {tuple(_subfolders(folder / name)) for name in names}
     if len(names) > 1 and all(TRAINING.fullmatch(n) or HELD_OUT.fullmatch(n) for n in names):
         raise InputError(
-            f"The folders in {folder} ({', '.join(names)}) look like splits, but hold no class folders."
+            f"The folders in {folder} ({', '.join(names)}) look like splits, but hold no classes."
         )
     if len(names) > 1 and len(below) == 1 and len(inner := below.pop()) > 1:
         log.warning(

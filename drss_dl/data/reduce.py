@@ -73,7 +73,9 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
 def _lines_of(table: Table, rows: np.ndarray) -> set[int]:
     assert table.lines is not None
     firsts, lasts = table.lines, table.last_lines or table.lines
-    return {line for row in np.flatnonzero(rows) for line in range(firsts[row], lasts[row] + 1)}
+    return {
+        line for row in np.flatnonzero(rows).tolist() for line in range(firsts[row], lasts[row] + 1)
+    }
 
 
 def _write_workbook(file: IO[bytes], layout: Layout, gone: set[int], target: IO[bytes]) -> None:

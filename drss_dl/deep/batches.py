@@ -46,8 +46,8 @@ def class_labels(values: Any) -> np.ndarray:
         )
     if labels.dtype.kind in "if" and (labels == IGNORE_INDEX).any():
         raise InputError(
-            f"Some labels are {IGNORE_INDEX}, the ignore index, so those samples are not trained on. "
-            "Pass the labelled rows alone, as loader=DataLoader(Subset(dataset, indices), batch_size=64)."
+            f"Some labels are {IGNORE_INDEX}, the ignore index, and are not trained on. Pass the "
+            "labelled rows alone, as loader=DataLoader(Subset(dataset, indices), batch_size=64)."
         )
     return labels
 
@@ -55,7 +55,7 @@ def class_labels(values: Any) -> np.ndarray:
 def find_label_key(
     batch: Any, size: int, outputs: int | None, loss_target: Callable[[], Any]
 ) -> Key:
-    """`loss_target` gives what the training loss takes as its target, or None if that is unknown."""
+    """`loss_target` gives what the training loss takes as its target, if that is known."""
     if isinstance(batch, Mapping):
         parts = dict(batch)
         if len(named := [key for key in LABEL_KEYS if key in batch]) == 1:

@@ -203,7 +203,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
         return f"DRSSCallback({self.last_layer}, {terms})"
 
     def _describe_variant(self) -> str:
-        """A hash of whatever else makes two callbacks certify different things, if anything does."""
+        """A hash of whatever else makes two callbacks certify different things."""
         tensors = pack_shift(self.terms["shift"])[0]
         if self.terms["sample_weight"] is not None:
             tensors["sample_weight"] = self.terms["sample_weight"]

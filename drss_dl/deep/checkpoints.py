@@ -46,7 +46,7 @@ def read_if_same(path: str | Path, model: nn.Module, last_layer: str) -> dict[st
 def update_saved(
     trainer: Any, model: nn.Module, last_layer: str, states: Mapping[str, Any]
 ) -> bool:
-    """Put the last layer and these callback states into each checkpoint of the certified weights."""
+    """Put the last layer and these states into each checkpoint of the certified weights."""
     names = [
         getattr(saver, f"{kind}_model_path", "")
         for saver in trainer.checkpoint_callbacks

@@ -33,9 +33,9 @@ PROBE_SIZE = 256
 MAX_LABELS_READ_EARLY = 10_000
 DEFAULT_BATCH_SIZE = 64
 AUGMENTED = (
-    "The same samples gave different embeddings or labels twice in a row, so random augmentation is "
-    "at work, and a certificate would hold for one draw only. Pass a clean loader, over the same "
-    "samples in the same order, as loader=."
+    "The same samples gave different embeddings or labels twice in a row, so random augmentation "
+    "is at work, and a certificate would hold for one draw only. Pass a clean loader, over the "
+    "same samples in the same order, as loader=."
 )
 
 
@@ -76,7 +76,7 @@ class Embedder:
         return first
 
     def draw_twice(self) -> tuple[Embedded, Embedded]:
-        """Under two seeds, and at two places of one worker's stream, which has its own generator."""
+        """Under two seeds, and at two places of one worker's stream, for its own generator."""
         spread = np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int)).tolist()
         batches, workers = self._in_batches(spread), min(1, self.loader.num_workers)
         first = self.embed(batches, 1, workers)
@@ -186,7 +186,7 @@ class Embedder:
                 self.model(*call.args)
         if seen and not alike(plain, (seen[0].flatten(1), plain[1])):
             raise InputError(
-                f"The model's forward may or may not be meant to get the parts after the label. {NAME_THEM}"
+                f"The model's forward may or may not want the parts after the label. {NAME_THEM}"
             )
 
 

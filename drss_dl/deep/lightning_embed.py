@@ -56,7 +56,7 @@ class LightningEmbedder(Embedder):
         if failure is None and (clean[0] - first[0]).norm() > 1.5 * (second[0] - first[0]).norm():
             raise InputError(
                 "training_step draws at random, and also does something that forward alone does "
-                "not. Pass as adapter= a function from a batch to forward's clean inputs and labels."
+                "not. Pass as adapter= a function from a batch to clean inputs and labels."
             )
         cause = (
             "draws at random"

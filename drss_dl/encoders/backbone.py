@@ -1,4 +1,4 @@
-"""Frozen feature extractors: a torchvision or timm network without its last layer, or raw pixels."""
+"""Frozen feature extractors: a torchvision or timm network without its last layer, or pixels."""
 
 import hashlib
 from collections.abc import Sequence
@@ -68,7 +68,7 @@ class Backbone:
 
     @property
     def identity(self) -> str:
-        """A hash of all that decides the features: network, weights, preprocessing and precision."""
+        """A hash of all that decides the features: network, weights, preprocessing, precision."""
         steps = "rgb, bilinear resize to a square, imagenet statistics"  # as version 1 spelt it
         if self.preprocessing != first_preprocessing(self.name, self.weights is None):
             steps = repr(tuple(self.preprocessing))

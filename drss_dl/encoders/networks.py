@@ -41,7 +41,7 @@ def check_name(name: str) -> None:
 
 
 def published(name: str, file_hash: str = "") -> tuple[str, Preprocessing]:
-    """Where the weights are published, and what they expect. A file's hash may tell which they are."""
+    """Where the weights are published, and what they expect. A file's hash may identify them."""
     if name == PIXELS:
         return "", Preprocessing()
     if name.startswith(TIMM):

@@ -43,14 +43,14 @@ class Model(LastLayer):
         return self.predict(self.encoder.embed(images, weights, self.coef.device))
 
     def read_table(self, path: PathLike, **layout: Any) -> tuple[Table, Tensor]:
-        """A table like the training one, and its rows for `predict`. `layout` overrides its reading."""
+        """A table like the training one, and its rows for `predict`. `layout` says how to read."""
         columns, stored = (
             self.columns,
             {k: v for k, v in (self.layout or {}).items() if k in LASTING},
         )
         stored["categorical"] = list(columns.categories) if columns else ()
         features = columns.names if columns else self.feature_names
-        chosen = (
+        chosen: dict[str, Any] = (
             stored | {"label": None, "features": features, "optional": ("id", "weight")} | layout
         )
         table = read_table(path, Layout(**chosen))

@@ -101,7 +101,7 @@ def screen_duels(
 
 
 def _waves(order: list[int]) -> Iterator[list[int]]:
-    """Problems of one wave learn nothing from each other, so any number of jobs gives one result."""
+    """Problems of one wave learn nothing from each other, so `n_jobs` changes no result."""
     start = 0
     while start < len(order):
         size = max(FIRST_WAVE, start)

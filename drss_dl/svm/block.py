@@ -45,7 +45,7 @@ def maximise(
             tilt=tilt,
             start=current.beta[part],
         )
-        found, steps = _converge(method, settled_loss, tol, min(max_iter, STEPS_PER_BLOCK))
+        found, steps = converge(method, settled_loss, tol, min(max_iter, STEPS_PER_BLOCK))
         beta[part], most_steps = found.beta, max(most_steps, steps)
         if block is None:
             dual[part] = found.dual
@@ -54,7 +54,7 @@ def maximise(
     return Point(beta, dual), most_steps
 
 
-def _converge(
+def converge(
     method: InteriorPoint, settled_loss: Tensor, tol: float, max_steps: int
 ) -> tuple[Point, int]:
     """Step until every gap is well below `tol`, and return each problem's best iterate."""

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -104,5 +105,9 @@ def duality_gap(
 def with_intercept(X: Tensor) -> Tensor:
     """(X, 1). Narrow rows are stored column by column, as most work runs along the samples."""
     if X.shape[1] >= ROW_MAJOR_FROM:
-        return torch.cat([X, X.new_ones(len(X), 1)], dim=1)
+        shape = len(X), X.shape[1] + 1
+        # NumPy asks for huge pages, which makes a large matrix several times quicker to fill.
+        features = torch.from_numpy(np.empty(shape)) if X.is_cpu else X.new_empty(shape)
+        features[:, :-1], features[:, -1] = X, 1
+        return features
     return torch.cat([X.T, X.new_ones(1, len(X))]).T

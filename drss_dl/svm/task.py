@@ -1,5 +1,6 @@
 """A checked training set with its loss and kernel, as the solver's problems."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,7 +9,10 @@ import torch
 from torch import Tensor
 
 from drss_dl.inputs import Samples
+from drss_dl.memory import batch_slices
+from drss_dl.svm import small_batch
 from drss_dl.svm.accuracy import solve_accurately
+from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import Duel, check_scheme, class_pairs
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import Loss, get_loss
@@ -66,7 +70,10 @@ class Task:
 
     def rows(self, duel: Duel) -> Tensor:
         """The features of a problem's members."""
-        return self.features if self.multi_class == "ovr" else self.features[duel.members]
+        if self.multi_class == "ovr":
+            return self.features
+        by_row = self.features.is_contiguous()
+        return self.features[duel.members] if by_row else self.features.T[:, duel.members].T
 
     def solve(
         self, weights: Tensor, lam: Tensor | float, start: Point | None = None, **limits: Any
@@ -105,16 +112,39 @@ class Task:
     def _solve_pairs(self, both: Problems, start: Point | None, limits: Any) -> Solution:
         dual = self.features.new_zeros(len(both), *self.table_shape)
         margins, parts = torch.full_like(dual, torch.inf), []
-        for number, duel in enumerate(map(self.duel, range(len(self)))):
-            members, signs, slots = duel
-            weights = both.weights[:, members]
-            problems = Problems.untilted(self.rows(duel), signs, weights, both.lam, self.loss)
-            own = start and Point(start.beta[:, number], start.dual[:, slots, members])
+        for number, ((members, _, slots), problems, first) in enumerate(
+            self._pair_problems(both, start is None, limits)
+        ):
+            own = (
+                first
+                if start is None
+                else Point(start.beta[:, number], start.dual[:, slots, members])
+            )
             found = solve_accurately(problems, own, **limits)
             dual[:, slots, members], margins[:, slots, members] = found.dual, found.margins
             parts.append((found.beta, found.objective, found.gap))
         beta, objective, gap = (torch.stack(values, dim=1) for values in zip(*parts, strict=True))
         return Solution(beta, dual, margins, objective, gap)
+
+    def _pair_problems(
+        self, both: Problems, cold: bool, limits: Any
+    ) -> Iterator[tuple[Duel, Problems, Point | None]]:
+        """Each pair, with a point from one batch of many where they are small enough for that."""
+        rows, width = 2 * max(map(len, self._members)), self.features.shape[1]
+        together = cold and len(both) == 1 and small_batch.pays(len(self), rows, width)
+        for part in batch_slices(len(self), rows * width, small_batch.BATCH_BYTES):
+            duels = [self.duel(number) for number in range(len(self))[part]]
+            problems = [
+                Problems.untilted(
+                    self.rows(duel), duel.signs, both.weights[:, duel.members], both.lam, self.loss
+                )
+                for duel in duels
+            ]
+            terms = limits.get("tol", TOLERANCE), limits.get("max_iter", MAX_ITER)
+            points = (
+                small_batch.solve_together(problems, *terms) if together else [None] * len(duels)
+            )
+            yield from zip(duels, problems, points, strict=True)
 
     @cached_property
     def _pairs(self) -> list[list[int]]:

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.app.runs import QUICK, read_csv, script
+from tests.app.runs import QUICK, read_csv, run, script
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
@@ -21,5 +21,7 @@ def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path):
     points = [(float(row["lam"]), float(row["S"])) for row in rows]
     assert points == [(10, 0.5), (10, 4), (100, 0.5), (100, 4)]
     assert float(rows[0]["screening_rate"]) > float(rows[1]["screening_rate"])
+    serial = run(tmp_path, "rule=sphere", "S=0.5", "lam=100", f"output_dir={tmp_path}/serial")
+    assert float(rows[2]["screening_rate"]) == serial["screening_rate"]
     assert (tmp_path / "out" / "sweep.png").read_bytes().startswith(b"\x89PNG")
     assert "screening_rate" in result.stdout

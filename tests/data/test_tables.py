@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import InputError
-from drss_dl.data import content
 from drss_dl.data.table import Layout
 from drss_dl.data.tables import read_table
 from tests.datasets import SHARED, shared_set
@@ -61,8 +60,8 @@ FORMS = {
     "windows-1252": "ä,b,label\n1.5,-2,süß\n0,0.25,herb\n3,0,süß\n".encode("cp1252"),
     "windows-1251": "возраст,b,label\n1.5,-2,собака\n0,0.25,кошка\n3,0,собака\n".encode("cp1251"),
     "spaced text": "# a b label\n 1.5  -2 1\n0 0.25 -1\n3 0 1\n",
-    "arff": "% x, 1, 2\n@relation r\n@attribute a real\n@attribute b real\n@attribute label {-1,1}\n@data\n"
-    + CSV[10:],
+    "arff": "% x, 1, 2\n@relation r\n@attribute a real\n@attribute b real\n"
+    "@attribute label {-1,1}\n@data\n" + CSV[10:],
     "labels that differ in spacing": "a,b,label\n1.5,-2,red\u00a0pine\n0,0.25,oak\n3,0,red  pine\n",
     "npz with other names": npz(embeddings=X, classes=[1, -1, 1]),
     "libsvm": SVM,
@@ -157,7 +156,7 @@ def test_a_fault_is_named_with_its_line(content, message, tmp_path):
 
 
 def test_text_over_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(content, "MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr("drss_dl.data.content.MAX_TEXT_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         read(tmp_path, gzip.compress(SVM.encode() * 100))
 

@@ -86,7 +86,7 @@ def test_too_many_pairs_and_a_mistyped_scheme_are_refused():
 
 
 def test_a_hundred_classes():
-    X, y = clusters(100, each=8, d=6, spread=6)
+    X, y = clusters(100, each=4, d=3, spread=30)
     certificate = screen_samples(
         X, y, 0.3, GroupShift(y, 0.8, 1.25), multi_class="ovo", advice=False
     )

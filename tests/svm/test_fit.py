@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import ConvergenceWarning, InputError, fit_svm, inputs, limits
+from drss_dl.svm import coordinate_ascent
 from tests.datasets import LOSSES, awkward_problems, blobs, shared_set
 from tests.oracle import Oracle, beta_of
 
@@ -144,3 +145,18 @@ def test_large_problems_converge_from_either_cheap_start(n, d, scale, loss):
     damping = (loss != "hinge") * mass @ fit.dual[1].numpy() / 4
     lower_bound = mass.sum() - damping - np.sum((mass @ rows) ** 2) / 60
     assert oracle.objective(beta_of(fit)[1], weights) == pytest.approx(lower_bound, rel=1e-8)
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("passes", [600, 1])
+def test_coordinate_ascent_ends_where_the_block_ascent_does(loss, passes, monkeypatch):
+    """With one pass it gives up, and hands its point over."""
+    (X, y), weights = blobs(400, 300), np.arange(800).reshape(2, 400) % 3
+    expected = fit_svm(X / 17, y, [0.1, 3], weights, loss, tol=1e-11)
+    monkeypatch.setattr(coordinate_ascent, "LEAST_SIZE", 0)
+    monkeypatch.setattr(coordinate_ascent, "MAX_PASSES", passes)
+    if passes > 1:
+        monkeypatch.delattr("drss_dl.svm.block_ascent.maximise")
+    for start in (None, fit_svm(X / 17, y, 1, loss=loss)):
+        found = fit_svm(X / 17, y, [0.1, 3], weights, loss, warm_start=start, tol=1e-11)
+        torch.testing.assert_close(found.coef, expected.coef, atol=1e-5, rtol=0)

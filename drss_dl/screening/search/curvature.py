@@ -25,7 +25,7 @@ class Near(NamedTuple):
 
 def curvature_work(near: int, width: int) -> float:
     """About how many multiply-adds one level set costs."""
-    return (STEPS + 2) * (near * (2 * width**2 + 1500) + 4 * width**3)
+    return (STEPS + 2) * (near * (4 * width**2 + 1500) + 4 * width**3)
 
 
 def propose_curvature(anchor: Anchor, near: Near, depth: Tensor) -> Curvature:

@@ -7,8 +7,9 @@ from torch import Tensor
 
 from drss_dl.memory import batch_slices
 from drss_dl.screening.proof.cells import Vertex
+from drss_dl.screening.proof.curvature import Curvature
 from drss_dl.screening.proof.group import GroupProof
-from drss_dl.screening.search.curvature import Near, curvature_work, propose_curvature
+from drss_dl.screening.search.curvature import ROOM, Near, curvature_work, propose_curvature
 from drss_dl.screening.search.effort import Budget
 from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block_ascent import solve
@@ -17,7 +18,9 @@ from drss_dl.svm.problem import Point, Problems
 MAX_FREE_GROUPS = 5
 MAX_GENERATIONS = 40
 MAX_CURVED_WIDTH = 400  # beyond it, more cells with balls cost less than ellipsoids do
-CLOSE_ENOUGH = 0.003  # the share of the samples left in doubt at which the search stops
+CLOSE_ENOUGH = 0.001  # the share of the samples left in doubt at which the search stops
+IMPATIENCE = 0.06  # and this much more for each budget spent, since the last few cost the most
+WORTH_CURVING = 2.5  # how many times shorter than the ball an ellipsoid must be to pay its way
 URGENT = 0.5  # a cell is split if it has this share of the doubts of the worst one
 SCALE_STEP = 2**0.125
 ACCURACY = 1e-8
@@ -37,7 +40,10 @@ def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
     search, fresh = _Cells(proof, wanted, budget), list(range(len(proof.cells)))
     for _ in range(MAX_GENERATIONS):
         search.examine(fresh)
-        if len(proof.samples) <= CLOSE_ENOUGH * len(wanted) or not any(proof.cells[0][1]):
+        spent = 1 - budget.left / budget.total
+        if len(proof.samples) <= (CLOSE_ENOUGH + IMPATIENCE * spent) * len(wanted) or not any(
+            proof.cells[0][1]
+        ):
             break
         doubts = proof.doubts()
         urgent = doubts.argsort(descending=True)[: int((doubts >= URGENT * doubts.max()).sum())]
@@ -60,7 +66,7 @@ class _Cells:
         self.proof, self.anchor, self.hopeful, self.budget = proof, proof.anchor, wanted, budget
         n, d = self.anchor.rows.shape
         bending = int((self.anchor.loss.leeway(1 - self.anchor.margins) == 0).sum())
-        self.near_count = min(n, max(16 * d, int(2 * n**0.5), 3 * bending // 2))
+        self.near_count = min(n, max(10 * d, int(2 * n**0.5), 3 * bending // 2))
         self.curved, self.corners = d <= MAX_CURVED_WIDTH, 2 ** sum(proof.cells[0][1])
         self.corner_work = self.curved * (curvature_work(self.near_count, d) + 300 * n)
         self.split_work = self.corners * (_solve_work(n, d) + 2 * self.corner_work)
@@ -73,11 +79,13 @@ class _Cells:
         for part in batch_slices(len(new), 12 * n):
             self._solve(new[part])
         proof.give_up(~self.hopeful)
-        floats_each = len(proof.samples) + self.curved * (len(proof.samples) + self.near_count) * d
+        curved = self.curved and bool(cells) and self._curving_pays(cells[:: len(cells) // 2 + 1])
+        self.split_work = self.corners * (_solve_work(n, d) + 2 * curved * self.corner_work)
+        floats_each = len(proof.samples) + curved * (len(proof.samples) + self.near_count) * d
         for part in batch_slices(len(cells), self.corners * (floats_each + 2 * n), BATCH_BYTES):
             proof.check_balls(cells[part])
             doubts = proof.doubts().tolist()
-            if self.curved and (open_ := [cell for cell in cells[part] if doubts[cell]]):
+            if curved and (open_ := [cell for cell in cells[part] if doubts[cell]]):
                 self._check_level_sets(open_)
         proof.give_up(~self.hopeful)
 
@@ -107,14 +115,24 @@ class _Cells:
         untouched, first = len(cuts) - len(trimmed), proof.split(trimmed).start
         return list(range(max(0, first - untouched), len(proof.cells)))
 
-    def _check_level_sets(self, cells: list[int]) -> None:
+    def _propose(self, cells: list[int]) -> tuple[Curvature, Tensor]:
+        """Also gives each corner's gap."""
         assert self._near is not None
-        proof, corners = self.proof, self.proof.numbers(cells)
+        corners = self.proof.numbers(cells)
         near = Near(*(values[corners.flatten()] for values in self._near))
-        depth = proof.vertices.cell_gaps(corners).repeat_interleave(self.corners)
-        proof.check_level_sets(cells, propose_curvature(self.anchor, near, depth))
+        depth = self.proof.vertices.cell_gaps(corners).repeat_interleave(self.corners)
+        return propose_curvature(self.anchor, near, depth), depth
+
+    def _curving_pays(self, cells: list[int]) -> bool:
+        proposal, depth = self._propose(cells)
+        ball = self.anchor.norms[proposal.samples] * (depth[:, None] / self.anchor.lam).sqrt()
+        return bool((ball / proposal.reach).median() > WORTH_CURVING / ROOM)
+
+    def _check_level_sets(self, cells: list[int]) -> None:
+        proof = self.proof
+        proof.check_level_sets(cells, self._propose(cells)[0])
         testing = 2 * len(proof.samples) * (len(self.anchor.beta) + 8) ** 2
-        self.budget.spend(2e7 + corners.numel() * (self.corner_work + testing))
+        self.budget.spend(2e7 + len(cells) * self.corners * (self.corner_work + testing))
 
     def _solve(self, vertices: list[Vertex]) -> None:
         anchor, proof = self.anchor, self.proof

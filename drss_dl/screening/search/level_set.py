@@ -28,7 +28,8 @@ NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
 CHEAP = 1e9  # multiply-adds for which a round is always worth its gain
 GENEROUS = 1.15  # on the estimate for a side that was not searched
 RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
-MODEST, LOOSE = 1.2, 1.6  # guesses this much wider than the estimates are confirmed more cheaply
+MODEST, LOOSE, MIXED = 1.2, 1.6, 2.1  # a guess this much wider than the estimates is confirmed
+# by one stage of search, by a poor one, or by mixtures alone
 THOROUGH, THRIFTY, SCANT = 100, 5, 0.5  # passes over every side, for a tight, modest or loose guess
 OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
 
@@ -64,7 +65,7 @@ def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> N
         guess = search.rehearse()
         with budget.overdraft(OVERDRAFT):
             found = search.prove(guess)
-        if found is None and budget.left <= 0:
+        if found is None and budget.fell_short:
             with budget.overdraft(1):
                 found = search.prove(search.by_the_box(guess))
         if found := search.shrink(found):
@@ -117,7 +118,7 @@ class LevelSets:
 
     def by_the_box(self, guess: Belief) -> Belief:
         """A guess so wide that the region's box confirms it. It proves less, but at no cost."""
-        self.slack = len(self.anchor.beta) ** 0.5
+        self.slack = MODEST * len(self.anchor.beta) ** 0.5
         return guess._replace(reach=(self.slack * guess.usual).fmin(self.proven.reach))
 
     def shrink(self, last: Round | None) -> Round | None:
@@ -228,6 +229,8 @@ class LevelSets:
             if passes < THRIFTY
             else MODEST
         )
+        if self.budget.left < SCANT * len(found.binding) * found.region.search_work / 2:
+            slack = max(slack, MIXED)
         self.slack = max(self.slack, slack if passes < THOROUGH else 1)
 
     def _guess(self, found: Round, scale: float) -> Belief:
@@ -240,7 +243,9 @@ class LevelSets:
         region, trial = found.region, found.region.trial
         limits = trial.premises.reach
         unproven = trial.assumed[(limits < self.proven.reach)[trial.assumed]]
-        region.push_below(unproven, limits[unproven])
+        if not region.push_below(unproven, limits[unproven], every=True):
+            self.slack *= MODEST
+            return False
         if (trial.axes.reach < self.proof.along(trial.axes.rows)).any():
             region.along(trial.axes.rows, trial.axes.reach)
         if not self.proof.confirm(trial):

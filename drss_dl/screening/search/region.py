@@ -84,15 +84,23 @@ class Region:
         """Search these sides until their bounds are tight, and no goal is in doubt."""
         self._cut(reach, sides, goals, precise=True)
 
-    def push_below(self, sides: Tensor, goals: Tensor, work: float = math.inf) -> None:
-        """Bring the margins' bounds under their goals by the cheapest means, first sides first."""
+    def push_below(
+        self, sides: Tensor, goals: Tensor, work: float = math.inf, every: bool = False
+    ) -> bool:
+        """Bring the margins' bounds under their goals by the cheapest means, first sides first.
+
+        False if `every` goal must be met, and the searches left would cost too much to start on.
+        """
         reach, floor = self.trial.margins, max(0, self.budget.left - work)
         unmet = ~(reach[sides] < goals)
         count = self.worth_mixing(int(unmet.sum()), self.budget.left - floor)
         if count:
             self._mix(sides[unmet][:count])
             unmet = ~(reach[sides] < goals)
+        if every and not self.budget.allows(2 * int(unmet.sum()) * self.search_work):
+            return False
         self._cut(reach, sides[unmet], goals[unmet], precise=False, floor=floor)
+        return True
 
     def work_to_bound(self, count: int) -> float:
         """About what it costs to bound so many directions better than the box does."""

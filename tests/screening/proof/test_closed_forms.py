@@ -9,7 +9,7 @@ import torch
 from drss_dl import L2Ball, fit_svm
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.paper import paper_critical_scales, paper_radius, paper_rule
-from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.screening.proof.sphere import Sphere, critical_scales
 from drss_dl.svm.losses import get_loss
 from tests.screening.proof.cases import assert_at_most, cases, dual_objective, objective
 
@@ -92,3 +92,19 @@ def test_an_anchor_is_made_finite_and_feasible():
     bad = torch.tensor([torch.nan, -3, torch.inf])
     taken = replace(anchor, beta=bad[::2], dual=bad)
     assert (taken.dual.tolist(), taken.beta.tolist()) == ([0, 0, 1], pytest.approx([0, 1e45]))
+
+
+def test_a_critical_scale_solves_its_equation():
+    anchor = replace(list(cases(["l2"], ["hinge"], [0]))[1].anchor, kernel_error=0.0)
+    rise, drift, (c0, c1, c2) = (torch.tensor(v).double() for v in (-0.1, 0.05, [1e-4, 0.01, 0.04]))
+    t = critical_scales(anchor, rise, drift, (c0, c1, c2))
+    fall = t * drift + anchor.norms * (c0 + c1 * t + c2 * t**2).sqrt() - rise
+    assert (t > 0).sum() > 1
+    assert (fall < anchor.spare)[t > 0].all()
+    torch.testing.assert_close(fall[t > 0], anchor.spare[t > 0], rtol=1e-5, atol=0)
+
+
+def test_the_slack_goes_by_the_heaviest_weight():
+    one, high = torch.ones(1).double(), torch.tensor([1.0, 8.0]).double()
+    slack = kernel_slack(one, 2.0, high, 1, get_loss("squared_hinge"))
+    assert slack.item() == pytest.approx(4 * 2 * 72**0.5)

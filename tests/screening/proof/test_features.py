@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from drss_dl import fit_l1_svm
+from drss_dl import L2Ball, fit_l1_svm
 from drss_dl.screening.proof.features import feasible, feature_rule, greatest_pull
 from tests.screening.proof.cases import assert_at_most, cases
 
@@ -36,3 +36,23 @@ def test_the_bound_covers_the_ball_of_each_weight_vector(noise):
         terms = rows, signs, anchor.nominal, anchor.shift, lam, proposal
         assert_at_most(pull.amax(0), greatest_pull(*terms))
         assert (pull[:, feature_rule(*terms)] < lam).all()
+
+
+def test_the_bound_is_its_formula_where_the_weights_are_known():
+    """Then nothing is lost to a maximum, so no term can go missing."""
+    for case in cases(["l2"], ["hinge"], [0]):
+        signs, weights, n = case.anchor.signs, case.anchor.nominal, len(case.anchor.rows)
+        rows, coef, intercept, mass = (
+            case.draw(n, 2),
+            2 * case.draw(2),
+            case.draw(1)[0],
+            3 * case.draw(n) + 2,
+        )
+        found = greatest_pull(rows, signs, weights, L2Ball(0), 9, (coef, intercept, mass))
+        slack = (1 - rows @ coef - signs * intercept).relu()
+        mass = feasible(mass.relu() * (slack > 0), rows, signs, 9)
+        squared = ((2 * weights * slack - mass).square() / (4 * weights)).sum() + 2 * (
+            9 * coef.abs().sum() + mass @ (slack - 1)
+        )
+        middle = ((mass / 2 + weights * slack) @ rows).abs()
+        torch.testing.assert_close(found, middle + (squared * weights @ rows.square()).sqrt())

@@ -8,7 +8,7 @@ import torch
 from scipy.optimize import nnls
 
 from drss_dl import GroupShift, fit_svm
-from drss_dl.screening.proof.curvature import Curvature, level_ellipsoids
+from drss_dl.screening.proof.curvature import Curvature, Slope, level_ellipsoids
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.search.curvature import Near, propose_curvature
 from tests.screening.proof.cases import (
@@ -189,3 +189,40 @@ def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
             assert (case.optima @ anchor.rows.T)[:, expected].gt(1).all()
             removed[check] += expected.sum()
     assert min(removed.values()) > 5
+
+
+def test_each_vertex_keeps_its_own_solution_and_bad_ones_are_made_finite():
+    case = next(cases(["classes"]))
+    proof = started(case.anchor)
+    supplied(case, proof)
+    proof.vertices.add([(7.0, 7.0)], torch.tensor(torch.nan), torch.tensor(torch.nan))
+    solved, numbers = proof.vertices.solved, proof.vertices.numbers
+    assert [tuple(solved.factors[number].tolist()) for number in numbers.values()] == list(numbers)
+    assert solved.beta[-1].eq(0).all()
+
+
+def test_a_sample_that_was_given_up_stays_and_doubts_in_one_cell_count():
+    anchor = list(cases(["l2"], ["hinge"], [0]))[3].anchor
+    case = next(cases(["l2"]))._replace(
+        anchor=replace(anchor, shift=GroupShift(anchor.signs, 0.97, 1.03))
+    )
+    proof = started(case.anchor)
+    supplied(case, proof)
+    proof.check_balls([0])
+    assert not proof.removable().any()
+    proof.check_balls([0, 1])
+    first, *others = proof.removable().nonzero()[:, 0].tolist()
+    proof.give_up(torch.arange(24) == first)
+    assert proof.removable().nonzero()[:, 0].tolist() == others
+
+
+@pytest.mark.parametrize("side", [1, -1])
+def test_both_ends_of_a_guessed_range_are_checked(side):
+    """The ellipsoid lies to one side of β, so it leaves the range at that end alone."""
+    anchor = replace(next(cases(["l2"], ["squared_hinge"])).anchor, lam=2.0)
+    one, row = torch.ones(1, 1).double(), anchor.rows[:1]
+    beta, norm = 9 * row / row.square().sum(), row.norm()
+    at = Slope(beta, 0 * one[0], side * row, 0 * one, one, 0 * one[0])
+    for reach, proven in ((0.9, False), (1.1, True)):
+        proposal = Curvature(0 * one.long(), reach * norm**2 * one, one, 0 * one)
+        assert level_ellipsoids(anchor, at, 0 * one[0], proposal).error.isfinite().item() == proven

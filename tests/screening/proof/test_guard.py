@@ -33,3 +33,8 @@ def test_a_fence_bounds_every_margin_whatever_is_proposed(fault):
         assert not holds(fence, center / 100, torch.tensor(100.0))
         assert not holds(fence, -center, torch.tensor(-1.0))
     assert (passed > 20) == (fault in ("none", "random"))
+
+
+def test_one_row_inside_the_margin_voids_the_fence():
+    rows, center = torch.tensor([[3.0, 0], [0, 0.5]]).double(), torch.ones(2).double()
+    assert not holds(seal(rows, center, torch.eye(2))[0], center, torch.tensor(1.0))

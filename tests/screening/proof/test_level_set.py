@@ -12,7 +12,7 @@ from drss_dl import Box, Screener
 from drss_dl.screening.proof.enclosure import Enclosure, Reach
 from drss_dl.screening.proof.level_set import LevelSetProof, Trial
 from drss_dl.screening.proof.objective import Objective
-from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises
+from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises, checked_axes
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.region import Region
 from drss_dl.screening.search.shape import minimise
@@ -205,3 +205,30 @@ def test_the_searches_come_close_to_a_regions_true_reach(anchor, mixed, monkeypa
         aim = (trial.margins.directions(side[None]) @ objective.basis)[0].numpy()
         exact = cp.Problem(cp.Maximize(aim @ x), [level]).solve()
         assert exact - 1e-6 <= trial.margins[side] <= (2 if mixed else 1.1) * exact
+
+
+def test_limits_are_stretched_to_hold_the_anchor(anchor):
+    """The segment argument starts there. NaN counts as zero."""
+    bad, everything = torch.tensor([-1.0, torch.nan]), torch.ones(100, dtype=torch.bool)
+    for radius in bad:
+        premises = Premises(anchor, Guess(everything, bad.repeat(100), radius))
+        assert (premises.reach.eq(0).all(), premises.radius) == (True, 0)
+        assert (premises.low < 0).all()
+        assert (premises.high > 0).all()
+    axes = checked_axes(Axes(bad.view(2, 1), bad.repeat(2), bad), 1)
+    assert [part.tolist() for part in axes] == [[[-1], [0]], [0] * 4, [0] * 2]
+
+
+def test_bounds_along_other_rows_are_never_those_of_the_last_ones(anchor):
+    _, trial, _ = trial_of(anchor)
+    rows = trial.axes.rows
+    assert torch.equal(trial.along(5 * rows).rows, 5 * rows)
+    assert trial.along(rows * torch.nan).rows.eq(0).all()
+
+
+def test_a_limit_that_is_already_proven_needs_no_confirming(anchor):
+    proof, trial, _ = trial_of(anchor)
+    assert proof.confirm(trial)
+    narrow = trial_of(anchor)[1]
+    narrow.premises.radius = proof.radius
+    assert proof.confirm(narrow)
