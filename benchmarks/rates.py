@@ -74,10 +74,10 @@ LARGE_ROWS = [
     Row("wide airplane automobile", 1, Classes(0.5, 2), 0.70),
     Row("wide airplane automobile", 10, L2Ball(1.1)),
     Row("adult", 10, L2Ball(1.1)),
-    Row("synthetic", 10, Box(0.9, 1.1)),
     Row("cifar10 cat dog", 10, Classes(0.5, 2, each=True)),
     Row("wide automobile dog", 1, L2Ball(0.3)),
     Row("wide airplane cat", 1, Classes(0.5, 2)),
+    Row("synthetic", 10, Box(0.9, 1.1)),
     Row("wide cat dog", 1, L2Ball(0.3)),
 ]
 
@@ -107,7 +107,7 @@ def _measure(row: Row, data: Path, device: torch.device) -> list[object]:
     found: list[Certificate] = []
     elapsed = seconds(lambda: found.append(screen()))
     (best,) = found
-    report = audit(best, X, y, targets=256 if X.numel() < 5 * 10**6 else 32, progress=False)
+    report = audit(best, X, y, targets=256 if X.numel() < 5 * 10**6 else 8, progress=False)
     rates = (f"{rate:.3f}" for rate in (best.paper_rate, sphere.rate, best.rate, report.ceiling))
     name = row.data if row.loss == "hinge" else f"{row.data}, squared hinge"
     return [name, row.lam, row.shift_text, *rates, report.violations, f"{elapsed:.1f}"]

@@ -41,7 +41,7 @@ def solve(
 def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -> Solution:
     n, d = problems.features.shape
     count = len(problems)
-    block_size = max(64, 4 * min(d, WIDE), int(n**0.5))
+    block_size = max(64, 4 * WIDE if d > WIDE else 2 * d, int(n**0.5))
     if start is None and count > 2 and len(problems.signs) == len(problems.lam) == 1:
         average = replace(
             problems, weights=problems.weights.mean(0)[None], tilt=problems.tilt.mean(0)[None]

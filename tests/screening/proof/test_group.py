@@ -226,3 +226,12 @@ def test_both_ends_of_a_guessed_range_are_checked(side):
     for reach, proven in ((0.9, False), (1.1, True)):
         proposal = Curvature(0 * one.long(), reach * norm**2 * one, one, 0 * one)
         assert level_ellipsoids(anchor, at, 0 * one[0], proposal).error.isfinite().item() == proven
+
+
+def test_a_failed_factorisation_proves_nothing(monkeypatch):
+    anchor, one = next(cases(["l2"])).anchor, torch.ones(1, 1).double()
+    at = Slope(anchor.beta[None], one[0], anchor.beta[None], one, one, one[0])
+    terms = anchor, at, one[0], Curvature(0 * one.long(), one, 0 * one, one)
+    assert level_ellipsoids(*terms).error.isfinite()
+    monkeypatch.setattr(torch.linalg, "cholesky_ex", lambda matrix: (matrix.tril(), one[0]))
+    assert level_ellipsoids(*terms).error.isinf()

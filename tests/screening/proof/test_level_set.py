@@ -232,3 +232,21 @@ def test_a_limit_that_is_already_proven_needs_no_confirming(anchor):
     narrow = trial_of(anchor)[1]
     narrow.premises.radius = proof.radius
     assert proof.confirm(narrow)
+
+
+def test_an_axis_adds_exactly_its_chord(anchor):
+    _, trial, _ = trial_of(anchor)
+    premises, axes, moves = trial.premises, trial.axes, anchor.rows[:9]
+    bound = premises.bound(choose(premises, premises.reach / 5, Tuning(), None))
+    axes = axes._replace(reach=torch.arange(1.0, 1 + len(axes.reach)).double())
+    once, twice = (
+        value(premises.objective(bound, axes._replace(curvature=f * axes.curvature)), moves)
+        for f in (1, 2)
+    )
+    along, (backward, forward) = moves @ axes.rows.T, axes.reach.view(2, -1)
+    torch.testing.assert_close(
+        twice - once,
+        ((along + backward) * (along - forward)) @ axes.curvature,
+        atol=1e-6,
+        rtol=1e-6,
+    )
