@@ -102,3 +102,8 @@ def test_the_bounds_that_the_rules_lean_on_hold_at_their_sharpest(shift):
 def test_a_row_with_a_zero_still_counts_in_the_image():
     rows = torch.tensor([[3.0, 0], [0, 0]]).double()
     assert L2Ball(2).image(NOMINAL[:2], rows).radius == pytest.approx(6)
+
+
+def test_a_row_with_a_zero_still_counts_in_the_quadratic():
+    rows, zeros = torch.tensor([[0, 0], [3.0, 0]]).double(), torch.zeros(2).double()
+    assert L2Ball(2).max_quadratic(zeros, zeros, rows, zeros) == pytest.approx(18)

@@ -5,7 +5,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drss_dl import ConvergenceWarning, InputError, fit_svm, inputs, limits
+from drss_dl import ConvergenceWarning, InputError, fit_svm, inputs, memory
 from drss_dl.svm import coordinate_ascent
 from tests.datasets import LOSSES, awkward_problems, blobs, shared_set
 from tests.oracle import Oracle, beta_of
@@ -60,7 +60,7 @@ def test_matches_an_independent_solver_on_libsvm_sets(name, loss):
 @pytest.mark.parametrize("budget", [limits.BATCH_BYTES, 50_000])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_batch_equals_single_solves(loss, budget, monkeypatch):
-    monkeypatch.setattr(limits, "BATCH_BYTES", budget)
+    monkeypatch.setattr(memory, "BATCH_BYTES", budget)
     X, y = blobs(900)
     weights, lams = np.random.default_rng(0).uniform(0, 2, (4, 900)), [0.1, 1, 10, 1000]
     by_weights, by_lam = fit_svm(X, y, 2.0, weights, loss), fit_svm(X, y, lams, loss=loss)
