@@ -107,3 +107,14 @@ def test_a_row_with_a_zero_still_counts_in_the_image():
 def test_a_row_with_a_zero_still_counts_in_the_quadratic():
     rows, zeros = torch.tensor([[0, 0], [3.0, 0]]).double(), torch.zeros(2).double()
     assert L2Ball(2).max_quadratic(zeros, zeros, rows, zeros) == pytest.approx(18)
+
+
+@pytest.mark.parametrize("shift", EVERY, ids=repr)
+@pytest.mark.parametrize("typical", [0.01, 0.5, 50])
+def test_the_relaxation_holds_at_the_ends_of_its_ranges(shift, typical):
+    ones = torch.ones(12).double()
+    for least, greatest in ((-torch.arange(12.0).double(), 0 * ones), (-ones, 9 * ones)):
+        slope, bend, cost = shift.relax(NOMINAL, Terms(least, greatest, typical * ones, ones < 0))
+        terms = torch.cat([least.diag(), greatest.diag(), least[None], greatest[None]])
+        lowest = (shift.worst(NOMINAL, -terms) * terms).sum(1)
+        assert (terms @ slope - terms.square() @ bend - cost <= lowest + 1e-9).all()

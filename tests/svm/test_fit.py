@@ -57,7 +57,7 @@ def test_matches_an_independent_solver_on_libsvm_sets(name, loss):
     assert_optimal(*shared_set(name), 1.0, loss)
 
 
-@pytest.mark.parametrize("budget", [limits.BATCH_BYTES, 50_000])
+@pytest.mark.parametrize("budget", [memory.BATCH_BYTES, 50_000])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_a_batch_equals_single_solves(loss, budget, monkeypatch):
     monkeypatch.setattr(memory, "BATCH_BYTES", budget)
