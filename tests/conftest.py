@@ -19,9 +19,6 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
-os.environ["RAY_USAGE_STATS_ENABLED"] = "0"  # the tests reach no other machine
-os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # so Ray keeps to the loopback address
-
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -43,3 +40,16 @@ def unpacked(tmp_path_factory):
         if not folder.exists():
             subprocess.run([sys.executable, SHARED / "unpack.py", folder], check=True)
     return folder
+
+
+@pytest.fixture
+def local_ray(tmp_path, monkeypatch):
+    """Ray on the loopback address, which calls no other machine."""
+    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
+    ray = pytest.importorskip("ray")
+    # Without this file, Ray asks the clouds' metadata addresses where it runs, even with no stats.
+    (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
+    monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests would starve its workers
+    return ray

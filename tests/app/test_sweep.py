@@ -4,7 +4,9 @@ from tests.app.runs import QUICK, read_csv, run, script
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
-def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path):
+def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, request):
+    if launcher == "ray":
+        request.getfixturevalue("local_ray")
     if launcher != "basic":
         pytest.importorskip(f"hydra_plugins.hydra_{launcher}_launcher")
     stale = tmp_path / "out" / "99"

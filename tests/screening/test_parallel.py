@@ -1,7 +1,6 @@
 """Any way of spreading the pairs gives the serial certificate."""
 
 import joblib
-import pytest
 import torch
 
 from drss_dl import Box, screen_samples
@@ -21,14 +20,15 @@ def test_two_processes():
     assert_same_as_serial()
 
 
-def test_a_local_ray_instance():
-    ray = pytest.importorskip("ray")
+def test_a_local_ray_instance(local_ray):
     from ray.util.joblib import register_ray
 
     register_ray()
-    ray.init(address="local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1")
+    local_ray.init(
+        address="local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1"
+    )
     try:
         with joblib.parallel_config(backend="ray"):
             assert_same_as_serial()
     finally:
-        ray.shutdown()
+        local_ray.shutdown()

@@ -97,7 +97,7 @@ class Region:
         if count:
             self._mix(sides[unmet][:count])
             unmet = ~(reach[sides] < goals)
-        if every and not self.budget.allows(2 * int(unmet.sum()) * self.search_work):
+        if every and not self.budget.allows(int(unmet.sum()) * self.search_work):
             return False
         self._cut(reach, sides[unmet], goals[unmet], precise=False, floor=floor)
         return True
