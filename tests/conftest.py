@@ -19,6 +19,9 @@ settings.register_profile(
 )
 settings.load_profile("quick")
 
+# Ray then keeps to the loopback address. It reads this on import, which Hydra may cause.
+os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
+
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     torch.set_num_threads(1)
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -45,7 +48,6 @@ def unpacked(tmp_path_factory):
 @pytest.fixture
 def local_ray(tmp_path, monkeypatch):
     """Ray on the loopback address, which calls no other machine."""
-    monkeypatch.setenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", "0")
     ray = pytest.importorskip("ray")
     # Without this file, Ray asks the clouds' metadata addresses where it runs, even with no stats.
     (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")

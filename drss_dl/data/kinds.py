@@ -1,6 +1,7 @@
 """What a column holds: numbers, words, or something that is no feature, such as an id."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -24,8 +25,8 @@ def holds_numbers(cells: Sequence[str]) -> bool:
 
 
 def to_categories(cells: Sequence[str]) -> tuple[np.ndarray, list[str]]:
-    """Each cell's position among the sorted words. Case and spacing do not count."""
-    words = {cell: tidy(cell).casefold() for cell in set(cells)}
+    """Each cell's position among the sorted words. Case, width and spacing do not count."""
+    words = {cell: tidy(unicodedata.normalize("NFKC", cell)).casefold() for cell in set(cells)}
     words = {cell: _plain_number(word) for cell, word in words.items() if word not in MISSING}
     places = {word: place for place, word in enumerate(sorted(set(words.values())))}
     return np.array([places[words[c]] if c in words else np.nan for c in cells], dtype=float), list(

@@ -183,3 +183,14 @@ def test_two_spellings_of_an_accent_are_one_class(tmp_path):
     path = tmp_path / "table.csv"
     path.write_text("x,label\n1,caf\u00e9\n2,cafe\u0301\n3,tea\n", encoding="utf-8")
     assert read_table(path).labels.tolist() == ["café", "café", "tea"]
+
+
+def test_words_and_gaps_become_categories_and_nan(tmp_path):
+    table = read(tmp_path, "n,word,label\n1,Red,a\nNA,ｒｅｄ ,b\n,?,a\n2,blue,b")
+    assert table.categories == {"word": ["blue", "red"]}
+    np.testing.assert_array_equal(table.X, [[1, 1], [np.nan, 1], [np.nan, np.nan], [2, 0]])
+
+
+def test_korean_text_in_its_code_page(tmp_path):
+    table = read(tmp_path, "나이,label\n1,고양이\n2,강아지\n".encode("cp949"))
+    assert table.labels.tolist() == ["고양이", "강아지"]

@@ -12,4 +12,4 @@ dataset:
     download_to: ${cache_dir}/cifar10
 
 head:
-  epochs: 40  # every class must stand apart from the rest, or no sample can go
+  epochs: 40  # against the rest, every class must stand apart, or no sample can go
