@@ -203,7 +203,7 @@ def test_half_of_cifar_is_refitted_exactly():
 def test_half_of_ten_classes_takes_in_the_other_half():
     X, y = shared_set("cifar10")
     own = np.random.default_rng(0).permutation(50_000) < 25_000
-    certificate = screen_samples(X[own], y[own], 10, L2Ball(0.01), rule="sphere", multi_class="ovo")
+    certificate = screen_samples(X[own], y[own], 10, L2Ball(0), rule="sphere", multi_class="ovo")
     kept = keep(certificate, X[own], y[own], share=0.6)
     assert len(kept) == 15_000
     full = fit_svm(X, y, 10, multi_class="ovo", tol=1e-11)

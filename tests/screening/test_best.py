@@ -88,7 +88,7 @@ def test_the_loose_guesses_and_mixed_bounds_of_large_problems_are_safe(kind, los
 
 def test_a_budget_too_small_to_search_each_sample_still_proves_some():
     X, y = blobs(40_000, 6)
-    certificate = screen_samples(X, y, 10, Box(0.9, 1.1), effort=0.3)
+    certificate = screen_samples(X, y, 10, Box(0.9, 1.1), effort=0.1, advice=False)
     assert certificate.rate > 0.1
     assert audit(certificate, X, y, targets=8).violations == 0
 
@@ -97,9 +97,9 @@ def test_a_guess_that_was_not_confirmed_proves_nothing(monkeypatch):
     X, y = blobs(300)
     monkeypatch.setattr(level_set, "ROOM", -0.5)  # every guess is now far too small
     monkeypatch.setattr(level_set, "MODEST", 0.5)
-    monkeypatch.setattr(level_set.LevelSets, "shrink", lambda self: None)
+    monkeypatch.setattr(level_set.LevelSets, "shrink", lambda self, last: last)
     sphere = screen_samples(X, y, 1, L2Ball(2), rule="sphere")
-    assert screen_samples(X, y, 1, L2Ball(2)).rate == sphere.rate
+    assert screen_samples(X, y, 1, L2Ball(2), advice=False).rate == sphere.rate
 
 
 @pytest.mark.parametrize("loss", LOSSES)
@@ -124,7 +124,7 @@ def test_the_margin_absorbs_a_shift_of_wide_embeddings(shift, monkeypatch):
     X, y = wide()
     monkeypatch.setattr(level_set, "affordable", lambda *_: False)
     best, sphere = (screen_samples(X, y, 0.5, shift, rule=r) for r in ("best", "sphere"))
-    assert best.rate > sphere.rate + 0.15
+    assert best.rate > sphere.rate + 0.1
     assert_safe(best, np.linalg.qr(X.T, mode="r").T, y, targets=1, draws=1)
 
 

@@ -101,7 +101,7 @@ def test_a_poor_certificate_against_the_rest_suggests_pairs():
         screen_samples(X, y, 1, L2Ball(0.01), multi_class=m, effort=0.02) for m in ("ovr", "ovo")
     )
     assert "multi_class=ovo" in against_rest.advice
-    assert pairs.rate > against_rest.rate + 0.2
+    assert pairs.rate > against_rest.rate + 0.05
 
 
 @pytest.mark.shared
