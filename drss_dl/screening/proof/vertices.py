@@ -50,7 +50,7 @@ class Vertices:
         lost = loss.dual_curvature / 2 * (mass * dual).sum(1)
         lost = lost + lam / 2 * (dual_beta.norm(dim=1) + error).square()
         dual_value = mass.sum(1) * (1 - allowance) - lost * (1 + allowance)
-        by_group = losses @ torch.eye(factors.shape[1], out=losses.new_empty(0))[self.group]
+        by_group = torch.zeros_like(factors).index_add_(1, self.group, losses)
         first = sum(len(part.beta) for part in self._parts)
         self._parts.append(Solved(factors, beta, by_group, dual_value, dual_beta, error))
         self.numbers |= {vertex: first + place for place, vertex in enumerate(vertices)}
