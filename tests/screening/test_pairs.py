@@ -113,7 +113,7 @@ def test_pairs_are_as_accurate_on_cifar_and_refit_exactly():
         for m in ("ovr", "ovo")
     ]
     assert right[1] >= right[0]
-    certificate = screen_samples(X, y, 10, GroupShift(y, 0.8, 1.25), multi_class="ovo", effort=0.2)
+    certificate = screen_samples(X, y, 10, GroupShift(y, 0.8, 1.25), multi_class="ovo")
     assert certificate.rate > 0.4
     kept = keep(certificate, X, y)
     for factors in np.random.default_rng(0).uniform(0.8, 1.25, (2, 10)):

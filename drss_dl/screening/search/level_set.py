@@ -26,6 +26,7 @@ SETTLED = 0.06  # the growth under which a rehearsal has found its guess
 SAMPLED = 96  # searches from which the other sides are estimated
 NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
 CHEAP = 1e9  # multiply-adds for which a round is always worth its gain
+PATIENT = 0.03  # the share of the budget that a round may cost to get a second chance
 GENEROUS = 1.15  # on the estimate for a side that was not searched
 RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
 MODEST, LOOSE, MIXED = 1.2, 1.6, 2.1  # a guess this much wider than the estimates is confirmed
@@ -135,7 +136,12 @@ class LevelSets:
             found = self._round(self.proven, tune=True)
             if found is None or not self._confirm(found):
                 break
-            last, expected = found, min(found.growth, 0.99)
+            # One round's growth is a noisy estimate, so a cheap search does not stop on it alone.
+            cheap = found.region.work_to_bound(len(found.binding)) < PATIENT * self.budget.total
+            last, expected = (
+                found,
+                min((found.growth + expected) / 2 if cheap and count else found.growth, 0.99),
+            )
             if not (found.growth < 0.7 or self._promises(found.usual)):
                 break
         return last
