@@ -113,7 +113,7 @@ def _write_images(
         return stays
     if target.resolve().is_relative_to(images.root.resolve()):
         raise InputError(f"{target} is inside the source, where it would become a class.")
-    gone = {images.ids[row] for row in np.flatnonzero(~stays)}
+    gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
     for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
         (draft / name).parent.mkdir(parents=True, exist_ok=True)
         shutil.copy2(images.root / name, draft / name)
