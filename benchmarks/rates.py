@@ -107,7 +107,7 @@ def _measure(row: Row, data: Path, device: torch.device) -> list[object]:
     found: list[Certificate] = []
     elapsed = seconds(lambda: found.append(screen()))
     (best,) = found
-    report = audit(best, X, y, targets=256 if X.numel() < 5 * 10**6 else 8, progress=False)
+    report = audit(best, X, y, targets=256 if X.numel() < 6 * 10**5 else 8, progress=False)
     rates = (f"{rate:.3f}" for rate in (best.paper_rate, sphere.rate, best.rate, report.ceiling))
     name = row.data if row.loss == "hinge" else f"{row.data}, squared hinge"
     return [name, row.lam, row.shift_text, *rates, report.violations, f"{elapsed:.1f}"]
