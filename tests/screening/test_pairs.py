@@ -90,7 +90,7 @@ def test_a_hundred_classes():
     certificate = screen_samples(
         X, y, 0.3, GroupShift(y, 0.8, 1.25), multi_class="ovo", advice=False
     )
-    assert certificate.coef.shape == (4950, 6)
+    assert certificate.coef.shape == (4950, 3)
     assert certificate.n_removable > 0
     assert (keep(certificate, X, y).model.predict(X) == y).mean() > 0.95
 
