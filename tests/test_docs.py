@@ -29,6 +29,11 @@ def test_a_pages_examples_run(page, tmp_path):
     assert result.returncode == 0, result.stderr.decode()
 
 
+def anchor_of(heading):
+    """As GitHub forms it, without the punctuation."""
+    return re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-")
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
         for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
@@ -36,7 +41,7 @@ def test_links_lead_somewhere():
             assert target.exists(), f"{name(page)} links to {path}"
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
-                assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+                assert anchor in map(anchor_of, headings), f"{name(page)} links to #{anchor}"
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
