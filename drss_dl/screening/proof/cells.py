@@ -1,7 +1,7 @@
 """Cells that cover the groups' factors: the first section of docs/proofs/group.md."""
 
 import math
-from itertools import product
+from itertools import chain, product
 from typing import NamedTuple
 
 Vertex = tuple[float, ...]  # one factor a group
@@ -16,7 +16,8 @@ class Cell(NamedTuple):
     def corners(self, axes: list[bool]) -> list[Vertex]:
         """Both ends along these axes, which must include each on which the ends differ."""
         ends = [(a, b) if both else (a,) for a, b, both in zip(*self, axes, strict=True)]
-        return [tuple(point[-1] * ratio for ratio in point[:-1]) for point in product(*ends)]
+        scaled = [product(*([s * r for r in end] for end in ends[:-1])) for s in ends[-1]]
+        return list(chain.from_iterable(zip(*scaled, strict=True)))  # the scale varies fastest
 
     def halves(self, axis: int, at: float) -> tuple["Cell", "Cell"]:
         low, high = list(self.low), list(self.high)

@@ -9,7 +9,7 @@ from drss_dl.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.cells import Cell, Vertex, first_cells
 from drss_dl.screening.proof.curvature import Curvature, level_ellipsoids
-from drss_dl.screening.proof.vertices import Vertices
+from drss_dl.screening.proof.vertices import Vertices, greatest_mixture
 from drss_dl.shifts.base import Factors
 
 
@@ -64,7 +64,8 @@ class GroupProof:
         anchor, solved, corners = self.anchor, self.vertices.solved, self.numbers(cells)
         middle = (solved.beta[corners] + solved.dual_beta[corners]) / 2
         error = solved.dual_beta_error[corners] + rounding(middle.shape[2]) * middle.norm(dim=2)
-        radius = (self.vertices.cell_gaps(corners) / anchor.lam).sqrt() * (1 + anchor.rounding)
+        gaps = greatest_mixture(self.vertices.ball_gaps(corners))
+        radius = (gaps / anchor.lam).sqrt() * (1 + anchor.rounding)
         open_, samples = self._in_doubt(cells)
         least = (middle @ anchor.rows[samples].T).amin(1)
         self._clear(cells, open_, least - (radius + error.amax(1))[:, None] * anchor.norms[samples])

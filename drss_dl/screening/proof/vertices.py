@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drss_dl.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.cells import Vertex
 from drss_dl.screening.proof.curvature import Slope
@@ -58,16 +59,21 @@ class Vertices:
     def pair_gaps(self, corners: Tensor) -> Tensor:
         """From (cells, K) numbers of vertices to (cells, K, K) bounds on (E_kl + E_lk)/2."""
         anchor, solved = self.anchor, self.solved
+        beta = solved.beta[corners]
         primal = solved.factors[corners] @ solved.losses[corners].mT
-        primal = primal + anchor.lam / 2 * solved.beta[corners].square().sum(2)[:, None]
-        gaps = (primal * (1 + anchor.rounding) - solved.dual_value[corners][..., None]).relu()
-        return (gaps + gaps.mT) / 2
+        primal = primal + anchor.lam / 2 * beta.square().sum(2)[:, None]
+        gaps = primal * (1 + anchor.rounding) - solved.dual_value[corners][..., None]
+        return ((gaps + gaps.mT) / 2 - anchor.lam / 4 * _least_distances(beta).square()).relu()
 
     def cell_gaps(self, corners: Tensor) -> Tensor:
-        """G: a bound on Σ θ_k θ_l E_kl in each cell, for any mixture θ of its vertices."""
-        gaps = self.pair_gaps(corners)
-        own = gaps.diagonal(dim1=1, dim2=2).amax(1)
-        return own + (1 - 1 / corners.shape[1]) * gaps.amax((1, 2))
+        """G, for each cell."""
+        return greatest_mixture(self.pair_gaps(corners))
+
+    def ball_gaps(self, corners: Tensor) -> Tensor:
+        """The same as `pair_gaps`, for the F_kl."""
+        error = self.solved.dual_beta_error[corners]
+        apart = _least_distances(self.solved.dual_beta[corners]) - error[:, None] - error[..., None]
+        return (self.pair_gaps(corners) - self.anchor.lam / 4 * apart.relu().square()).relu()
 
     def slope(self, numbers: Tensor, samples: Tensor) -> Slope:
         """The objective's tangent at these vertices, with the part that `samples` play in it."""
@@ -81,3 +87,20 @@ class Vertices:
         gradient, own = anchor.lam * beta - mass @ anchor.rows, (place[:, None], samples)
         size = (mass @ anchor.norms)[place]
         return Slope(beta[place], value[place], gradient[place], dual[own], weights[own], size)
+
+
+def greatest_mixture(gaps: Tensor) -> Tensor:
+    """A bound on Σ θ_k θ_l gap_kl in each cell, from (cells, K, K) gaps that are at least zero."""
+    bounds = gaps[:, None]
+    while bounds.shape[-1] > 1:  # the first axis that is left halves the corners
+        (low, up), (down, high) = (half.chunk(2, dim=3) for half in bounds.chunk(2, dim=2))
+        cross = (up + down) / 2
+        left, right = (low + cross) / 2, (cross + high) / 2
+        bounds = torch.cat([low, left, (left + right) / 2, right, high], dim=1)
+    return bounds.amax((1, 2, 3)) * (1 + rounding(gaps.shape[1]))
+
+
+def _least_distances(points: Tensor) -> Tensor:
+    """From (cells, K, d) to (cells, K, K). They come from differences, so nothing cancels."""
+    distances = torch.cdist(points, points, compute_mode="donot_use_mm_for_euclid_dist")
+    return distances * (1 - rounding(points.shape[2]))

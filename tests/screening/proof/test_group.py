@@ -1,6 +1,8 @@
 """The cells, the gaps and the ellipsoids of the group rule."""
 
 from dataclasses import replace
+from functools import reduce
+from itertools import product
 
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy.optimize import nnls
 from drss_dl import GroupShift, fit_svm
 from drss_dl.screening.proof.curvature import Curvature, Slope, level_ellipsoids
 from drss_dl.screening.proof.group import GroupProof
+from drss_dl.screening.proof.vertices import greatest_mixture
 from drss_dl.screening.search.curvature import Near, propose_curvature
 from tests.screening.proof.cases import (
     assert_at_most,
@@ -78,6 +81,36 @@ def test_groups_with_no_weight_are_dropped_and_the_others_keep_their_ranges():
     assert torch.equal(weights[0], proof.anchor.high)
 
 
+def interpolations(positions):
+    """From (points, axes) positions in a cell to the shares of its corners."""
+    return torch.stack(
+        [reduce(torch.kron, torch.stack([1 - t, t], dim=1)) for t in positions.double()]
+    )
+
+
+@pytest.mark.parametrize("low", [[0.5, 0.2, 1], [0, 0.5, 0], [2, 1, 0.3]])
+def test_interpolating_the_corners_gives_each_point_of_a_cell(low):
+    case = list(cases(["l2"], ["hinge"], [0]))[3]
+    proof = started(replace(case.anchor, shift=GroupShift(np.arange(24) % 3, low, [2, 3, 1.5])))
+    for cell, axes in proof.cells:
+        positions, (start, end) = case.uniform(20, len(axes)), torch.tensor(cell).double()
+        points = start + positions * (end - start)
+        corners = torch.tensor(cell.corners(axes), dtype=torch.float64)
+        mixed = interpolations(positions[:, axes]) @ corners
+        torch.testing.assert_close(mixed, points[:, :-1] * points[:, -1:], rtol=1e-6, atol=1e-6)
+
+
+@pytest.mark.parametrize("axes", [1, 2, 3])
+def test_the_greatest_mixture_holds_for_any_gaps_and_is_exact_for_quadratic_ones(axes):
+    case, size = next(cases(["classes"])), 2**axes
+    mixes = interpolations(torch.tensor(list(product(np.linspace(0, 1, 9), repeat=axes))))
+    ends = torch.tensor(list(product([0, 1], repeat=axes))).double() @ case.draw(axes, 4)
+    gaps = torch.cat([torch.cdist(ends, ends)[None] ** 2, case.uniform(200, size, size) ** 9])
+    found, mixed = greatest_mixture(gaps), torch.einsum("mk,ckl,ml->cm", mixes, gaps, mixes)
+    assert_at_most(mixed.amax(1), found)
+    torch.testing.assert_close(found[0], mixed[0].max())
+
+
 @pytest.mark.parametrize("noise", [0, 0.3])
 def test_a_cells_gap_bounds_every_mixture(noise):
     for case in cases(["classes"], noises=[0]):
@@ -88,13 +121,25 @@ def test_a_cells_gap_bounds_every_mixture(noise):
         torch.testing.assert_close(solved.dual_value, values)
         torch.testing.assert_close(solved.dual_beta, (weights * dual) @ anchor.rows / anchor.lam)
         gaps = objective(anchor, weights[:, None], solved.beta) - values[:, None]
-        pairs = torch.cartesian_prod(*[torch.arange(len(dual))] * 2)
-        for corners in (proof.numbers(range(len(proof.cells))), pairs):
-            mixes = (2 * case.draw(100, corners.shape[1])).softmax(1)
-            mixed = torch.einsum(
-                "mk,ckl,ml->cm", mixes, gaps[corners[..., None], corners[:, None]], mixes
+        gaps = (gaps + gaps.T) / 2
+        everything = torch.arange(len(dual))[None]
+        for points, found in (
+            (solved.beta, proof.vertices.pair_gaps),
+            (solved.dual_beta, proof.vertices.ball_gaps),
+        ):
+            gaps = gaps - anchor.lam / 4 * (points[:, None] - points).square().sum(2)
+            torch.testing.assert_close(found(everything)[0], gaps.relu())
+        pairs = torch.cartesian_prod(everything[0], everything[0])
+        for corners in (*proof.numbers(range(len(proof.cells))), *pairs):
+            mixes = interpolations(case.uniform(30, len(corners).bit_length() - 1))
+            mixed, middle = mixes @ weights[corners], mixes @ solved.beta[corners]
+            primal = objective(anchor, mixed, middle)
+            assert_at_most(
+                primal - mixes @ values[corners], proof.vertices.cell_gaps(corners[None])
             )
-            assert_at_most(mixed.amax(1), proof.vertices.cell_gaps(corners))
+            true_dual = mixes @ (weights * dual)[corners] / mixed.clamp(min=1e-300)
+            ball = greatest_mixture(proof.vertices.ball_gaps(corners[None]))
+            assert_at_most(primal - dual_objective(anchor, mixed, true_dual), ball)
 
 
 def proposal_at(proof, numbers, dual, depth):
@@ -174,6 +219,7 @@ def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
             if check == "balls":
                 proof.check_balls(cells)
                 least = ((solved.beta + solved.dual_beta)[corners] / 2 @ anchor.rows.T).amin(1)
+                gaps = greatest_mixture(proof.vertices.ball_gaps(corners))
                 least -= (gaps / anchor.lam).sqrt()[:, None] * anchor.rows.norm(dim=1)
             else:
                 proposal = proposal_at(proof, corners.flatten(), dual, gaps.repeat_interleave(4))
