@@ -97,6 +97,7 @@ def test_a_guess_that_was_not_confirmed_proves_nothing(monkeypatch):
     X, y = blobs(300)
     monkeypatch.setattr(level_set, "ROOM", -0.5)  # every guess is now far too small
     monkeypatch.setattr(level_set, "MODEST", 0.5)
+    monkeypatch.setattr(level_set, "WIDENING", 1)
     monkeypatch.setattr(level_set.LevelSets, "shrink", lambda self, last: last)
     sphere = screen_samples(X, y, 1, L2Ball(2), rule="sphere")
     assert screen_samples(X, y, 1, L2Ball(2), advice=False).rate == sphere.rate
@@ -136,18 +137,15 @@ def test_the_group_rule_takes_any_width():
     assert certificate.rate > max(0.4, report.ceiling - 0.05)
 
 
-@pytest.mark.parametrize("groups", [2, 3])
-def test_cells_along_rays_cover_groups_that_all_move(groups):
+@pytest.mark.parametrize(("groups", "shortfall"), [(2, 0.02), (3, 0.05)])
+def test_cells_along_rays_cover_groups_that_all_move(groups, shortfall):
     X, y = blobs(600, 4)
     group = (y > 0) + (groups - 2) * ((y > 0) & (X[:, 1] > 0))
     certificate = screen_samples(X, y, 1, GroupShift(group, 0.5, 2))
     factors = np.array(list(product(np.geomspace(0.5, 2, 7), repeat=groups)))
     margins = signed_rows(X, y) @ beta_of(fit_svm(X, y, 1, factors[:, group])).T
     assert (margins[certificate.removable] > 1).all()
-    shortfall = (margins > 1).all(1).mean() - certificate.rate
-    if groups == 3 and 0.03 <= shortfall < 0.16:
-        pytest.xfail(f"safe, but {shortfall:.3f} below the ceiling with three moving groups")
-    assert shortfall < 0.03
+    assert certificate.rate > (margins > 1).all(1).mean() - shortfall
 
 
 def test_a_small_certificate_says_why_and_names_a_shift_that_does_better():

@@ -22,6 +22,7 @@ LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
 FIRST_GUESS = 0.1  # the median move of a margin
 MAX_GROWTH = 2.0  # in one round: a guess that overshoots may never come back
 ROOM = 0.04  # that a guess leaves around the last region
+WIDENING = 1.04  # for each failed guess, or a few sides would fail in turn for many rounds
 SETTLED = 0.06  # the growth under which a rehearsal has found its guess
 SAMPLED = 96  # searches from which the other sides are estimated
 NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
@@ -111,6 +112,7 @@ class LevelSets:
                 return found
             grown, trial = self._guess(found, 1), found.region.trial
             reach = grown.reach.maximum(guess.reach) if count else grown.reach
+            reach = (WIDENING**count * reach).fmin(self.proven.reach)
             bounds = trial.margins[:]
             missed = trial.assumed[(bounds >= trial.premises.reach)[trial.assumed]]
             reach[missed] = reach.fmax((MODEST * bounds).fmin(self.proven.reach))[missed]

@@ -18,7 +18,7 @@ STEPS_PER_STAGE = 20
 STAGES = 5
 BOX_PASSES = 12
 PRECISION = 0.015  # a search ends once its bound is this close to its own estimate
-SEARCH_BYTES = 2**23  # small batches stay in the processor's cache
+SEARCH_BYTES = 2**21  # small batches stay in the processor's cache
 
 Submit = Callable[[Tensor, Tensor, Tensor], Tensor]  # (which aims, dual points, x) to their bounds
 

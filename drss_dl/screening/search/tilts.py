@@ -6,6 +6,7 @@ and a clamp. It proves nothing by itself: any feasible dual point is safe. So it
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from drss_dl.screening.proof.objective import Objective
 
@@ -28,63 +29,72 @@ class Landscape:
         identity = torch.eye(len(shape), dtype=shape.dtype, device=shape.device)
         self.inverse = torch.cholesky_solve(identity, factor).float()
         lifted = torch.cat([rows, -thresholds[:, None]], dim=1)  # −shortfall = lifted·(y, 1)
-        self.to_dual = (lifted.T * -step).float()
-        self.to_pull = (lifted * weights[:, None]).float()
-        self.shrink = (1 / (1 + self.loss.dual_curvature * step)).float()
-        self.start = (self.loss.best_dual(thresholds + move) / 2).float()
-        self.weights, self.bowl = weights.float(), bowl.float()
-        self.tilt = ((objective.tilt - center) @ shape / depth).float()
+        self.to_dual = (lifted * -step[:, None]).float().contiguous()
+        self.to_pull = (lifted.T * weights).float().contiguous()
+        self.shrink = (1 / (1 + self.loss.dual_curvature * step)).float()[:, None]
+        self.start = (self.loss.best_dual(thresholds + move) / 2).float()[:, None]
+        self.weights, self.bowl = weights.float(), bowl.float()[:, None]
+        self.tilt = ((objective.tilt - center) @ shape / depth).float()[:, None]
         base = center @ (center / 2 - objective.tilt) + objective.constant
         self.constant = (base / depth).float()
 
 
 class Tilts:
-    """For each aim v, minimise F on the plane v·y = distance, and move the plane to where F = 0."""
+    """For each aim v, minimise F on the plane v·y = distance, and move the plane to where F = 0.
+
+    Each aim has a column, since products with thin matrices are quicker that way round.
+    """
 
     def __init__(self, landscape: Landscape, aims: Tensor) -> None:
         self.landscape = landscape
-        self.aims = torch.nn.functional.normalize(aims @ landscape.shape, eps=1e-300).float()
-        self.distance = torch.ones_like(self.aims[:, :1])
-        self.lifted = torch.cat([self.aims, self.distance], dim=1)
-        self.dual = torch.addmm(landscape.start, self.lifted, landscape.to_dual)
+        self._aims = normalize(landscape.shape.T @ aims.T, dim=0, eps=1e-300).float()
+        self._distance = torch.ones_like(self._aims[0])
+        self._lifted = torch.cat([self._aims, self._distance[None]])
+        self._dual = torch.addmm(landscape.start, landscape.to_dual, self._lifted)
         self._make_feasible()
+
+    @property
+    def dual(self) -> Tensor:
+        return self._dual.T
 
     @property
     def points(self) -> Tensor:
         """The iterates, as float64 values of x."""
-        return self.landscape.center + self.lifted[:, :-1].double() @ self.landscape.shape.T
+        return self.landscape.center + self._lifted[:-1].T.double() @ self.landscape.shape.T
 
     def keep(self, which: Tensor) -> None:
-        self.aims, self.distance = self.aims[which], self.distance[which]
-        self.lifted, self.dual = self.lifted[which], self.dual[which]
+        self._aims, self._distance, self._lifted, self._dual = (
+            values.index_select(-1, which)
+            for values in (self._aims, self._distance, self._lifted, self._dual)
+        )
 
     def advance(self, steps: int) -> None:
-        land, aims, y = self.landscape, self.aims, self.lifted[:, :-1]
-        slide = aims @ land.inverse
-        give = torch.linalg.vecdot(slide, aims)[:, None]
-        sums = self.dual @ land.to_pull
+        land, aims, y = self.landscape, self._aims, self._lifted[:-1]
+        slide = land.inverse @ aims
+        give = (slide * aims).sum(0)
+        sums = land.to_pull @ self._dual
         for step in range(1, steps + 1):
-            self.dual.addmm_(self.lifted, land.to_dual)
+            self._dual.addmm_(land.to_dual, self._lifted)
             self._make_feasible()
-            before, sums = sums, self.dual @ land.to_pull
-            force = torch.addcmul(land.tilt, land.bowl, y, value=-1)
-            free = torch.addmm(y, force.add_(before.lerp_(sums, 2)[:, :-1]), land.inverse)
-            push = (self.distance - torch.linalg.vecdot(free, aims)[:, None]).div_(give)
+            before, sums = sums, land.to_pull @ self._dual
+            force = before.lerp_(sums, 2)[:-1].add_(land.tilt).addcmul_(land.bowl, y, value=-1)
+            free = torch.addmm(y, land.inverse, force)
+            push = (self._distance - (free * aims).sum(0)).div_(give)
             if step % STEPS_PER_MOVE == 0 and step < steps:
-                newton = self._level(sums) / (push * self.distance).clamp(min=0.5)
-                self.distance = self.distance * (1 - newton.clamp(-0.5, 0.3))
-            y.copy_(free.addcmul_(push, slide))
+                newton = self._level(sums) / (push * self._distance).clamp(min=0.5)
+                self._distance = self._distance * (1 - newton.clamp(-0.5, 0.3))
+            torch.addcmul(free, push, slide, out=y)
 
     def _level(self, sums: Tensor) -> Tensor:
         """The Lagrangian, which estimates F's minimum on the plane better than F does."""
-        land, y = self.landscape, self.lifted[:, :-1]
-        level = (y * (land.bowl * y / 2 - land.tilt)).sum(1) - (sums * self.lifted).sum(1)
+        land, y = self.landscape, self._lifted[:-1]
+        level = (y * (land.bowl * y / 2 - land.tilt)).sum(0) - (sums * self._lifted).sum(0)
         if kappa := land.loss.dual_curvature:
-            level -= kappa / 2 * (self.dual.square() @ land.weights)
-        return (level + land.constant)[:, None]
+            level -= kappa / 2 * (land.weights @ self._dual.square())
+        return level + land.constant
 
     def _make_feasible(self) -> None:
         loss = self.landscape.loss
-        self.dual.clamp_(0, 1 if loss.dual_is_capped else None)
+        self._dual.clamp_(0, 1 if loss.dual_is_capped else None)
         if loss.dual_curvature:
-            self.dual.mul_(self.landscape.shrink)
+            self._dual.mul_(self.landscape.shrink)
