@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.common import Setting, load_set, print_table, seconds, synthetic
+from benchmarks.common import Setting, load_set, print_table, seconds
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, audit, screen_samples
 from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import Shift
@@ -77,16 +77,12 @@ LARGE_ROWS = [
     Row("cifar10 cat dog", 10, Classes(0.5, 2, each=True)),
     Row("wide automobile dog", 1, L2Ball(0.3)),
     Row("wide airplane cat", 1, Classes(0.5, 2)),
-    Row("synthetic", 10, Box(0.9, 1.1)),
     Row("wide cat dog", 1, L2Ball(0.3)),
 ]
 
 
 def load_row(row: Row, data: Path) -> tuple[np.ndarray, np.ndarray, Shift]:
-    if row.data == "synthetic":
-        X, y = (values.numpy() for values in synthetic(10**6, Setting(data, torch.device("cpu"))))
-    else:
-        X, y = load_set(row.data, data)
+    X, y = load_set(row.data, data)
     if not isinstance(row.shift, Classes):
         return X, y, row.shift
     low, high, each = row.shift

@@ -8,34 +8,37 @@ from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.problem import Point, Problems, Solution, duality_gap, objective_value
 from drss_dl.svm.rows import Rows
 
+MOST_IN_BLOCK = 0.75  # of the samples: a larger block may as well hold them all
 STEPS_PER_BLOCK = 150
-BLIND_STEPS = 4  # no block is done sooner, so the gap is not worth computing
+BLIND_STEPS = 4  # with one more for a tight gap: no block is done sooner, so none is checked
 PATIENCE = 12  # steps without a better gap, after which rounding is taken to be the obstacle
 
 
 def maximise(
     problems: Problems, current: Solution, block: Tensor | None, tol: float, max_iter: int
 ) -> tuple[Point, int]:
-    """The new point and the steps taken. `block` is (B, k) sample numbers, or None for all."""
-    n, d = problems.features.shape
+    """The new point and the steps taken. `block` is (B, k) sample numbers, or None for all.
+
+    Problems with the same signs may share one row of `current` and of `block`.
+    """
+    count, (n, d) = len(problems), problems.features.shape
     size = n if block is None else block.shape[1]
-    beta, dual = torch.empty_like(current.beta), current.dual.clone()
+    beta, dual = current.beta.expand(count, -1).clone(), current.dual.expand(count, -1).clone()
     most_steps = 0
-    for part in batch_slices(len(problems), size * (3 * d + 24)):
-        some = problems.pick(part)
+    for part in batch_slices(count, size * (3 * d + 24)):
+        some, now = problems.pick(part), current.pick(part)
         if block is None:
             signed = some.features * some.signs.squeeze(0)[..., None]
-            weights, tilt, settled_loss = some.weights, some.tilt, 0.0 * current.objective[part]
+            weights, tilt, settled_loss = some.weights, some.tilt, torch.zeros_like(beta[part, 0])
         else:
-            chosen = block[part]
+            chosen = block if len(block) == 1 else block[part]
             signs, weights, margins = (
-                values.expand(len(chosen), -1).gather(1, chosen)
-                for values in (some.signs, some.weights, current.margins[part])
+                _gather(values, chosen) for values in (some.signs, some.weights, now.margins)
             )
             signed = (some.features[chosen] * signs[..., None]).squeeze(0)
-            tilt = some.pull(dual[part].scatter_(1, chosen, 0))
-            in_play = objective_value(some.loss, weights, some.lam, current.beta[part], 1 - margins)
-            settled_loss = (current.objective[part] - in_play).relu()
+            tilt = some.pull(now.dual.scatter(1, chosen, 0))
+            in_play = objective_value(some.loss, weights, some.lam, beta[part], 1 - margins)
+            settled_loss = (now.objective - in_play).relu()
         method = InteriorPoint(
             Rows(signed),
             some.loss,
@@ -43,15 +46,20 @@ def maximise(
             thresholds=1.0,
             lam=some.lam,
             tilt=tilt,
-            start=current.beta[part],
+            start=beta[part],
         )
         found, steps = converge(method, settled_loss, tol, min(max_iter, STEPS_PER_BLOCK))
         beta[part], most_steps = found.beta, max(most_steps, steps)
         if block is None:
             dual[part] = found.dual
         else:
-            dual[part].scatter_(1, block[part], found.dual)
+            dual[part].scatter_(1, chosen.expand_as(found.dual), found.dual)
     return Point(beta, dual), most_steps
+
+
+def _gather(values: Tensor, block: Tensor) -> Tensor:
+    count = max(len(values), len(block))
+    return values.expand(count, -1).gather(1, block.expand(count, -1))
 
 
 def converge(
@@ -64,12 +72,13 @@ def converge(
     best = Point(method.beta, method.dual)
     best_gap = torch.full_like(settled_loss, torch.inf)
     record, stalled, steps = torch.inf, 0, 0
+    blind = min(BLIND_STEPS + (tol < 1e-6), max_steps)
     residual = method.residual()
     while steps < max_steps and record > goal and stalled < (2 if record < tol / 4 else PATIENCE):
         method.step(residual)
         steps += 1
         residual = method.residual()
-        if steps < min(BLIND_STEPS, max_steps):
+        if steps < blind:
             continue
         dual = method.dual
         gap = duality_gap(loss, weights, lam, dual, method.shortfall, residual)

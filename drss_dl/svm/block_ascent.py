@@ -12,14 +12,12 @@ from torch import Tensor
 
 from drss_dl.memory import batch_slices
 from drss_dl.svm import coordinate_ascent
-from drss_dl.svm.block import maximise
+from drss_dl.svm.block import MOST_IN_BLOCK, maximise
 from drss_dl.svm.problem import Point, Problems, Solution
-from drss_dl.svm.pruning import INTAKE, pruned_start
-from drss_dl.svm.smoothing import smoothed_start
+from drss_dl.svm.starts import WIDE, Start, cold_start, shared_round
 
 TOLERANCE = 1e-9
 MAX_ITER = 2000
-WIDE = 128  # above this many columns, a step costs so much that blocks start small
 
 
 def solve(
@@ -35,51 +33,46 @@ def solve(
     """
     with torch.inference_mode():  # which makes the many small operations much cheaper
         found = _solve(problems, start, tol, max_iter)
-    return Solution(*(values.clone() for values in found))  # as ordinary tensors
+    # As ordinary tensors, on the same memory.
+    return Solution(*(values.new_empty(0).set_(values) for values in found))
 
 
 def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -> Solution:
     n, d = problems.features.shape
-    count = len(problems)
-    block_size = max(64, 4 * WIDE if d > WIDE else 2 * d, int(n**0.5))
+    count, guess = len(problems), None
+    size = max(64, 4 * WIDE if d > WIDE else 2 * d, int(n**0.5))
     if start is None and count > 2 and len(problems.signs) == len(problems.lam) == 1:
         average = replace(
             problems, weights=problems.weights.mean(0)[None], tilt=problems.tilt.mean(0)[None]
         )
-        start = _solve(average, None, tol, max_iter).point
+        guess = _solve(average, None, tol, max_iter)
+        start = guess.point
     parts = []
     for part in batch_slices(count, 12 * n):
         some = problems.pick(part)
         point = start and Point(*(values.expand(count, -1)[part] for values in start))
         if coordinate_ascent.suits(some):
-            point = coordinate_ascent.ascend(some, point, tol, max_iter)
+            point, guess = coordinate_ascent.ascend(some, point, tol, max_iter), None
         elif point is None:
-            point, block_size = _cold_start(some, max_iter)
-        parts.append(_ascend(some, point, block_size, tol, max_iter))
+            point, size, guess = cold_start(some, max_iter)
+        first = guess and shared_round(some, guess, size, tol, max_iter)
+        parts.append(_ascend(some, first or Start(point), size, tol, max_iter))
     return parts[0] if len(parts) == 1 else Solution(*map(torch.cat, zip(*parts, strict=True)))
 
 
-def _cold_start(problems: Problems, max_iter: int) -> tuple[Point, int]:
-    """A first point, and the size of block that will probably finish the job from there."""
-    features = problems.features
-    n, d = features.shape
-    block_size = max(12 * d, int(1.5 * n**0.5))
-    if d <= WIDE and n >= 5 * block_size:
-        beta = smoothed_start(problems, block_size)
-        return Point(beta, problems.loss.best_dual(1 - problems.margins(beta))), block_size
-    origin = Point(features.new_zeros(len(problems), d), features.new_zeros(len(problems), n))
-    if d > WIDE and n > 2 * INTAKE:
-        return pruned_start(problems, origin, max_iter), WIDE
-    return origin, n
-
-
-def _ascend(problems: Problems, start: Point, size: int, tol: float, max_iter: int) -> Solution:
-    n = len(problems.features)
-    best = current = problems.assess(Point(start.beta.clone(), start.dual.clone()))
+def _ascend(problems: Problems, start: Start, size: int, tol: float, max_iter: int) -> Solution:
+    n, point = len(problems.features), start.point
+    if start.block is None:  # the point may be the caller's, or shared
+        point = Point(point.beta.clone(), point.dual.clone())
+    best = current = problems.assess(point)
     if (current.gap <= tol).all():
         return current
-    first_leeway = problems.loss.leeway(1 - current.margins)
-    in_block = torch.zeros_like(first_leeway, dtype=torch.bool)
+    in_block = torch.zeros_like(current.margins, dtype=torch.bool)
+    if start.block is None or start.leeway is None:
+        first_leeway = problems.loss.leeway(1 - current.margins)
+    else:
+        first_leeway, size = start.leeway.expand_as(in_block), start.block.shape[1]
+        in_block[:, start.block[0]], max_iter = True, max_iter - start.steps
     pending = torch.arange(len(problems), device=in_block.device)
     whole_rounds = 0
     while max_iter > 0 and whole_rounds < 2:
@@ -88,7 +81,7 @@ def _ascend(problems: Problems, start: Point, size: int, tol: float, max_iter: i
             break
         if len(unfinished) < len(pending):
             problems, pending = problems.pick(unfinished), pending[unfinished]
-            current = Solution(*(values[unfinished] for values in current))
+            current = current.pick(unfinished)
             first_leeway, in_block = first_leeway[unfinished], in_block[unfinished]
         block = None
         if size < n:
@@ -136,6 +129,6 @@ def _choose_block(
         size += min(size, 2 * (urgent - held) + size // 8)
     elif current.dual.any():
         size += urgent
-    if size > 0.75 * n:
+    if size > MOST_IN_BLOCK * n:
         return None
     return priority.topk(size, dim=1, largest=False, sorted=False).indices

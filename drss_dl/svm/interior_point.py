@@ -34,18 +34,20 @@ class InteriorPoint:
         kappa: Tensor | None = None,  # (k,): a dual curvature for each row, in place of the loss's
     ) -> None:
         self.rows, self.loss, self.weights = rows, loss, weights
-        self.thresholds, self.lam, self.tilt = thresholds, lam, tilt
-        self.beta = start
+        self.lam, self.tilt, self.beta = lam, tilt, start
+        # An operation with a Python number costs twice as much as one with a tensor.
+        self._one, self._to_boundary = start.new_tensor([1, TO_BOUNDARY])
+        self.thresholds = self._one * thresholds
         self._kappa = start.new_tensor(loss.dual_curvature) if kappa is None else kappa
         self._least_stiffness = self._kappa + DAMPING
-        self.shortfall = thresholds - rows.times(start)
+        self.shortfall = self.thresholds - rows.times(start)
         # The leading axis runs over the bounds on α: α ≥ 0 and, if capped, 1 − α ≥ 0.
         self._sides = start.new_tensor([1.0, -1.0][: 1 + loss.dual_is_capped]).view(-1, 1, 1)
         self._shares = weights / (len(self._sides) * weights.sum(1, keepdim=True) + TINY)
-        spread = SPREAD * self._average(self.shortfall.abs()[None]) + 1e-3
+        spread = SPREAD * _total(self._shares * self.shortfall.abs()[None]) + 1e-3
         self._prices = (-self._sides * self.shortfall).relu_().add_(spread)
         self._room = self._prices.reciprocal()
-        self._room /= self._room.sum(0) if loss.dual_is_capped else 1 / spread
+        self._room /= self._room.sum(0) if loss.dual_is_capped else spread.reciprocal()
 
     @property
     def dual(self) -> Tensor:
@@ -67,30 +69,28 @@ class InteriorPoint:
 
         # Rates are steps relative to the present value. The predictor's price rate is −1 − rate.
         rate = solve(pull)[1] * signed_inverse
-        length = 1 / torch.maximum(_largest(rate) + 1, -_smallest(rate)).clamp_(min=1)
-        second_order = torch.addcmul(rate, rate, rate)
-        barrier = self._average(products) + TINY
-        left = 1 - length - length.square() * self._average(products * second_order) / barrier
-        target = second_order.addcdiv_(left.clamp_(0, 1).pow_(3) * barrier, products)
+        length = _largest(torch.maximum(rate + self._one, -rate)).clamp_(min=1).reciprocal_()
+        second_order, shared = torch.addcmul(rate, rate, rate), products * self._shares
+        barrier = _total(shared).clamp_(min=TINY)
+        bend = _total(shared.mul_(second_order)).div_(barrier)
+        left = torch.addcmul(self._one, length, torch.addcmul(self._one, length, bend), value=-1)
+        target = second_order.addcdiv_(left.clamp_(0, 1).pow_(3).mul_(barrier), products)
 
-        beta_step, dual_step = solve(pull + (target * prices).mul_(self._sides).sum(0))
+        beta_step, dual_step = solve((target * prices).mul_(self._sides).sum(0).add_(pull))
         rate = signed_inverse.mul_(dual_step)
-        price_rate = target.sub_(rate).sub_(1)
-        steepest = torch.minimum(_smallest(rate), _smallest(price_rate))
-        length = -TO_BOUNDARY / steepest.clamp_(max=-TO_BOUNDARY)
+        price_rate = target.sub_(rate).sub_(self._one)
+        steepest = _largest(torch.minimum(rate, price_rate).neg_()).clamp_(min=TO_BOUNDARY)
+        length = self._to_boundary / steepest
 
         self._room = torch.addcmul(room, rate.mul_(length), room)
         self._prices = torch.addcmul(prices, price_rate.mul_(length), prices)
-        self.beta = torch.addcmul(self.beta, length, beta_step)
+        self.beta = torch.addcmul(self.beta, length[0], beta_step)
         self.shortfall = self.thresholds - self.rows.times(self.beta)
-
-    def _average(self, values: Tensor) -> Tensor:
-        return (values * self._shares).sum((0, 2))[:, None]
 
 
 def _largest(values: Tensor) -> Tensor:
-    return values.amax((0, 2))[:, None]
+    return values.amax((0, 2), keepdim=True)
 
 
-def _smallest(values: Tensor) -> Tensor:
-    return values.amin((0, 2))[:, None]
+def _total(values: Tensor) -> Tensor:
+    return values.sum((0, 2), keepdim=True)

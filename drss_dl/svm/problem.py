@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from drss_dl.memory import batch_slices
 from drss_dl.svm.losses import Loss
 
 ROW_MAJOR_FROM = 256  # columns
+CACHE_BYTES = 2**19  # passes over so little stay in the processor's cache
 
 
 class Point(NamedTuple):
@@ -30,6 +32,10 @@ class Solution(NamedTuple):
     @property
     def point(self) -> Point:
         return Point(self.beta, self.dual)
+
+    def pick(self, which: Tensor | slice) -> "Solution":
+        """Some of the solutions. A single one is shared by the whole batch."""
+        return self if len(self.gap) == 1 else Solution(*(values[which] for values in self))
 
 
 @dataclass(frozen=True)
@@ -77,21 +83,31 @@ class Problems:
 
     def pull(self, dual: Tensor) -> Tensor:
         """Aᵀ(weights·α) + tilt, which equals λβ at the optimum."""
-        return (dual * self.weights).mul_(self.signs) @ self.features + self.tilt
+        return torch.addmm(self.tilt, _product(dual, self.signs, self.weights), self.features)
 
     def assess(self, point: Point) -> Solution:
-        margins = self.margins(point.beta)
-        shortfall = 1 - margins
-        objective = objective_value(self.loss, self.weights, self.lam, point.beta, shortfall)
-        residual = self.pull(point.dual) - self.lam * point.beta
-        gap = duality_gap(self.loss, self.weights, self.lam, point.dual, shortfall, residual)
+        margins, (count, n) = self.margins(point.beta), point.dual.shape
+        residual = self.pull(point.dual).addcmul_(self.lam, point.beta, value=-1)
+        objective, gap = margins.new_empty(2, count)
+        for part in batch_slices(count, n, CACHE_BYTES):
+            some, shortfall = self if count == 1 else self.pick(part), 1 - margins[part]
+            terms = self.loss, some.weights, some.lam
+            objective[part] = objective_value(*terms, point.beta[part], shortfall)
+            gap[part] = duality_gap(*terms, point.dual[part], shortfall, residual[part])
         return Solution(*point, margins, objective, gap / (objective + 1e-300))
+
+
+def _product(*factors: Tensor) -> Tensor:
+    """With one new batch of values at most, since each factor has one row or a batch of them."""
+    first, second, third = sorted(factors, key=len)
+    product = first * second
+    return product.mul_(third) if len(product) == len(third) else product * third
 
 
 def objective_value(
     loss: Loss, weights: Tensor, lam: Tensor, beta: Tensor, shortfall: Tensor
 ) -> Tensor:
-    losses = loss.value(shortfall).mul_(weights).sum(1)
+    losses = (loss.value(shortfall) * weights).sum(1)
     return losses.add_(beta.square().mul_(lam).sum(1), alpha=0.5)
 
 

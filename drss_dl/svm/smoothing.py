@@ -12,9 +12,10 @@ from drss_dl.svm.rows import Rows
 
 MAX_STEPS = 20
 STRIDE = 7  # the first steps see one row in so many
-REACH = 3.0  # a step moves the margins near the kink by at most this many widths
+REACH = 5.0  # a step moves the margins near the kink by at most this many widths
 NARROWING = 0.35
 FAINT = 0.04  # rows with less than this share of the peak curvature stay out of the Hessian
+SIFT_FROM = 2 * 10**5  # multiply-adds: a cheaper Hessian is not worth sifting the rows for
 
 
 def smoothed_start(problems: Problems, band: int) -> Tensor:
@@ -32,13 +33,17 @@ def smoothed_start(problems: Problems, band: int) -> Tensor:
             pull = rows.combine(dual * signed_weights).add_(problems.tilt)
             pull.addcmul_(problems.lam, beta, value=-1)
             curvature = (weights * closeness).div_(width)
-            felt = (closeness > FAINT * closeness.max()).any(0).nonzero()[:, 0]
-            near = Rows(rows.matrix[felt])
-            step = near.ridge_solve(curvature[:, felt], problems.lam, pull)
+            near, felt = rows, curvature
+            if curvature.numel() * rows.width**2 > SIFT_FROM:
+                peak = closeness.amax(0)
+                which = (peak > FAINT * peak.max()).nonzero()[:, 0]
+                near = Rows(rows.matrix.T.gather(1, which.expand(rows.width, -1)).T)
+                felt = curvature.index_select(1, which)
+            step = near.ridge_solve(felt, problems.lam, pull)
             # The root-mean-square move of the margins that feel the kink, in widths.
             move = (pull * step).sum(1, keepdim=True).div_(curvature.sum(1, keepdim=True))
             move = move.sqrt_().div_(width)
-            beta = torch.addcmul(beta, step, (REACH / move).clamp_(max=1)).nan_to_num_(0, 0, 0)
+            beta = torch.addcdiv(beta, step, (move / REACH).clamp_(min=1)).nan_to_num_(0, 0, 0)
             settled = move < REACH / 2
             narrow = closeness.sum(1, keepdim=True) < band / 4
             if (settled & narrow).all():

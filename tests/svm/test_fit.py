@@ -71,6 +71,20 @@ def test_a_batch_equals_single_solves(loss, budget, monkeypatch):
         np.testing.assert_allclose(beta_of(by_lam)[b], beta_of(alone[1]), atol=1e-6)
 
 
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("spread", [0.05, 3])
+def test_reweightings_that_share_a_first_block_equal_single_solves(loss, spread):
+    X, y = blobs(1500, 4)
+    weights = (1 + spread * np.random.default_rng(0).normal(size=(60, 1500))).clip(0)
+    weights[:, ::9] = 0
+    batch = fit_svm(X, y, 1.0, weights, loss)
+    for number in (0, 31, 59):
+        single = fit_svm(X, y, 1.0, weights[number], loss)
+        torch.testing.assert_close(batch.coef[number], single.coef, rtol=1e-5, atol=1e-5)
+        torch.testing.assert_close(batch.objective[number], single.objective)
+    assert not batch.dual.is_inference()
+
+
 def test_a_warm_start_at_the_optimum_needs_no_step():
     X, y = blobs()
     fit = fit_svm(X, y, 1.0)

@@ -1,0 +1,56 @@
+"""Where the block ascent starts."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.svm.block import MOST_IN_BLOCK, maximise
+from drss_dl.svm.problem import Point, Problems, Solution, objective_value
+from drss_dl.svm.pruning import INTAKE, pruned_start
+from drss_dl.svm.smoothing import smoothed_start
+
+WIDE = 128  # above this many columns, a step costs so much that blocks start small
+
+
+class Start(NamedTuple):
+    """A point, and the round that led to it, if there was one."""
+
+    point: Point
+    leeway: Tensor | None = None  # (1, n) before it
+    block: Tensor | None = None  # (1, k)
+    steps: int = 0
+
+
+def cold_start(problems: Problems, max_iter: int) -> tuple[Point, int, Solution | None]:
+    """A first point, the size of block that will probably do from there, and a shared guess."""
+    features, loss = problems.features, problems.loss
+    n, d = features.shape
+    size = max(12 * d, int(1.5 * n**0.5))
+    if d <= WIDE and n >= 5 * size:
+        beta = smoothed_start(problems, size)
+        margins = problems.margins(beta)
+        shortfall = 1 - margins
+        point = Point(beta, loss.best_dual(shortfall))
+        if len(problems) > 1:
+            return point, size, None
+        objective = objective_value(loss, problems.weights, problems.lam, beta, shortfall)
+        return point, size, Solution(*point, margins, objective, objective + torch.inf)
+    origin = Point(features.new_zeros(len(problems), d), features.new_zeros(len(problems), n))
+    if d > WIDE and n > 2 * INTAKE:
+        return pruned_start(problems, origin, max_iter), WIDE, None
+    return origin, n, None
+
+
+def shared_round(
+    problems: Problems, guess: Solution, size: int, tol: float, max_iter: int
+) -> Start | None:
+    """One block for all, around one guess. It needs hardly a pass over the batch's weights."""
+    leeway = problems.loss.leeway(1 - guess.margins)
+    priority = leeway.masked_fill(problems.weights.amax(0) == 0, torch.inf)
+    size += int((priority == 0).sum()) + size * (len(problems) > 1)
+    if size > MOST_IN_BLOCK * leeway.shape[1] or not max_iter:
+        return None
+    block = priority.topk(size, dim=1, largest=False, sorted=False).indices
+    point, steps = maximise(problems, guess, block, tol, max_iter)
+    return Start(point, leeway, block, steps)
