@@ -13,7 +13,7 @@ from tempfile import TemporaryDirectory
 
 import torch
 
-from benchmarks.common import Pair, Setting, interleaved, load_set, seconds
+from benchmarks.common import Pair, Setting, interleaved, load_set
 from drss_dl import GroupShift, L2Ball, screen_samples
 from drss_dl.data.folders import image_folder
 from drss_dl.data.images import ImageFiles
@@ -43,18 +43,21 @@ def pairs(setting: Setting) -> Iterator[Pair]:
         passes.append(partial(extract_features, images, backbone, progress=False))
     exact, rough = interleaved(passes, 1)
     yield Pair(f"the backbone in bf16, {len(images):,} images", "in fp32", rough, exact)
-    ten, wide = (load_set(name, setting.data) for name in ("cifar10", "wide airplane automobile"))
+    ten, easy, hard = (
+        load_set(name, setting.data)
+        for name in ("cifar10", "wide airplane automobile", "wide cat dog")
+    )
     for work, (X, y), lam, shift in [
         ("45 pairs, L2Ball(1.1)", ten, 10, L2Ball(1.1)),
         ("45 pairs, each class × 0.8 to 1.25", ten, 10, GroupShift(ten[1], 0.8, 1.25)),
-        ("wide airplanes and automobiles, L2Ball(0.3)", wide, 1, L2Ball(0.3)),
+        ("wide airplanes and automobiles, L2Ball(0.3)", easy, 1, L2Ball(0.3)),
+        ("wide cats and dogs, L2Ball(0.3)", hard, 1, L2Ball(0.3)),
     ]:
         rows = torch.as_tensor(X, device=setting.device)
-        ours = seconds(
-            partial(screen_samples, rows, y, lam, shift, multi_class="ovo", progress=False)
-        )
-        theirs = seconds(passes[0]) * len(X) / len(images)
-        yield Pair(work, f"our backbone's pass over {len(X):,} images", ours, theirs)
+        screen = partial(screen_samples, rows, y, lam, shift, multi_class="ovo", progress=False)
+        ours, theirs = interleaved([screen, passes[0]], 1)
+        peer = f"our backbone's pass over {len(X):,} images"
+        yield Pair(work, peer, ours, theirs * len(X) / len(images))
     yield small_pair()
 
 

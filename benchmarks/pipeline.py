@@ -52,7 +52,7 @@ def pairs(setting: Setting) -> Iterator[Pair]:
     wide = found["ours"].double().numpy()
     signs = np.where(np.asarray(images.labels) == "automobile", 1, -1)
     work = f"one solve, {len(wide)} × {wide.shape[1]} features, λ = 100"
-    yield compare(work, wide, signs, 100, None, setting, 3)
+    yield from compare(work, wide, signs, 100, None, setting, 3, ["LIBLINEAR"])
     yield sweep_pair(setting)
 
 

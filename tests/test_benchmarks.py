@@ -1,13 +1,14 @@
 """The benchmarks' own machinery. No time is asserted."""
 
+import numpy as np
 import pytest
 import torch
 
-from benchmarks import host_reads, shortcuts, solvers
+from benchmarks import host_reads, peers, shortcuts, solvers
 from benchmarks.common import Setting, interleaved
 from drss_dl import L2Ball, Screener
 from drss_dl.screening.proof.paper import paper_rule
-from tests.datasets import SHARED, blobs
+from tests.datasets import SHARED, blobs, clusters
 
 SETTING = Setting(SHARED, torch.device("cpu"))
 
@@ -25,8 +26,22 @@ def test_the_papers_own_method_gives_the_same_verdicts():
     assert torch.equal(shortcuts.by_eigendecomposition(anchor), removable)
 
 
-def test_liblinear_is_brought_to_the_same_accuracy():
-    assert solvers.compare("blobs", *blobs(), 1, None, SETTING, 1).peer == "LIBLINEAR"
+@pytest.mark.parametrize(
+    ("data", "weights", "name"),
+    [
+        (blobs(), None, "LIBLINEAR"),
+        (blobs(50), np.random.default_rng(0).uniform(0.5, 2, (3, 50)), "LIBLINEAR in a loop"),
+        (clusters(3), None, "LIBLINEAR in a loop"),
+    ],
+)
+def test_liblinear_is_brought_to_the_same_accuracy(data, weights, name):
+    (pair,) = solvers.compare("blobs", *data, 1, weights, SETTING, 1, ["LIBLINEAR"])
+    assert pair.peer == name
+
+
+def test_a_peer_that_stops_short_is_marked(monkeypatch):
+    monkeypatch.setattr(peers, "MOST_PASSES", 1)
+    assert "stopped short" in peers.tuned("LIBLINEAR", [peers.Problem(*blobs(), 1)]).name
 
 
 def test_reads_are_told_from_other_calls():

@@ -33,8 +33,7 @@ def solve(
     """
     with torch.inference_mode():  # which makes the many small operations much cheaper
         found = _solve(problems, start, tol, max_iter)
-    # As ordinary tensors, on the same memory.
-    return Solution(*(values.new_empty(0).set_(values) for values in found))
+    return Solution(*(_ordinary(values) for values in found))
 
 
 def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -> Solution:
@@ -132,3 +131,9 @@ def _choose_block(
     if size > MOST_IN_BLOCK * n:
         return None
     return priority.topk(size, dim=1, largest=False, sorted=False).indices
+
+
+def _ordinary(values: Tensor) -> Tensor:
+    """The same memory, as a tensor that may be changed outside inference mode."""
+    layout = values.storage_offset(), values.shape, values.stride()
+    return values.new_empty(0).set_(values.untyped_storage(), *layout)
