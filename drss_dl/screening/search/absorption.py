@@ -13,6 +13,7 @@ PATTERNS = 64  # the directions of the shift that are answered
 MAX_ABSORBERS = 1500
 NEAR = 0.03  # the distance from the margin within which a sample may absorb
 SHARPNESS = 16  # of the soft maximum over the squared singular values
+POWER_STEPS = 3
 RATE = 0.015
 MASS_RATE = 0.3  # beside it: noise in the masses goes straight into the radius
 
@@ -98,8 +99,12 @@ class _Radius:
 
 
 def _left_singular(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The greatest squared singular values, and their left vectors as rows."""
-    tall = len(rows) > rows.shape[1]
-    values, vectors = torch.linalg.eigh(rows.T @ rows if tall else rows @ rows.T)
-    values, vectors = values.flip(0)[:count], vectors.flip(1)[:, :count].T
-    return values.relu(), torch.nn.functional.normalize(vectors @ rows.T if tall else vectors)
+    """About the greatest squared singular values, and their left vectors as rows."""
+    basis = rows[:: max(1, len(rows) // (2 * count))][
+        : 2 * count
+    ]  # so that results can be repeated
+    for _ in range(POWER_STEPS):
+        left = torch.linalg.qr(rows @ basis.T).Q.T
+        basis = left @ rows
+    values, vectors = torch.linalg.eigh(basis @ basis.T)
+    return values.flip(0)[:count].relu(), vectors.flip(1)[:, :count].T @ left
