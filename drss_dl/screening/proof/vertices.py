@@ -95,8 +95,7 @@ def greatest_mixture(gaps: Tensor) -> Tensor:
     while bounds.shape[-1] > 1:  # the first axis that is left halves the corners
         (low, up), (down, high) = (half.chunk(2, dim=3) for half in bounds.chunk(2, dim=2))
         cross = (up + down) / 2
-        left, right = (low + cross) / 2, (cross + high) / 2
-        bounds = torch.cat([low, left, (left + right) / 2, right, high], dim=1)
+        bounds = torch.cat([low, (low + cross) / 2, (cross + high) / 2, high], dim=1)
     return bounds.amax((1, 2, 3)) * (1 + rounding(gaps.shape[1]))
 
 

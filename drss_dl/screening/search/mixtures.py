@@ -20,14 +20,14 @@ class Mixer:
     def __init__(self, normals: Tensor, distances: Tensor) -> None:
         self._distances = distances.clamp(min=1e-200)
         seen = normals / self._distances[:, None]  # each face is seen·y ≤ 1
-        self._seen = (seen / seen.norm(dim=1).median()).float()
+        self._columns = (seen / seen.norm(dim=1).median()).float().T.contiguous()
 
     def shares(self, aims: Tensor) -> Tensor:
         """Move a probe until the faces that it leans on add up to the aim."""
         units = normalize(aims, eps=1e-300).float()
         probe, rate = SHARPNESS * units, 1.2 * units.shape[1]
         for _ in range(STEPS):
-            shares = torch.softmax(probe @ self._seen.T, dim=1)
-            normal = shares @ self._seen
+            shares = torch.softmax(probe @ self._columns, dim=1)
+            normal = (self._columns @ shares.T).T  # several times quicker this way round
             probe -= rate * (normal - (normal * units).sum(1, keepdim=True) * units)
         return shares * (self._distances.median() / self._distances).float()
