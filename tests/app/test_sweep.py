@@ -23,7 +23,11 @@ def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, reque
     points = [(float(row["lam"]), float(row["S"])) for row in rows]
     assert points == [(10, 0.5), (10, 4), (100, 0.5), (100, 4)]
     assert float(rows[0]["screening_rate"]) > float(rows[1]["screening_rate"])
-    serial = run(tmp_path, "rule=sphere", "S=0.5", "lam=100", f"output_dir={tmp_path}/serial")
-    assert float(rows[2]["screening_rate"]) == serial["screening_rate"]
+    for row, (lam, S) in zip(rows, points, strict=True):
+        serial = run(tmp_path, "rule=sphere", f"S={S}", f"lam={lam}", f"output_dir={tmp_path}/one")
+        assert float(row["screening_rate"]) == serial["screening_rate"]
+        verdicts = (tmp_path / "out" / row["folder"], tmp_path / "one")
+        spread, alone = ([r["removable"] for r in read_csv(f / "samples.csv")] for f in verdicts)
+        assert spread == alone
     assert (tmp_path / "out" / "sweep.png").read_bytes().startswith(b"\x89PNG")
     assert "screening_rate" in result.stdout

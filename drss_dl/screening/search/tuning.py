@@ -69,7 +69,8 @@ def missing_curvature(matrix: Tensor, lam: float) -> tuple[Tensor, Tensor]:
     """The axes along which Q falls short of its floor, and by how much."""
     values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
     missing = FLOOR * lam - values + 1e-12 * values.abs().max()
-    return vectors.T[missing > 0], missing[missing > 0]
+    count = int((missing > 0).sum())  # the least eigenvalues come first
+    return vectors.T[:count].contiguous(), missing[:count]
 
 
 def chords(premises: Premises, bound: Bound, extent: Extent) -> Axes:
