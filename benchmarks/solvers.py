@@ -28,6 +28,10 @@ def wide_pairs(setting: Setting) -> Iterator[Pair]:
     for name, lam in (("airplane automobile", 1), ("cat dog", 1), ("cat dog", 0.1)):
         X, y = load_set(f"wide {name}", setting.data)
         yield from compare(f"one solve, wide {name}, λ = {lam}", X, y, lam, None, setting, 3)
+    for step, width in ((1, 128), (2, 512), (6, 2048)):
+        part = X[::step, :width] / np.linalg.norm(X[:, :width], axis=1).mean()
+        work = f"one solve, {len(part):,} × {width:,} of those cats and dogs, λ = 1"
+        yield from compare(work, part, y[::step], 1, None, setting, 5)
 
 
 def compare(

@@ -50,7 +50,7 @@ def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -
     for part in batch_slices(count, 12 * n):
         some = problems.pick(part)
         point = start and Point(*(values.expand(count, -1)[part] for values in start))
-        if coordinate_ascent.suits(some):
+        if coordinate_ascent.suits(some.features):
             point, guess = coordinate_ascent.ascend(some, point, tol, max_iter), None
         elif point is None:
             point, size, guess = cold_start(some, max_iter)

@@ -11,7 +11,7 @@ from torch import Tensor
 from drss_dl.memory import batch_slices
 from drss_dl.svm.losses import Loss
 
-ROW_MAJOR_FROM = 256  # columns
+ROW_MAJOR_FROM = 128  # columns
 CACHE_BYTES = 2**19  # passes over so little stay in the processor's cache
 
 

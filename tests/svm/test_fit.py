@@ -1,3 +1,5 @@
+from unittest.mock import patch
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -161,13 +163,24 @@ def test_large_problems_converge_from_either_cheap_start(n, d, scale, loss):
     assert oracle.objective(beta_of(fit)[1], weights) == pytest.approx(lower_bound, rel=1e-8)
 
 
+@pytest.mark.parametrize(
+    ("n", "d", "sweeps"),
+    [(3500, 128, True), (250, 1024, True), (3500, 60, False), (99, 300, False)],
+)
+def test_coordinate_ascent_takes_the_wide_problems_that_repay_loading_it(n, d, sweeps):
+    X, y = blobs(n, d)
+    with patch.object(coordinate_ascent, "ascend", wraps=coordinate_ascent.ascend) as ascend:
+        assert fit_svm(X / d**0.5, y, 1).gap <= 1e-9
+    assert ascend.called == sweeps
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("passes", [600, 1])
 def test_coordinate_ascent_ends_where_the_block_ascent_does(loss, passes, monkeypatch):
     """With one pass it gives up, and hands its point over."""
     (X, y), weights = blobs(400, 300), np.arange(800).reshape(2, 400) % 3
     expected = fit_svm(X / 17, y, [0.1, 3], weights, loss, tol=1e-11)
-    monkeypatch.setattr(coordinate_ascent, "LEAST_SIZE", 0)
+    monkeypatch.setattr(coordinate_ascent, "LEAST_WORK", 0)
     monkeypatch.setattr(coordinate_ascent, "MAX_PASSES", passes)
     if passes > 1:
         monkeypatch.delattr("drss_dl.svm.block_ascent.maximise")
