@@ -47,14 +47,15 @@ def pairs(setting: Setting) -> Iterator[Pair]:
         load_set(name, setting.data)
         for name in ("cifar10", "wide airplane automobile", "wide cat dog")
     )
-    for work, (X, y), lam, shift in [
-        ("45 pairs, L2Ball(1.1)", ten, 10, L2Ball(1.1)),
-        ("45 pairs, each class × 0.8 to 1.25", ten, 10, GroupShift(ten[1], 0.8, 1.25)),
-        ("wide airplanes and automobiles, L2Ball(0.3)", easy, 1, L2Ball(0.3)),
-        ("wide cats and dogs, L2Ball(0.3)", hard, 1, L2Ball(0.3)),
+    for work, (X, y), lam, shift, n_jobs in [
+        ("45 pairs, L2Ball(1.1)", ten, 10, L2Ball(1.1), None),
+        ("the same, on every core", ten, 10, L2Ball(1.1), -1),
+        ("45 pairs, each class × 0.8 to 1.25", ten, 10, GroupShift(ten[1], 0.8, 1.25), None),
+        ("wide airplanes and automobiles, L2Ball(0.3)", easy, 1, L2Ball(0.3), None),
+        ("wide cats and dogs, L2Ball(0.3)", hard, 1, L2Ball(0.3), None),
     ]:
-        rows = torch.as_tensor(X, device=setting.device)
-        screen = partial(screen_samples, rows, y, lam, shift, multi_class="ovo", progress=False)
+        terms = torch.as_tensor(X, device=setting.device), y, lam, shift
+        screen = partial(screen_samples, *terms, multi_class="ovo", n_jobs=n_jobs, progress=False)
         ours, theirs = interleaved([screen, passes[0]], 1)
         peer = f"our backbone's pass over {len(X):,} images"
         yield Pair(work, peer, ours, theirs * len(X) / len(images))

@@ -14,7 +14,7 @@ from drss_dl.memory import batch_slices
 from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block import MOST_IN_BLOCK, maximise
 from drss_dl.svm.problem import Point, Problems, Solution
-from drss_dl.svm.starts import WIDE, Start, cold_start, shared_round
+from drss_dl.svm.starts import WIDE, Start, cold_start, shared_round, tied_guess
 
 TOLERANCE = 1e-9
 MAX_ITER = 2000
@@ -52,6 +52,9 @@ def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -
         point = start and Point(*(values.expand(count, -1)[part] for values in start))
         if coordinate_ascent.suits(some.features):
             point, guess = coordinate_ascent.ascend(some, point, tol, max_iter), None
+            if start is None and count == 1:
+                guess, on_margin = tied_guess(some, point)
+                size = max(size, on_margin)
         elif point is None:
             point, size, guess = cold_start(some, max_iter)
         first = guess and shared_round(some, guess, size, tol, max_iter)

@@ -11,6 +11,8 @@ from drss_dl.svm.pruning import INTAKE, pruned_start
 from drss_dl.svm.smoothing import smoothed_start
 
 WIDE = 128  # above this many columns, a step costs so much that blocks start small
+TIE = 1e-6
+MANY_TIES = 0.05  # of the samples on the margin
 
 
 class Start(NamedTuple):
@@ -40,6 +42,20 @@ def cold_start(problems: Problems, max_iter: int) -> tuple[Point, int, Solution 
     if d > WIDE and n > 2 * INTAKE:
         return pruned_start(problems, origin, max_iter), WIDE, None
     return origin, n, None
+
+
+def tied_guess(problems: Problems, point: Point) -> tuple[Solution | None, int]:
+    """A guess and a block's size, if repeated rows leave one problem's α far from unique.
+
+    Sweeps load one of the rows that tie. An interior-point round shares the load evenly, which
+    gives the closed-form rules a smaller radius.
+    """
+    on_margin = ((1 - problems.margins(point.beta)).abs() < TIE) & (problems.weights > 0)
+    at_bound = (point.dual == 0) | (point.dual == 1)
+    tied, count = torch.stack([(on_margin & at_bound).sum(), on_margin.sum()]).tolist()
+    if problems.loss.dual_curvature or tied <= MANY_TIES * count:
+        return None, 0
+    return problems.assess(point), count
 
 
 def shared_round(

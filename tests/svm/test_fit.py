@@ -174,6 +174,13 @@ def test_coordinate_ascent_takes_the_wide_problems_that_repay_loading_it(n, d, s
     assert ascend.called == sweeps
 
 
+def test_repeated_wide_rows_share_their_dual_variable():
+    X, y = blobs(400, 300)
+    dual = fit_svm(np.tile(X, (3, 1)) / 17, np.tile(y, 3), 1).dual.view(3, -1)
+    assert ((dual > 0.01) & (dual < 0.99)).sum() > 100
+    torch.testing.assert_close(dual[0], dual[1], rtol=0, atol=1e-4)
+
+
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("passes", [600, 1])
 def test_coordinate_ascent_ends_where_the_block_ascent_does(loss, passes, monkeypatch):
