@@ -92,7 +92,7 @@ def _shape(n: int, d: int, classes: int, setting: Setting) -> list[str]:
     y, spread = torch.arange(n) % classes, torch.arange(1, d + 1) ** -0.5
     X = torch.randn(n, d).add_(torch.randn(classes, d)[y]).mul_(spread / (1.4 * spread.norm()))
     X, rates = X.to(setting.device), []
-    fit_svm(X[:1200], y[:1200] % 2, 1)  # loads what is loaded on first use
+    fit_svm(X[:2000], y[:2000] % 2, 1)  # large enough to load the compiled solver, where it is used
 
     def certify() -> None:
         rates.append(screen_samples(X, y, 1, L2Ball(0.3), multi_class="ovo", advice=False).rate)
