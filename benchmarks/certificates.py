@@ -10,7 +10,9 @@ from functools import partial
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
+from typing import Any
 
+import numpy as np
 import torch
 
 from benchmarks.common import Pair, Setting, interleaved, load_set
@@ -19,6 +21,7 @@ from drss_dl.data.folders import image_folder
 from drss_dl.data.images import ImageFiles
 from drss_dl.encoders.backbone import Backbone
 from drss_dl.encoders.features import extract_features
+from drss_dl.shifts import Shift
 
 RELEASE = "68e520f"
 SAMPLED_IMAGES = 1024  # the pass takes the same time for each image, so it is timed on these
@@ -47,16 +50,18 @@ def pairs(setting: Setting) -> Iterator[Pair]:
         load_set(name, setting.data)
         for name in ("cifar10", "wide airplane automobile", "wide cat dog")
     )
-    for work, (X, y), lam, shift, n_jobs in [
-        ("45 pairs, L2Ball(1.1)", ten, 10, L2Ball(1.1), None),
-        ("the same, on every core", ten, 10, L2Ball(1.1), -1),
-        ("45 pairs, each class × 0.8 to 1.25", ten, 10, GroupShift(ten[1], 0.8, 1.25), None),
-        ("wide airplanes and automobiles, L2Ball(0.3)", easy, 1, L2Ball(0.3), None),
-        ("wide cats and dogs, L2Ball(0.3)", hard, 1, L2Ball(0.3), None),
-    ]:
+    rows: list[tuple[str, tuple[np.ndarray, np.ndarray], float, Shift, dict[str, Any]]] = [
+        ("45 pairs, L2Ball(1.1)", ten, 10, L2Ball(1.1), {}),
+        ("the same, on every core", ten, 10, L2Ball(1.1), {"n_jobs": -1}),
+        ("45 pairs, each class × 0.8 to 1.25", ten, 10, GroupShift(ten[1], 0.8, 1.25), {}),
+        ("wide airplanes and automobiles, L2Ball(0.3)", easy, 1, L2Ball(0.3), {}),
+        ("wide cats and dogs, L2Ball(0.3)", hard, 1, L2Ball(0.3), {}),
+        ("the same, without advice", hard, 1, L2Ball(0.3), {"advice": False}),
+    ]
+    for work, (X, y), lam, shift, options in rows:
         terms = torch.as_tensor(X, device=setting.device), y, lam, shift
-        screen = partial(screen_samples, *terms, multi_class="ovo", n_jobs=n_jobs, progress=False)
-        ours, theirs = interleaved([screen, passes[0]], 1)
+        screen = partial(screen_samples, *terms, multi_class="ovo", progress=False, **options)
+        ours, theirs = interleaved([passes[0], screen], 2, turns=(2, 1))[::-1]
         peer = f"our backbone's pass over {len(X):,} images"
         yield Pair(work, peer, ours, theirs * len(X) / len(images))
     yield small_pair()

@@ -119,7 +119,9 @@ def _search(
 
 def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:
     """The paper's verdicts, the verdicts of `rule` so far, and the critical radii."""
-    by_paper = paper_rule(anchor)
+    # The paper's radius exceeds this one, which often spares its eigendecomposition.
+    within_reach = anchor.norms * (0.99 * anchor.image.radius / anchor.lam) < anchor.spare
+    by_paper = paper_rule(anchor) if within_reach.any() else within_reach
     yardstick = anchor.shift.yardstick()
     measured = anchor if yardstick is anchor.shift else replace(anchor, shift=yardstick)
     if rule == "paper":

@@ -4,8 +4,9 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drss_dl import L2Ball, screen_samples
-from tests.datasets import LOSSES, blobs, shared_set
+from drss_dl import L2Ball, Screener, screen_samples
+from drss_dl.screening.proof.paper import paper_rule
+from tests.datasets import LOSSES, SHIFTS, blobs, shared_set
 from tests.oracle import assert_safe
 
 
@@ -46,6 +47,18 @@ def test_the_sphere_rule_beats_the_papers_and_both_are_safe(loss):
     assert sphere.paper_rate == paper.rate
     assert sphere.removable[paper.removable].all()
     assert_safe(sphere, X, y)
+
+
+@pytest.mark.parametrize("shift", SHIFTS)
+def test_the_papers_rule_is_skipped_only_where_it_would_remove_nothing(shift):
+    X, y = blobs(200)
+    screener, counts = Screener(X, y, 10), []
+    for size in np.geomspace(1e-3, 3, 40):
+        (anchor,) = screener.anchors(SHIFTS[shift](size, y))
+        expected = paper_rule(anchor)
+        assert torch.equal(screener.certify(anchor.shift, "paper").removable, expected)
+        counts.append(expected.sum())
+    assert counts[0] > counts[-1] == 0
 
 
 def test_critical_radii_predict_the_mask_at_other_radii():
