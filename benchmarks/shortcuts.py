@@ -10,6 +10,7 @@ from benchmarks.common import Pair, Setting, interleaved, load_set, synthetic
 from drss_dl import L2Ball, Screener, fit_svm, keep, refit, screen_samples
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.paper import paper_rule
+from drss_dl.spectrum import eigh
 
 
 def pairs(setting: Setting) -> Iterator[Pair]:
@@ -33,7 +34,7 @@ def by_eigendecomposition(anchor: Anchor) -> Tensor:
     """The rule as the paper computes it: the gap is δᵀHδ/2 + b·δ + c, maximised on H's axes."""
     Z, lam, size = anchor.scaled_rows, anchor.lam, anchor.shift.radius
     mismatch = anchor.loss.gap(1 - anchor.margins, anchor.dual)
-    eigenvalues, axes = torch.linalg.eigh(Z @ Z.T / lam)
+    eigenvalues, axes = eigh(Z @ Z.T / lam)
     along = ((mismatch + Z @ anchor.residual / lam) @ axes).square()
     below_top = eigenvalues[-1] - eigenvalues
     low, high = along.new_zeros(()), along.sum().sqrt() / size

@@ -9,6 +9,7 @@ from torch import Tensor
 from drss_dl.inputs import check_number
 from drss_dl.rounding import TINY, WEIGHT_SLACK, rounding
 from drss_dl.shifts.base import Image, Relaxation, Shift, Terms, chord, ellipsoid_image
+from drss_dl.spectrum import eigh
 
 
 @dataclass(frozen=True)
@@ -164,7 +165,7 @@ class L1Ball(Ball):
 def _spectrum(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:
     """The eigenvalues h of rows rowsᵀ that may be non-zero, and h·(eigenvector·vector)²."""
     if len(rows) > rows.shape[1]:
-        eigenvalues, vectors = torch.linalg.eigh(rows.T @ rows)
+        eigenvalues, vectors = eigh(rows.T @ rows)
         return eigenvalues, (vector @ rows @ vectors).square()
-    eigenvalues, vectors = torch.linalg.eigh(rows @ rows.T)
+    eigenvalues, vectors = eigh(rows @ rows.T)
     return eigenvalues, eigenvalues.relu() * (vector @ vectors).square()

@@ -15,6 +15,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.objective import Objective
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts.base import Terms
+from drss_dl.spectrum import eigh
 from drss_dl.svm.losses import MAX_GAIN, Minorant
 
 
@@ -109,7 +110,7 @@ class Premises:
         constant = constant - rounding(k + d * d + len(extent)) * magnitude
         if not (matrix.sum() + tilt.sum() + constant).isfinite():
             return None
-        values, vectors = torch.linalg.eigh(matrix)
+        values, vectors = eigh(matrix)
         if not values[0] > 0:
             return None
         basis, kinked = vectors / (2 * values).sqrt(), terms.kink > 0

@@ -6,6 +6,7 @@ from torch import Tensor
 from drss_dl.screening.proof.absorption import Absorption, in_play
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.search.effort import Budget
+from drss_dl.spectrum import eigh
 
 MAX_STEPS = 600
 LEAST_STEPS = 20
@@ -106,5 +107,5 @@ def _left_singular(rows: Tensor, count: int) -> tuple[Tensor, Tensor]:
     for _ in range(POWER_STEPS):
         left = torch.linalg.qr(rows @ basis.T).Q.T
         basis = left @ rows
-    values, vectors = torch.linalg.eigh(basis @ basis.T)
+    values, vectors = eigh(basis @ basis.T)
     return values.flip(0)[:count].relu(), vectors.flip(1)[:, :count].T @ left

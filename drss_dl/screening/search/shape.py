@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.objective import Objective
+from drss_dl.spectrum import eigh
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.rows import Rows
 
@@ -37,7 +38,7 @@ def ellipsoid(objective: Objective, center: Tensor, depth: Tensor) -> tuple[Tens
         step = 1.5 * spread / len(center) ** 0.5 + 1e-30
         bend = loss.value(shortfall + step) + loss.value(shortfall - step)
         curvature = objective.weights * (bend - 2 * loss.value(shortfall)).relu() / step.square()
-        values, axes = torch.linalg.eigh(((rows.T * curvature) @ rows).nan_to_num(0, 0, 0))
+        values, axes = eigh(((rows.T * curvature) @ rows).nan_to_num(0, 0, 0))
         lengths = (2 * depth / (1 + values.relu())).sqrt()
         spread = (rows @ axes * lengths).norm(dim=1)
     return axes, lengths

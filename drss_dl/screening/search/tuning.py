@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.surrogate import Axes, Bound, Choices, Guess, Premises
+from drss_dl.spectrum import eigh
 
 FLOOR = 0.02  # the share of the penalty's curvature that is never given away
 SOFTENING_PASSES = 8
@@ -67,7 +68,7 @@ def loosened(premises: Premises, guess: Guess, choices: Choices, known: Tensor) 
 
 def missing_curvature(matrix: Tensor, lam: float) -> tuple[Tensor, Tensor]:
     """The axes along which Q falls short of its floor, and by how much."""
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0, 0, 0))
+    values, vectors = eigh(matrix.nan_to_num(0, 0, 0))
     missing = FLOOR * lam - values + 1e-12 * values.abs().max()
     count = int((missing > 0).sum())  # the least eigenvalues come first
     return vectors.T[:count].contiguous(), missing[:count]
