@@ -26,7 +26,8 @@ WIDENING = 1.04  # for each failed guess, or a few sides would fail in turn for 
 SETTLED = 0.06  # the growth under which a rehearsal has found its guess
 SAMPLED = 96  # searches from which the other sides are estimated
 NEGLIGIBLE = 0.002  # the share of the samples that is not worth another round
-CHEAP = 1e9  # multiply-adds for which a round is always worth its gain
+CHEAP = 1e9  # multiply-adds for which a round need only gain ...
+TRIFLING = 0.001  # ... this share of the wanted samples
 PATIENT = 0.03  # the share of the budget that a round may cost to get a second chance
 GENEROUS = 1.15  # on the estimate for a side that was not searched
 RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
@@ -166,7 +167,10 @@ class LevelSets:
         reach = last.usual[: len(self.spare)]
         gained = self._undecided() & (growth * reach < self.spare) & (self.spare <= reach)
         work = (done > 0 or self.slack == 1) * last.region.work_to_bound(len(last.binding))
-        worthwhile = growth < 0.7 or gained.sum() >= NEGLIGIBLE * len(reach) * (work > CHEAP)
+        least = int(TRIFLING * self.wanted.sum()) if done else 0
+        worthwhile = growth < 0.7 or gained.sum() >= (
+            NEGLIGIBLE * len(reach) if work > CHEAP else least
+        )
         shrinking = growth < 0.99 or done < (4 if self.slack == 1 else 1)
         return bool(worthwhile and shrinking and self.budget.left > work)
 
