@@ -50,16 +50,24 @@ class Outcome(NamedTuple):
     critical_radius: Tensor
     hopeful: Tensor  # the samples that were not seen to be needed under any covered weights
     exhausted: bool  # whether some search ran out of budget, or could not be afforded
+    closed_reach: float  # the widest radius at which the closed forms prove anything
 
 
 def screen_duels(
-    anchors: Anchors, rule: str, effort: float, n_jobs: int | None, progress: bool
+    anchors: Anchors,
+    rule: str,
+    effort: float,
+    n_jobs: int | None,
+    progress: bool,
+    closed_forms: bool = True,
 ) -> Outcome:
     n, members = len(anchors.nominal), [anchors.task.duel(i).members for i in range(len(anchors))]
     critical = torch.full_like(anchors.nominal, math.inf)
     hopeful, by_paper, proven, crowding = critical > 0, [], [], []
+    reach = 0.0
     for own, anchor in zip(members, anchors, strict=True):
-        paper, closed, radii = _closed_forms(anchor, rule)
+        paper, closed, radii = _closed_forms(anchor, rule) if closed_forms else _nothing(anchor)
+        reach = max(reach, radii.max().item())
         by_paper.append(paper)
         proven.append(closed)
         critical[own] = critical[own].minimum(radii)
@@ -97,7 +105,8 @@ def screen_duels(
     removable = in_every_problem(n, members, proven)
     just_beyond = math.nextafter(anchors.shift.radius, math.inf)
     critical = critical.maximum(removable.double() * just_beyond)
-    return Outcome(removable, in_every_problem(n, members, by_paper), critical, hopeful, exhausted)
+    paper = in_every_problem(n, members, by_paper)
+    return Outcome(removable, paper, critical, hopeful, exhausted, reach)
 
 
 def _waves(order: list[int]) -> Iterator[list[int]]:
@@ -131,3 +140,8 @@ def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:
         proven = by_paper | sphere.removable()
         scales = (sphere if measured is anchor else Sphere(measured)).critical_scales()
     return by_paper, proven, (scales * yardstick.radius).nan_to_num(0, posinf=math.inf)
+
+
+def _nothing(anchor: Anchor) -> tuple[Tensor, Tensor, Tensor]:
+    radii = torch.zeros_like(anchor.nominal)
+    return radii.bool(), radii.bool(), radii

@@ -109,11 +109,14 @@ class Screener:
         progress: bool = False,
     ) -> Certificate:
         terms = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs), progress
+        outcome = screen_duels(self.anchors(shift), *terms)
 
-        def screen(shift: Shift) -> Outcome:
-            return screen_duels(self.anchors(shift), *terms)
+        def screen(smaller: Shift) -> Outcome:
+            # Twice the reach, since a smaller shift may have another centre.
+            within_reach = smaller.radius <= 2 * outcome.closed_reach
+            return screen_duels(self.anchors(smaller), *terms, closed_forms=within_reach)
 
-        outcome, task, home = screen(shift), self.task, self.task.samples.send_home
+        task, home = self.task, self.task.samples.send_home
         margins = self.fit.margins[0].amin(0)
         outside = margins > 1 + CLEARANCE
         coef, intercept = task.coefficients(self.nominal, self.lam, self.fit)

@@ -162,6 +162,15 @@ def test_a_small_certificate_says_why_and_names_a_shift_that_does_better():
     assert "really does" in screen_samples(X, y, 1, GroupShift(y, 0, 2)).advice
 
 
+@pytest.mark.parametrize("shift", [L2Ball(4), Box(1, 2)], ids=repr)
+def test_advice_counts_what_only_the_closed_forms_prove(shift):
+    X, y = blobs(300)
+    advice = screen_samples(X, y, 10, shift, effort=0).advice
+    parts, share = re.search(r"1/(\d+) of this one: ([\d.]+)%", advice).groups()
+    smaller = screen_samples(X, y, 10, shift.scaled(1 / int(parts)), rule="sphere")
+    assert 100 * smaller.rate == pytest.approx(float(share), abs=0.05)
+
+
 @pytest.mark.shared
 @pytest.mark.parametrize("row", [row for row in ROWS + LARGE_ROWS if row.target], ids=str)
 def test_the_target_rates(row):

@@ -12,6 +12,7 @@ from drss_dl.memory import batch_slices
 from drss_dl.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.proposals import finite
+from drss_dl.shifts import Shift
 
 
 class Absorption(NamedTuple):
@@ -33,11 +34,13 @@ def in_play(anchor: Anchor, used: Tensor) -> Tensor:
 
 def absorption_rule(anchor: Anchor, proposal: Absorption) -> Tensor:
     """Which samples are proven to stay outside the margin."""
-    return greatest_fall(anchor, proposal) < anchor.spare
+    return greatest_fall(anchor, proposal, anchor.spare) < anchor.spare
 
 
-def greatest_fall(anchor: Anchor, proposal: Absorption) -> Tensor:
-    """A bound on how far each margin falls from the anchor's."""
+def greatest_fall(
+    anchor: Anchor, proposal: Absorption, limit: Tensor | float = torch.inf
+) -> Tensor:
+    """A bound on how far each margin falls from the anchor's. Above `limit` it may be infinite."""
     which, lam = in_play(anchor, proposal.used), anchor.lam
     if not applies(anchor) or not len(which):
         return torch.full_like(anchor.spare, torch.inf)
@@ -75,7 +78,18 @@ def greatest_fall(anchor: Anchor, proposal: Absorption) -> Tensor:
 
     moving = shift.max_quadratic(nominal, 2 * lam * slope, left, residual)
     radius = (moving.relu() / (2 * lam**2) + mismatch.relu() / lam).sqrt() + 2 * error / lam
+    spread, rise = anchor.norms * radius, anchor.rows @ residual / (2 * lam)
+    hopeful, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
+    drift[hopeful] = _drift(shift, nominal, left, anchor.rows[hopeful], allowance)
+    return (drift / (2 * lam) + spread) * (1 + allowance) - rise
+
+
+def _drift(shift: Shift, nominal: Tensor, left: Tensor, rows: Tensor, allowance: float) -> Tensor:
+    """A bound on |a·Rᵀδ′| for each row a."""
+    (v, d), norms = left.shape, rows.norm(dim=1)
+    if len(rows) <= 2 * d:  # so few cost less one by one than a factor of R does
+        parts = batch_slices(len(rows), 3 * v) or [slice(0)]
+        along = torch.cat([shift.support(nominal, rows[part] @ left.T) for part in parts])
+        return along + allowance * shift.support(nominal, left.norm(dim=1)) * norms
     factor = shift.image(nominal, left).factor
-    drift = (anchor.rows @ factor.T).norm(dim=1) + allowance * factor.norm() * anchor.norms
-    fall = (drift / (2 * lam) + anchor.norms * radius) * (1 + allowance)
-    return fall - anchor.rows @ residual / (2 * lam)
+    return (rows @ factor.T).norm(dim=1) + allowance * factor.norm() * norms

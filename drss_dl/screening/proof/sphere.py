@@ -59,7 +59,11 @@ class Sphere:
 
     @cached_property
     def _row_drift(self) -> Tensor:
-        return self._drift(self.anchor.rows)
+        """Infinite for the samples that even a drift of zero could not remove."""
+        rows = self.anchor.rows
+        hopeful = self.anchor.spare + rows @ self.offset > 0
+        drift = torch.full_like(self.anchor.spare, torch.inf)
+        return drift.masked_scatter(hopeful, self._drift(rows[hopeful]))
 
 
 def critical_scales(

@@ -3,7 +3,13 @@
 import pytest
 import torch
 
-from drss_dl.screening.proof.absorption import Absorption, absorption_rule, greatest_fall, in_play
+from drss_dl.screening.proof.absorption import (
+    Absorption,
+    _drift,
+    absorption_rule,
+    greatest_fall,
+    in_play,
+)
 from tests.screening.proof.cases import assert_at_most, cases
 
 SOLID = ["l2", "l1", "box"]
@@ -43,6 +49,35 @@ def test_gains_and_masses_that_claim_too_much_are_cut_down(stray):
         assert (case.optima @ anchor.rows.T)[:, removable].gt(1).all()
         removed += removable.sum()
     assert removed > 10 or stray < 0
+
+
+@pytest.mark.parametrize("kind", SOLID)
+def test_few_and_many_rows_get_a_bound_that_the_worst_weights_respect(kind):
+    """Few rows are bounded one by one, which is exact, and many through one factor."""
+    for case in cases([kind], ["hinge"], [0]):
+        shift, nominal = case.anchor.shift, case.anchor.nominal
+        left, rows = case.draw(len(nominal), 3), case.draw(20, 3)
+        worst = shift.worst(nominal, rows @ left.T) - shift.center(nominal)
+        reached = (worst @ left * rows).sum(1)
+        few, many = (_drift(shift, nominal, left, rows[:count], 0) for count in (4, 20))
+        assert_at_most(reached, many)
+        torch.testing.assert_close(few, shift.support(nominal, rows[:4] @ left.T))
+        assert_at_most(reached[:4], few)
+        assert _drift(shift, nominal, left, rows[:0], 0).shape == (0,)
+
+
+def test_a_limit_spares_only_the_bounds_that_would_exceed_it():
+    spared = 0
+    for case in cases(["l2"], ["hinge"]):
+        anchor, n = case.anchor, len(case.anchor.rows)
+        zeros = torch.zeros(n, 1)
+        proposal = Absorption(torch.ones(n), anchor.center * anchor.dual, zeros, zeros.T)
+        whole = greatest_fall(anchor, proposal)
+        torch.testing.assert_close(greatest_fall(anchor, proposal, whole + 1e-9), whole)
+        limited = greatest_fall(anchor, proposal, anchor.spare)
+        assert (limited < anchor.spare).equal(whole < anchor.spare)
+        spared += limited.isinf().sum()
+    assert spared > 10
 
 
 def test_it_proves_nothing_where_its_proof_does_not_apply():
