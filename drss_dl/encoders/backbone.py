@@ -1,6 +1,7 @@
 """Frozen feature extractors: a torchvision or timm network without its last layer, or pixels."""
 
 import hashlib
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from pathlib import Path
@@ -101,6 +102,12 @@ class Backbone:
     def _network(self) -> nn.Module:
         if self.name == PIXELS:
             return nn.Flatten()
+        if self.precision == "bf16" and self.device.type == "cpu" and not cpu_has_bf16():
+            warnings.warn(
+                "torch has no fast bf16 kernels for this processor, so backbone.precision=bf16 "
+                "can be many times slower than fp32.",
+                stacklevel=2,
+            )
         with torch.random.fork_rng(devices=[]):  # the random initial weights are all replaced
             network = load_network(self.name, self.weights, self.preprocessing.transform_input)
             probe = torch.randn(1, 3, self.image_size, self.image_size, device=CPU)
@@ -111,6 +118,12 @@ class Backbone:
                 f"{self.name} cannot take dataset.image_size={self.image_size}: {error}"
             ) from None
         return network.to(self.device, PRECISIONS[self.precision])
+
+
+def cpu_has_bf16() -> bool:
+    """Whether oneDNN takes bf16 here. Without it, torch falls back on reference loops."""
+    built: bool = torch.backends.mkldnn.is_available()
+    return built and torch.ops.mkldnn._is_mkldnn_bf16_supported()
 
 
 def first_preprocessing(name: str, downloaded: bool) -> Preprocessing:

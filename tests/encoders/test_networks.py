@@ -8,7 +8,7 @@ import torch
 import torchvision
 from PIL import Image
 
-from drss_dl.encoders.backbone import Backbone, first_preprocessing
+from drss_dl.encoders.backbone import Backbone, cpu_has_bf16, first_preprocessing
 from drss_dl.encoders.encoder import Encoder
 
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (20, 20, 3), dtype=np.uint8))
@@ -76,3 +76,17 @@ def test_the_device_and_the_precision_are_in_the_cache_key():
     assert len({backbone.cache_key for backbone in backbones}) == 3
     exact, rough = backbones[0]([IMAGE]), backbones[2]([IMAGE])
     assert 0 < (exact - rough).abs().max() < 0.02
+
+
+@pytest.mark.parametrize(
+    ("precision", "fast", "warned"), [("bf16", False, 1), ("bf16", True, 0), ("fp32", False, 0)]
+)
+def test_bf16_warns_once_on_a_processor_that_lacks_it(
+    tmp_path, monkeypatch, recwarn, precision, fast, warned
+):
+    assert isinstance(cpu_has_bf16(), bool)
+    monkeypatch.setattr("drss_dl.encoders.backbone.cpu_has_bf16", lambda: fast)
+    torch.save(torchvision.models.resnet18().state_dict(), tmp_path / "weights")
+    backbone = Backbone("resnet18", tmp_path / "weights", 32, precision=precision)
+    assert backbone([IMAGE]).equal(backbone([IMAGE]))
+    assert sum("slower than fp32" in str(each.message) for each in recwarn) == warned
