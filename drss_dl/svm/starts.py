@@ -47,15 +47,25 @@ def cold_start(problems: Problems, max_iter: int) -> tuple[Point, int, Solution 
 def tied_guess(problems: Problems, point: Point) -> tuple[Solution | None, int]:
     """A guess and a block's size, if repeated rows leave one problem's α far from unique.
 
-    Sweeps load one of the rows that tie. An interior-point round shares the load evenly, which
+    Sweeps load the rows that tie unevenly. An interior-point round shares the load evenly, which
     gives the closed-form rules a smaller radius.
     """
+    if problems.loss.dual_curvature:
+        return None, 0
     on_margin = ((1 - problems.margins(point.beta)).abs() < TIE) & (problems.weights > 0)
-    at_bound = (point.dual == 0) | (point.dual == 1)
-    tied, count = torch.stack([(on_margin & at_bound).sum(), on_margin.sum()]).tolist()
-    if problems.loss.dual_curvature or tied <= MANY_TIES * count:
+    idle = on_margin & ((point.dual == 0) | (point.dual == 1))
+    repeats = _repeats(problems.features[on_margin[0]])
+    tied, count = torch.stack([idle.sum().maximum(repeats), on_margin.sum()]).tolist()
+    if tied <= MANY_TIES * count:
         return None, 0
     return problems.assess(point), count
+
+
+def _repeats(rows: Tensor) -> Tensor:
+    """About how many rows copy another, going by where they fall along one arbitrary line."""
+    direction = torch.arange(1, rows.shape[1] + 1).to(rows).sin()
+    places = (rows @ direction).sort().values
+    return torch.isclose(places[1:], places[:-1], rtol=1e-12, atol=0).sum()
 
 
 def shared_round(

@@ -174,11 +174,18 @@ def test_coordinate_ascent_takes_the_wide_problems_that_repay_loading_it(n, d, s
     assert ascend.called == sweeps
 
 
-def test_repeated_wide_rows_share_their_dual_variable():
-    X, y = blobs(400, 300)
+@pytest.mark.parametrize("seed", range(6))
+def test_repeated_wide_rows_share_their_dual_variable(seed):
+    X, y = blobs(400, 300, seed)
     dual = fit_svm(np.tile(X, (3, 1)) / 17, np.tile(y, 3), 1).dual.view(3, -1)
     assert ((dual > 0.01) & (dual < 0.99)).sum() > 100
-    torch.testing.assert_close(dual[0], dual[1], rtol=0, atol=1e-4)
+    torch.testing.assert_close(dual[1:], dual[:-1], rtol=0, atol=1e-4)
+
+
+def test_distinct_wide_rows_need_no_round_to_share_their_dual_variable(monkeypatch):
+    X, y = blobs(1200, 300)
+    monkeypatch.delattr("drss_dl.svm.block_ascent.shared_round")
+    assert fit_svm(X / np.linalg.norm(X, axis=1, keepdims=True), y, 1).gap <= 1e-9
 
 
 @pytest.mark.parametrize("loss", LOSSES)
