@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from benchmarks.rates import LARGE_ROWS, ROWS, load_row
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, Screener, audit, fit_svm, screen_samples
 from drss_dl.screening.search import level_set
-from tests.datasets import LOSSES, SHARED, SHIFTS, awkward_problems, blobs
+from tests.datasets import LOSSES, SHARED, SHIFTS, awkward_problems, blobs, shared_set
 from tests.oracle import assert_safe, beta_of, signed_rows
 
 
@@ -169,6 +169,14 @@ def test_advice_counts_what_only_the_closed_forms_prove(shift):
     parts, share = re.search(r"1/(\d+) of this one: ([\d.]+)%", advice).groups()
     smaller = screen_samples(X, y, 10, shift.scaled(1 / int(parts)), rule="sphere")
     assert 100 * smaller.rate == pytest.approx(float(share), abs=0.05)
+
+
+@pytest.mark.shared
+def test_an_id_column_that_dwarfs_the_others_is_screened_safely():
+    X, y = shared_set("breast-cancer")
+    certificate = screen_samples(X, y, 683, L2Ball(0.3), advice=False)
+    assert certificate.rate > 0.6
+    assert_safe(certificate, X, y)
 
 
 @pytest.mark.shared
