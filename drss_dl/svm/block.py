@@ -11,6 +11,8 @@ from drss_dl.svm.rows import Rows
 MOST_IN_BLOCK = 0.75  # of the samples: a larger block may as well hold them all
 STEPS_PER_BLOCK = 150
 BLIND_STEPS = 4  # with one more for a tight gap: no block is done sooner, so none is checked
+OPENING = 40  # steps in which a wide gap may still grow, on the way to a feasible point
+CYCLING = 4  # steps in a row that gain nothing, after which all further steps are cautious
 PATIENCE = 12  # steps without a better gap, after which rounding is taken to be the obstacle
 
 
@@ -71,11 +73,11 @@ def converge(
     loss, weights, lam = method.loss, method.weights, method.lam
     best = Point(method.beta, method.dual)
     best_gap = torch.full_like(settled_loss, torch.inf)
-    record, stalled, steps = torch.inf, 0, 0
+    record, stalled, idle, steps = torch.inf, 0, 0, 0
     blind = min(BLIND_STEPS + (tol < 1e-6), max_steps)
     residual = method.residual()
     while steps < max_steps and record > goal and stalled < (2 if record < tol / 4 else PATIENCE):
-        method.step(residual)
+        method.step(residual, cautious=idle >= CYCLING)
         steps += 1
         residual = method.residual()
         if steps < blind:
@@ -88,5 +90,7 @@ def converge(
         scale = objective_value(loss, weights, lam, method.beta, method.shortfall) + settled_loss
         worst = (best_gap / (scale + 1e-300)).nan_to_num(0).max().item()
         stalled = 0 if worst < 0.9 * record or worst > 1e-3 else stalled + 1
+        gained = worst < 0.9 * record or (worst > 0.1 and steps < OPENING)
+        idle = 0 if gained and idle < CYCLING else idle + 1
         record = worst
     return best, steps

@@ -15,6 +15,7 @@ from drss_dl.svm.rows import Rows
 
 TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
 DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
+CAUTIOUS_CENTERING = 0.1, 0.5  # the range of the share of the barrier that such a step aims at
 SPREAD = 0.3  # the first prices, over the mean shortfall
 
 
@@ -59,8 +60,12 @@ class InteriorPoint:
         pull = self.rows.combine(self.weights * self._room[0]).add_(self.tilt)
         return pull.addcmul_(self.lam, self.beta, value=-1)
 
-    def step(self, residual: Tensor) -> None:
-        """Take one step, given the current `residual()`."""
+    def step(self, residual: Tensor, cautious: bool = False) -> None:
+        """Take one step, given the current `residual()`.
+
+        Mehrotra's step may raise the barrier, and so go round in a cycle. A cautious step is
+        slower, but cannot: it has no second-order term, and stops where the barrier is least.
+        """
         room, prices = self._room, self._prices
         stiffness = (prices / room).sum(0).add_(self._least_stiffness)
         pull = torch.addcmul(self.shortfall, self._kappa, room[0], value=-1)
@@ -74,13 +79,19 @@ class InteriorPoint:
         barrier = _total(shared).clamp_(min=TINY)
         bend = _total(shared.mul_(second_order)).div_(barrier)
         left = torch.addcmul(self._one, length, torch.addcmul(self._one, length, bend), value=-1)
-        target = second_order.addcdiv_(left.clamp_(0, 1).pow_(3).mul_(barrier), products)
+        centering = left.clamp_(0, 1).pow_(3)
+        if cautious:
+            second_order, centering = second_order.zero_(), centering.clamp_(*CAUTIOUS_CENTERING)
+        target = second_order.addcdiv_(centering * barrier, products)
 
         beta_step, dual_step = solve((target * prices).mul_(self._sides).sum(0).add_(pull))
         rate = signed_inverse.mul_(dual_step)
         price_rate = target.sub_(rate).sub_(self._one)
         steepest = _largest(torch.minimum(rate, price_rate).neg_()).clamp_(min=TO_BOUNDARY)
         length = self._to_boundary / steepest
+        if cautious:
+            rise = _total(products * self._shares * rate * price_rate).clamp_(min=TINY)
+            length = length.minimum((1 - centering) * barrier / (2 * rise))
 
         self._room = torch.addcmul(room, rate.mul_(length), room)
         self._prices = torch.addcmul(prices, price_rate.mul_(length), prices)

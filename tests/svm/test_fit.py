@@ -201,3 +201,13 @@ def test_coordinate_ascent_ends_where_the_block_ascent_does(loss, passes, monkey
     for start in (None, fit_svm(X / 17, y, 1, loss=loss)):
         found = fit_svm(X / 17, y, [0.1, 3], weights, loss, warm_start=start, tol=1e-11)
         torch.testing.assert_close(found.coef, expected.coef, atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize(("seed", "loss"), [(677, "hinge"), (783, "squared_hinge")])
+def test_weights_on_which_mehrotras_step_goes_round_in_a_cycle(seed, loss):
+    random, y = np.random.default_rng(seed), np.arange(30) % 2
+    X = random.normal(size=(30, 4))
+    X[:, 0] += 4 * (2 * y - 1)
+    weights = 10 ** random.uniform(-2, 3, 30)
+    expected = Oracle(X, y, 0.3, loss).solve(weights)
+    np.testing.assert_allclose(beta_of(fit_svm(X, y, 0.3, weights, loss=loss)), expected, atol=1e-5)
