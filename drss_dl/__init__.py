@@ -4,7 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from drss_dl.deep.screen import screen_model
 from drss_dl.deep.voting import VotingLayer
-from drss_dl.errors import ConvergenceWarning, InputError, StaleCertificateWarning
+from drss_dl.errors import (
+    ConvergenceWarning,
+    CorruptFileError,
+    InputError,
+    StaleCertificateWarning,
+    UnprovenRefitError,
+)
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model, load_model
@@ -13,7 +19,7 @@ from drss_dl.screening.audit import AuditReport, audit
 from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples
-from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball
+from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, Shift
 from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
 from drss_dl.svm.kernels import Kernel
 
@@ -26,6 +32,7 @@ __all__ = [
     "Box",
     "Certificate",
     "ConvergenceWarning",
+    "CorruptFileError",
     "DRSSCallback",
     "DRSSClassifier",
     "FeatureCertificate",
@@ -39,7 +46,9 @@ __all__ = [
     "Model",
     "SVMFit",
     "Screener",
+    "Shift",
     "StaleCertificateWarning",
+    "UnprovenRefitError",
     "VotingLayer",
     "audit",
     "fit_l1_svm",

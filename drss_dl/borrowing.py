@@ -4,11 +4,12 @@ import random
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
+
+from drss_dl.precision import full_precision, without_mixed_precision
 
 
 @contextmanager
@@ -57,38 +58,14 @@ def evaluating(model: nn.Module) -> Iterator[None]:
 
 
 @contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """No autocast and no TF32, whose errors would depend on the batch and the hardware."""
-    backends: Any = torch.backends
-    with ExitStack() as stack:
-        stack.enter_context(torch.autocast(device.type, enabled=False))
-        try:
-            matmul, convolution = torch.get_float32_matmul_precision(), backends.cudnn.allow_tf32
-        except (
-            RuntimeError
-        ):  # the user has set the newer switches, which cannot be mixed with these
-            for switch in (
-                backends.cuda.matmul,
-                backends.cudnn.conv,
-                backends.cudnn.rnn,
-                backends.mkldnn.matmul,
-            ):
-                stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
-                switch.fp32_precision = "ieee"
-        else:
-            if matmul != "highest":
-                stack.callback(torch.set_float32_matmul_precision, matmul)
-                torch.set_float32_matmul_precision("highest")
-            stack.callback(setattr, backends.cudnn, "allow_tf32", convolution)
-            backends.cudnn.allow_tf32 = False
-        yield
-
-
-@contextmanager
 def borrowed(model: nn.Module, device: torch.device, seed: int) -> Iterator[None]:
-    """All of the above, with no gradients. Compiled code runs eagerly, so that hooks fire."""
+    """All of the above, in full precision, with no gradients.
+
+    Compiled code runs eagerly, so that hooks fire.
+    """
     with ExitStack() as stack:
         if "torch._dynamo" in sys.modules:  # or nothing can have been compiled
             stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(without_mixed_precision(model))
         with seeded(seed, device), full_precision(device), torch.no_grad(), evaluating(model):
             yield

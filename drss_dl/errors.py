@@ -8,6 +8,14 @@ class InputError(ValueError):
     """The data, a file or a setting cannot be used. The message names the cause."""
 
 
+class CorruptFileError(InputError):
+    """A file that drss-dl wrote has been cut short or changed."""
+
+
+class UnprovenRefitError(InputError):
+    """A refit cannot be proven to give the model that the full data would give."""
+
+
 class ConvergenceWarning(UserWarning):
     """A solver stopped above the duality gap that was asked for."""
 

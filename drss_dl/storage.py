@@ -1,5 +1,6 @@
 """Files that appear whole or not at all, and a versioned tensor format with no pickle."""
 
+import errno
 import hashlib
 import json
 import os
@@ -15,9 +16,10 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 from torch import Tensor
 
-from drss_dl.errors import InputError
+from drss_dl.errors import CorruptFileError, InputError
 
 PathLike = str | os.PathLike[str]
+OUR_FORMATS: set[str] = set()
 SPARSE = (":shape", ":places", ":values")
 
 
@@ -25,15 +27,48 @@ SPARSE = (":shape", ":places", ":values")
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block has succeeded."""
     target = Path(path).expanduser()
-    target.parent.mkdir(parents=True, exist_ok=True)
+    make_folder(target.parent)
     partial = target.with_name(f".{target.name}.{uuid.uuid4().hex}.partial")
     try:
         yield partial
-        with partial.open("rb+") as file:
-            os.fsync(file.fileno())
+        sync(partial)
         partial.replace(target)
+        sync(target.parent)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def sync(path: Path) -> None:
+    """Wait until a file's bytes, or a folder's list of names, are on the disk."""
+    is_folder = path.is_dir()
+    if is_folder and os.name == "nt":  # which cannot open a folder
+        return
+    writable = not is_folder and os.access(path, os.W_OK)  # some systems sync only then
+    descriptor = os.open(path, os.O_RDWR if writable else os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if not (is_folder and error.errno in (errno.EINVAL, errno.ENOTSUP)):  # some network drives
+            raise
+    finally:
+        os.close(descriptor)
+
+
+def sync_tree(folder: Path) -> None:
+    for path in [*folder.rglob("*"), folder]:
+        sync(path)
+
+
+def make_folder(folder: Path) -> None:
+    missing = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    for path in missing:
+        sync(path.parent)
+
+
+def files_below(folder: Path) -> list[str]:
+    paths = (path for path in folder.rglob("*") if path.is_file())
+    return sorted(path.relative_to(folder).as_posix() for path in paths)
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -43,6 +78,39 @@ def write_text(path: PathLike, text: str) -> None:
 
 def write_json(path: PathLike, content: Any) -> None:
     write_text(path, json.dumps(content, indent=2, allow_nan=False) + "\n")
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    """One of our own files, which all hold an object."""
+    try:
+        content = json.loads(path.read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise CorruptFileError(f"{path} is truncated or damaged ({error}).") from None
+    if not isinstance(content, dict):
+        raise CorruptFileError(f"{path} is damaged: it holds no JSON object.")
+    return content
+
+
+def require_known_version(path: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} has format version {version}, from a newer drss-dl. "
+            f"This one reads up to version {newest}: upgrade it."
+        )
+
+
+def format_name(path: Path) -> str:
+    """What a safetensors file says that it is, or nothing if it cannot be read."""
+    try:
+        with safe_open(path, framework="pt", device="cpu") as file:
+            return str((file.metadata() or {}).get("format", "another program's"))
+    except (SafetensorError, OSError):
+        return ""
+
+
+def digest_file(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def digest_tensors(tensors: Mapping[str, Tensor], text: str = "") -> str:
@@ -62,6 +130,9 @@ class FileFormat:
     name: str
     version: int
 
+    def __post_init__(self) -> None:
+        OUR_FORMATS.add(f"drss-dl {self.name}")
+
     def write(self, path: PathLike, tensors: Mapping[str, Tensor], fields: Any) -> None:
         stored = {
             name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()
@@ -79,11 +150,7 @@ class FileFormat:
 
     def recognises(self, path: PathLike) -> bool:
         """Whether the file says that it has this format."""
-        try:
-            with safe_open(Path(path).expanduser(), framework="pt", device="cpu") as file:
-                return bool((file.metadata() or {}).get("format") == f"drss-dl {self.name}")
-        except (SafetensorError, OSError):
-            return False
+        return format_name(Path(path).expanduser()) == f"drss-dl {self.name}"
 
     def read(self, path: PathLike) -> tuple[dict[str, Tensor], Any]:
         source = Path(path).expanduser()
@@ -94,22 +161,23 @@ class FileFormat:
                 header = file.metadata() or {}
                 with torch.device("cpu"):
                     tensors = {name: file.get_tensor(name).clone() for name in list(file.keys())}
-        except SafetensorError as error:
-            raise InputError(
+        except (SafetensorError, RuntimeError, ValueError) as error:
+            raise CorruptFileError(
                 f"{source} is truncated, damaged or not a {self.name} file ({error})."
             ) from None
         if header.get("format") != f"drss-dl {self.name}":
             found = header.get("format", "another program's")
-            raise InputError(f"{source} is not a {self.name} file: its format is {found}.")
-        version = header.get("version", "")
-        if version.isdecimal() and int(version) > self.version:
-            raise InputError(
-                f"{source} has format version {version}, from a newer drss-dl. "
-                f"This one reads up to version {self.version}: upgrade it."
+            # Only a known name shows that the header is whole, and the file merely the wrong one.
+            foreign = found in OUR_FORMATS or not {"fields", "sha256"} & set(header)
+            raise (InputError if foreign else CorruptFileError)(
+                f"{source} is not a {self.name} file: its format is {found}."
             )
+        version = header.get("version", "")
+        if version.isdecimal():
+            require_known_version(source, int(version), self.version)
         text = header.get("fields", "")
         if not version.isdecimal() or header.get("sha256") != digest_tensors(tensors, text):
-            raise InputError(f"{source} is damaged: its contents do not match its checksum.")
+            raise CorruptFileError(f"{source} is damaged: its contents do not match its checksum.")
         return _dense_forms(tensors), json.loads(text)
 
 

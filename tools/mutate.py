@@ -35,6 +35,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
+    f"{TESTS}/test_assurance.py": ["accuracy", "assurance"],
     f"{TESTS}/test_intake.py": ["proposals", "verdict"],
 }
 SHIFT_BOUNDS = {

@@ -1,10 +1,8 @@
 """The `export` command: a copy of the data without the samples that can go."""
 
-import json
 import shutil
-import tempfile
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,18 +11,21 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl.app.jobs import run_job
 from drss_dl.app.loaded import files_digest
-from drss_dl.app.outputs import SUMMARY
 from drss_dl.app.settings import as_path
 from drss_dl.data.reduce import reduced
 from drss_dl.data.splits import split_by_class
 from drss_dl.data.table import Layout
 from drss_dl.data.tables import read_labels, read_table
-from drss_dl.errors import InputError
+from drss_dl.errors import CorruptFileError, InputError
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
-from drss_dl.keeping.results import KEPT_SET
+from drss_dl.runs.draft import drafted, require_free
+from drss_dl.runs.folder import RunFolder, kept_set_path
+from drss_dl.runs.names import SUMMARY
 from drss_dl.screening.certificate import HAZARD
+from drss_dl.storage import read_json
 
 Source = dict[str, Any]
+SOURCE_KEYS = ("sha256", "split", "seed", "rows", "fingerprint")
 
 
 def export(cfg: DictConfig) -> Path:
@@ -32,32 +33,15 @@ def export(cfg: DictConfig) -> Path:
         raise InputError(
             "Set kept=... to a training run's folder, and to=... to a new file or folder."
         )
-    run, target = as_path(cfg.kept), as_path(cfg.to).absolute()
-    run = run.parent if run.is_file() else run
-    kept = load_kept_set(run / KEPT_SET)
-    source = (
-        json.loads((run / SUMMARY).read_text("utf-8")).get("source")
-        if (run / SUMMARY).is_file()
-        else None
-    )
-    if not source or source["fingerprint"] != kept.fingerprint or kept.shift is None:
-        raise InputError(
-            f"{run} has no {SUMMARY} that names this kept set's data. Export from the folder of a "
-            "finished training run, or train again if it is from an earlier release."
-        )
-    _require_free(target)
-    target.parent.mkdir(parents=True, exist_ok=True)
+    path, target = kept_set_path(as_path(cfg.kept)), as_path(cfg.to).absolute()
+    kept = load_kept_set(path)
+    source = _find_source(kept, path)
+    require_free(target)
     moved = None if cfg.source is None else as_path(cfg.source)
-    with tempfile.TemporaryDirectory(dir=target.parent, prefix=".export-") as scratch:
-        draft = Path(scratch) / "draft"
-        stays = (_write_images if "images" in source else _write_table)(
-            source, moved, kept, draft, target
-        )
-        _require_free(target)
-        draft.rename(target)
+    stays = (_write_images if "images" in source else _write_table)(source, moved, kept, target)
     held_out = len(stays) - kept.n_total
     print(f"Wrote {stays.sum():,} of {len(stays):,} samples ({held_out:,} held out) to {target}.")
-    print(f"The source is untouched. Refit from {run / KEPT_SET}, as certified.")
+    print(f"The source is untouched. Refit from {path}, as certified.")
     print(
         HAZARD,
         "This copy has one: see training_weight in samples.csv."
@@ -67,9 +51,36 @@ def export(cfg: DictConfig) -> Path:
     return target
 
 
-def _write_table(
-    source: Source, moved: Path | None, kept: KeptSet, draft: Path, _: Path
-) -> np.ndarray:
+def _find_source(kept: KeptSet, path: Path) -> Source:
+    """What the summary of the kept set's own run says of the data."""
+    if kept.shift is None:
+        raise InputError(
+            f"{path} has taken in added samples, which no one source holds. Export from the "
+            "training run, and act on keep in added.csv for the added ones."
+        )
+    folder = RunFolder(path.parent)
+    for summary in (run.locate(SUMMARY) for run in [folder, *folder.earlier()]):
+        source = read_json(summary).get("source") if summary.is_file() else None
+        if source is not None and not _is_whole(source):
+            raise CorruptFileError(f"{summary} is damaged: it does not describe a source of data.")
+        if source and source["fingerprint"] == kept.fingerprint:
+            return dict(source)
+    raise InputError(
+        f"{folder.path} has no {SUMMARY} that names this kept set's data. Export from the folder "
+        "of a finished training run, or train again if it is from an earlier release."
+    )
+
+
+def _is_whole(source: Any) -> bool:
+    if not isinstance(source, dict) or not set(SOURCE_KEYS) <= set(source):
+        return False
+    if isinstance(images := source.get("images"), dict):
+        return "_target_" in images
+    layout, known = source.get("layout"), {field.name for field in fields(Layout)}
+    return isinstance(source.get("path"), str) and isinstance(layout, dict) and set(layout) <= known
+
+
+def _write_table(source: Source, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
     path, layout = moved or Path(source["path"]), Layout(**source["layout"])
     if moved and layout.labels and not Path(layout.labels).exists():
         layout = replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
@@ -80,19 +91,18 @@ def _write_table(
     _require_same(source, path, lambda: files_digest(path, layout))
     table = read_table(path, layout)
     stays = _stays(source, table.labels, kept)
-    if layout.labels is None:
-        draft.write_bytes(reduced(path, table, layout, stays))
-        return stays
-    draft.mkdir()
-    for own, rows in ((path, table), (Path(layout.labels), read_labels(layout, len(stays)))):
-        with (draft / own.name).open("xb") as file:
-            file.write(reduced(own, rows, layout, stays))
+    with drafted(target) as draft:
+        if layout.labels is None:
+            draft.write_bytes(reduced(path, table, layout, stays))
+            return stays
+        draft.mkdir()
+        for own, rows in ((path, table), (Path(layout.labels), read_labels(layout, len(stays)))):
+            with (draft / own.name).open("xb") as file:
+                file.write(reduced(own, rows, layout, stays))
     return stays
 
 
-def _write_images(
-    source: Source, moved: Path | None, kept: KeptSet, draft: Path, target: Path
-) -> np.ndarray:
+def _write_images(source: Source, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
     from drss_dl.app.images import images_digest  # slow to import
     from drss_dl.data import builtin, folders
     from drss_dl.data.images import ImageFiles
@@ -107,16 +117,18 @@ def _write_images(
     _require_same(source, arguments.get("root"), lambda: images_digest(images))
     stays = _stays(source, images.labels, kept)
     if not isinstance(images, ImageFiles):
-        for row in np.flatnonzero(stays).tolist():
-            (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
-            images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
+        with drafted(target) as draft:
+            for row in np.flatnonzero(stays).tolist():
+                (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
+                images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
         return stays
-    if target.resolve().is_relative_to(images.root.resolve()):
-        raise InputError(f"{target} is inside the source, where it would become a class.")
+    if any(map(target.resolve().is_relative_to, folders.real_folders(images.root))):
+        raise InputError(f"{target} is inside the source, where the copies would become samples.")
     gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
-    for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
-        (draft / name).parent.mkdir(parents=True, exist_ok=True)
-        shutil.copy2(images.root / name, draft / name)
+    with drafted(target) as draft:
+        for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(images.root / name, draft / name)
     return stays
 
 
@@ -138,13 +150,6 @@ def _require_same(source: Source, place: object, digest: Callable[[], str]) -> N
         ) from None
     if not same:
         raise InputError(f"{place} has changed since it was certified, so nothing was exported.")
-
-
-def _require_free(target: Path) -> None:
-    if target.exists() or target.is_symlink():
-        raise InputError(
-            f"{target} exists, and export never overwrites. Name a new file or folder."
-        )
 
 
 def main() -> None:

@@ -1,6 +1,5 @@
 """A run's samples, as features, whatever kind of data they came from."""
 
-import hashlib
 import logging
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
@@ -20,7 +19,7 @@ from drss_dl.data.tables import read_table
 from drss_dl.encoders.columns import Columns, uneven_scales
 from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
-from drss_dl.storage import digest_tensors
+from drss_dl.storage import digest_file, digest_tensors
 
 log = logging.getLogger(__name__)
 
@@ -103,8 +102,4 @@ def table_layout(settings: DictConfig) -> Layout:
 
 
 def files_digest(path: Path, layout: Layout) -> str:
-    digests = []
-    for own in (path, *([Path(layout.labels)] if layout.labels else [])):
-        with own.open("rb") as file:
-            digests.append(hashlib.file_digest(file, "sha256").hexdigest())
-    return " ".join(digests)
+    return " ".join(map(digest_file, [path, *([Path(layout.labels)] if layout.labels else [])]))

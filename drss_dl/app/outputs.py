@@ -1,4 +1,4 @@
-"""The files of a run. `summary.json` is written last, so it marks a run that is complete."""
+"""The files of a training run."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,27 +7,48 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from drss_dl.app.report import write_report
+from drss_dl.app.jobs import new_run, output_folder
+from drss_dl.app.report import render_report
 from drss_dl.app.screened import Screened
-from drss_dl.app.settings import trains_head
+from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.keeping.keep import held_out_counts, keep
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, MODEL, make_room
 from drss_dl.rounding import CLEARANCE
+from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
-from drss_dl.storage import write_json
+from drss_dl.storage import write_json, write_text
 
-SUMMARY, REPORT, SAMPLES, FEATURES = "summary.json", "report.html", "samples.csv", "features.csv"
 RESERVE = 0.02  # by default, where a head is trained
 LISTED_COLUMNS = 200
 Summary = dict[str, Any]
 
 
-def write_outputs(
-    run: Screened, found: AuditReport | None, cfg: DictConfig, folder: Path
-) -> Summary:
+def check_outputs(cfg: DictConfig) -> None:
+    """Refuse, before the long work, a folder that cannot take the results."""
+    own = [KEPT_SET, MODEL, SAMPLES] if cfg.screen == "samples" else [FEATURES]
+    output_folder(cfg).check([CERTIFICATE, SUMMARY, REPORT, *own], input_files(cfg))
+
+
+def write_outputs(run: Screened, found: AuditReport | None, cfg: DictConfig) -> Summary:
+    certificate, data, summary = run.certificate, run.data, _summarise(run, found, cfg)
+    kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
+    with new_run(cfg, certificate.fingerprint, input_files(cfg)) as stage:
+        certificate.save(stage / CERTIFICATE)
+        if isinstance(certificate, Certificate) and kept is not None:
+            summary |= _write_samples(run, certificate, kept, stage)
+            shares = cfg.dataset.split and list(cfg.dataset.split)
+            split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
+            summary["source"] = data.source | split | {"fingerprint": kept.fingerprint}
+        elif isinstance(certificate, FeatureCertificate):
+            summary |= _write_features(run, certificate, stage)
+        write_text(stage / REPORT, render_report(run, summary, cfg, output_folder(cfg).path))
+        write_json(stage / SUMMARY, summary)
+    return summary
+
+
+def _summarise(run: Screened, found: AuditReport | None, cfg: DictConfig) -> Summary:
     certificate, data = run.certificate, run.data
     scored = next(name for name in ("test", "validation", "folds") if name in run.trials)
     names, counts = np.unique(run.labels, return_counts=True)
@@ -65,18 +86,6 @@ def write_outputs(
     if found is not None:
         figures = "violations", "ceiling", "max_difference", "n_weights"
         summary["audit"] = {name: getattr(found, name) for name in figures}
-    kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
-    make_room(folder, [SUMMARY, KEPT_SET, CERTIFICATE, MODEL, SAMPLES, FEATURES, REPORT])
-    certificate.save(folder / CERTIFICATE)
-    if isinstance(certificate, Certificate) and kept is not None:
-        summary |= _write_samples(run, certificate, kept, folder)
-        shares = cfg.dataset.split and list(cfg.dataset.split)
-        split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
-        summary["source"] = data.source | split | {"fingerprint": kept.fingerprint}
-    elif isinstance(certificate, FeatureCertificate):
-        summary |= _write_features(run, certificate, folder)
-    write_report(run, summary, cfg, folder / REPORT)
-    write_json(folder / SUMMARY, summary)
     return summary
 
 

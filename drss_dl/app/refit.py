@@ -1,6 +1,7 @@
 """The `refit` command."""
 
 import time
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -8,8 +9,8 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from drss_dl.app.jobs import run_job
-from drss_dl.app.settings import as_path, choose_device
+from drss_dl.app.jobs import identify, new_run, output_folder, run_job
+from drss_dl.app.settings import as_path, choose_device, input_files
 from drss_dl.app.spreadsheet import from_text, write_csv
 from drss_dl.data.folders import class_images, find_images, is_image
 from drss_dl.data.table import Layout
@@ -19,10 +20,12 @@ from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import known_targets
 from drss_dl.keeping.refit import refit
-from drss_dl.keeping.results import KEPT_SET, MODEL, make_room
+from drss_dl.runs.folder import RunFolder, kept_set_path
+from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE
+from drss_dl.storage import digest_file, digest_tensors
 
-PREDICTIONS, ADDED, RESTORE = "predictions.csv", "added.csv", "restore.csv"
+REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
 ASSURANCES = {
     "certified": "The weights are covered by the certificate, so this is the full data's model.",
     "checked": "The guard has checked that this is the full data's model.",
@@ -40,11 +43,20 @@ class NewData(NamedTuple):
 def refit_from_files(cfg: DictConfig) -> Model:
     if OmegaConf.is_missing(cfg, "kept"):
         raise InputError(f"Set kept=... to a run's folder, or to its {KEPT_SET}.")
-    settings: Any = OmegaConf.to_container(cfg, resolve=True)
-    source, folder = as_path(cfg.kept), as_path(cfg.output_dir).absolute()
-    kept = earlier = load_kept_set(source / KEPT_SET if source.is_dir() else source)
-    options = {name: settings[name] for name in ("class_factors", "group_factors", "lam", "strict")}
+    if cfg.target is not None and cfg.class_factors is not None:
+        raise InputError("Give class_factors, or a target to estimate them from, but not both.")
+    source, folder = kept_set_path(as_path(cfg.kept)), output_folder(cfg)
+    digest = digest_file(source) if source.is_file() else ""
+    kept = earlier = load_kept_set(source)
+    in_place = source.resolve() == folder.locate(KEPT_SET).resolve()
     added = None if cfg.add is None else _read(kept.model, as_path(cfg.add), cfg, labelled=True)
+    batch = (
+        ""
+        if added is None
+        else digest_tensors({"X": added.X}, str(np.asarray(added.labels).tolist()))
+    )
+    if in_place and folder.was_interrupted(identify(cfg, batch)):
+        added = None  # the first try took it in
     start = time.perf_counter()
     if added is not None:
         kept = kept.extend(
@@ -54,42 +66,57 @@ def refit_from_files(cfg: DictConfig) -> Model:
             share=cfg.keep.share,
             sample_weight=added.weights,
             strict=cfg.strict,
+            allow_repeat=cfg.allow_repeat,
         )
+    model = _fit(kept, cfg)
+    lines = [
+        ASSURANCES[model.assurance],
+        f"Refitted from {len(kept):,} of {kept.n_total:,} samples "
+        f"in {time.perf_counter() - start:.2f} s.",
+    ]
+    wanted = None if cfg.predict is None else _read(model, as_path(cfg.predict), cfg)
+    carry = _still_true(folder, kept, cfg) if in_place and added is None else set()
+    with new_run(cfg, batch, input_files(cfg), carry) as stage:
+        if in_place and digest_file(folder.locate(KEPT_SET)) != digest:
+            raise InputError(f"Another command has replaced {source}. Run this one again.")
+        lines += _write_model(model, wanted, stage, folder.path)
+        if added is not None:
+            lines += _write_extended(kept, earlier.n_total, added, stage, folder.path)
+    print(*lines, SCOPE, sep="\n")
+    return model
+
+
+def _fit(kept: KeptSet, cfg: DictConfig) -> Model:
+    settings: Any = OmegaConf.to_container(cfg, resolve=True)
+    options = {name: settings[name] for name in ("class_factors", "group_factors", "lam", "strict")}
     if cfg.target is not None:
-        if cfg.class_factors is not None:
-            raise InputError("Give class_factors, or a target to estimate them from, but not both.")
         options["class_factors"] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
     weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights), kept)
-    model = refit(kept, weights, device=choose_device(cfg.device), **options)
-    print(
-        f"{ASSURANCES[model.assurance]}\nRefitted from {len(kept):,} of {kept.n_total:,} samples "
-        f"in {time.perf_counter() - start:.2f} s."
-    )
-    wanted = None if cfg.predict is None else _read(model, as_path(cfg.predict), cfg)
-    predicted = [] if wanted is None else model.predict(wanted.X).tolist()
-    # A training run's summary would no longer describe a kept set that has been extended in place.
-    make_room(
-        folder, [MODEL, PREDICTIONS, RESTORE, *(["summary.json", KEPT_SET, ADDED] if added else [])]
-    )
-    model.save(folder / MODEL)
-    print(f"Model: {folder / MODEL}")
-    if added is not None:
-        _write_extended(kept, earlier.n_total, added, folder)
+    return refit(kept, weights, device=choose_device(cfg.device), **options)
+
+
+def _still_true(folder: RunFolder, kept: KeptSet, cfg: DictConfig) -> set[str]:
+    """The files of the kept set's run that also hold for the new model."""
+    reweighted = any(cfg[key] is not None for key in REWEIGHTING)
+    if reweighted or cfg.lam not in (None, kept.lam):
+        return {KEPT_SET, CERTIFICATE, SAMPLES, ADDED}
+    return folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
+
+
+def _write_model(model: Model, wanted: NewData | None, stage: Path, folder: Path) -> Iterator[str]:
+    model.save(stage / MODEL)
+    yield f"Model: {folder / MODEL}"
     if model.restore is not None:
-        write_csv(folder / RESTORE, ["position"], zip(model.restore.tolist()))
-        print(
+        write_csv(stage / RESTORE, ["position"], zip(model.restore.tolist()))
+        yield (
             f"Its objective is at most {model.excess:.3g} above the full data's. "
             f"The {len(model.restore):,} samples in doubt, by position: {folder / RESTORE}"
         )
     if wanted is not None:
-        write_csv(
-            folder / PREDICTIONS,
-            ["id", "prediction"],
-            zip(wanted.ids or range(len(predicted)), predicted, strict=True),
-        )
-        print(f"{len(predicted):,} predictions: {folder / PREDICTIONS}")
-    print(SCOPE)
-    return model
+        predicted = model.predict(wanted.X).tolist()
+        rows = zip(wanted.ids or range(len(predicted)), predicted, strict=True)
+        write_csv(stage / PREDICTIONS, ["id", "prediction"], rows)
+        yield f"{len(predicted):,} predictions: {folder / PREDICTIONS}"
 
 
 def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> NewData:
@@ -133,9 +160,11 @@ def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:
     return {name: estimate.factor for name, estimate in estimates.items()}
 
 
-def _write_extended(kept: KeptSet, first: int, added: NewData, folder: Path) -> None:
+def _write_extended(
+    kept: KeptSet, first: int, added: NewData, stage: Path, folder: Path
+) -> Iterator[str]:
     assert added.labels is not None
-    kept.save(folder / KEPT_SET)
+    kept.save(stage / KEPT_SET)
     positions, stays = range(first, kept.n_total), set(kept.indices.tolist())
     columns = (
         added.ids or positions,
@@ -143,9 +172,9 @@ def _write_extended(kept: KeptSet, first: int, added: NewData, folder: Path) -> 
         [place in stays for place in positions],
         positions,
     )
-    write_csv(folder / ADDED, ["id", "label", "keep", "position"], zip(*columns, strict=True))
-    print(f"Kept set, with {len(positions):,} samples added: {folder / KEPT_SET}")
-    print(f"Which of them to keep: {folder / ADDED}. {HAZARD}")
+    write_csv(stage / ADDED, ["id", "label", "keep", "position"], zip(*columns, strict=True))
+    yield f"Kept set, with {len(positions):,} samples added: {folder / KEPT_SET}"
+    yield f"Which of them to keep: {folder / ADDED}. {HAZARD}"
 
 
 def _read_weights(path: Path, kept: KeptSet) -> Tensor:

@@ -19,7 +19,6 @@ from drss_dl.app.words import chance_warning, facts, next_step
 from drss_dl.screening.certificate import SCOPE, Certificate, Verdicts
 from drss_dl.screening.features import screen_features
 from drss_dl.shifts import Shift
-from drss_dl.storage import write_text
 
 SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
 THUMBNAILS = 12
@@ -27,14 +26,14 @@ THUMBNAIL_SIZE = 96
 LISTED_FEATURES = 200
 
 
-def write_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, path: Path) -> None:
+def render_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, folder: Path) -> str:
     certificate = run.certificate
     removable, widest = certificate.removable.cpu().numpy(), max([2, *cfg.report.scales])
     page: dict[str, Any] = {
         "summary": summary,
         "facts": {name: text for name, text in facts(summary).items() if name != "Warning"},
         "warning": chance_warning(summary),
-        "next_step": next_step(path.parent),
+        "next_step": next_step(folder),
         "scope": SCOPE,
         "curves": _curves(run, cfg, widest),
         "size": Axis(0, widest, WIDTH),
@@ -61,7 +60,7 @@ def write_report(run: Screened, summary: dict[str, Any], cfg: DictConfig, path: 
     else:
         kept = [name for name, go in zip(run.feature_names or (), removable, strict=True) if not go]
         page |= {"kept_features": kept[:LISTED_FEATURES], "more": len(kept[LISTED_FEATURES:])}
-    write_text(path, _template().render(page))
+    return _template().render(page)
 
 
 @cache

@@ -11,14 +11,15 @@ import torch
 from omegaconf import DictConfig, ListConfig
 from tqdm.auto import tqdm
 
-from drss_dl.app.jobs import run_job
-from drss_dl.app.settings import as_path, check_settings, choose_device
+from drss_dl.app.jobs import new_run, output_folder, run_job
+from drss_dl.app.settings import as_path, check_settings, choose_device, input_files
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.app.train import prepare
 from drss_dl.data.libsvm_sets import libsvm_set
 from drss_dl.data.tables import read_table
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import check_number, working_device
+from drss_dl.runs.names import RATES
 from drss_dl.screening.certificate import Verdicts
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener
@@ -54,17 +55,18 @@ def reproduce(cfg: DictConfig) -> list[Rate]:
     wanted = [cfg.sets] if isinstance(cfg.sets, str) else cfg.sets or known
     for name in set(wanted) - set(known):
         raise unknown_name("set", name, known)
+    output_folder(cfg).check([RATES], input_files(cfg))
     # CIFAR comes last, since a missing file should not wait for the backbone.
     data = {name: _load(name, cfg) for name in sorted(wanted, key=CIFAR.__eq__)}
     chosen = [(screened, name) for screened, name in EXPERIMENTS if name in data]
     rates: list[Rate] = []
     for screened, name in tqdm(chosen, desc="Experiments", disable=None if cfg.progress else True):
         rates += sorted(_experiment(screened, name, *data[name], changes, cfg))
-    folder = as_path(cfg.output_dir).absolute()
-    write_csv(folder / "rates.csv", Rate._fields, rates)
-    for (screened, name), group in groupby(rates, key=lambda rate: rate[:2]):
-        _plot(list(group), f"{name}: {screened}", folder / f"{screened}_{name}.png")
-    print(f"Wrote rates.csv and {len(chosen)} figures to {folder}")
+    with new_run(cfg, repr(rates), input_files(cfg)) as stage:
+        write_csv(stage / RATES, Rate._fields, rates)
+        for (screened, name), group in groupby(rates, key=lambda rate: rate[:2]):
+            _plot(list(group), f"{name}: {screened}", stage / f"{screened}_{name}.png")
+    print(f"Wrote {RATES} and {len(chosen)} figures to {output_folder(cfg).path}")
     return rates
 
 

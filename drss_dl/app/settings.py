@@ -23,6 +23,10 @@ WHOLE_NUMBERS = {  # and the least value of each
     "head.batch_size": 1,
     "backbone.batch_size": 1,
 }
+INPUT_KEYS = (
+    *("dataset.path", "dataset.labels", "backbone.weights", "embeddings"),
+    *("add", "target", "weights", "predict"),
+)
 
 
 def check_settings(cfg: DictConfig) -> None:
@@ -99,3 +103,9 @@ def trains_head(cfg: DictConfig) -> bool:
 
 def as_path(value: object) -> Path:
     return Path(str(value)).expanduser()
+
+
+def input_files(cfg: DictConfig) -> list[Path]:
+    """Every path that the settings name for reading."""
+    values = (OmegaConf.select(cfg, key) for key in INPUT_KEYS)
+    return [as_path(value) for value in values if value is not None]

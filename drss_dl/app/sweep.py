@@ -1,6 +1,5 @@
 """The table and the plot that end a sweep."""
 
-import json
 from collections import defaultdict
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,11 +7,11 @@ from typing import Any, NamedTuple
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
-from drss_dl.app.jobs import FAILURE
-from drss_dl.app.outputs import SUMMARY
 from drss_dl.app.spreadsheet import write_csv
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import FAILURE, PREVIOUS, SUMMARY, SWEEP_PLOT, SWEEP_TABLE, WORKSPACE
 from drss_dl.screening.certificate import SCOPE
-from drss_dl.storage import atomic_path
+from drss_dl.storage import atomic_path, read_json
 
 COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
 
@@ -28,7 +27,7 @@ class SweepSummary(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
-        paths = [*folder.rglob(SUMMARY), *folder.rglob(FAILURE)]
+        paths = [*_job_files(folder, SUMMARY), *_job_files(folder, FAILURE)]
         self.earlier = {path: path.stat().st_mtime_ns for path in paths}
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
@@ -40,8 +39,18 @@ class SweepSummary(Callback):
             raise SystemExit("\n".join([f"Error: {len(failed)} of the jobs failed.", *causes]))
 
     def _new(self, folder: Path, name: str) -> list[Path]:
-        paths = (path for path in sorted(folder.rglob(name)) if (path.parent / ".hydra").is_dir())
+        paths = _job_files(folder, name)
         return [path for path in paths if self.earlier.get(path) != path.stat().st_mtime_ns]
+
+
+def _job_files(sweep: Path, name: str) -> list[Path]:
+    return [
+        path
+        for path in sorted(sweep.rglob(name))
+        if path.is_file()
+        and (path.parent / ".hydra").is_dir()
+        and not {PREVIOUS, WORKSPACE} & set(path.relative_to(sweep).parts)
+    ]
 
 
 def summarise(jobs: list[Job], folder: Path) -> None:
@@ -54,12 +63,14 @@ def summarise(jobs: list[Job], folder: Path) -> None:
     jobs = sorted(jobs, key=lambda job: (series(job), job.summary["S"]))
     header = [*varied, *COLUMNS, "folder"]
     rows = [[*series(job)[:-1], *map(job.summary.get, COLUMNS), job.folder] for job in jobs]
-    write_csv(folder / "sweep.csv", header, rows)
     lines: dict[str, list[Job]] = defaultdict(list)
     for job in jobs:
         pairs = zip([*varied, "λ"], series(job), strict=True)
         lines[", ".join(f"{key} = {_shown(value)}" for key, value in pairs)].append(job)
-    _plot(lines, folder / "sweep.png")
+    run = RunFolder(folder)
+    with run.publish("sweep", carry=run.own_files()) as stage:
+        write_csv(stage / SWEEP_TABLE, header, rows)
+        _plot(lines, stage / SWEEP_PLOT)
     table = [header, *([_shown(value) for value in row] for row in rows)]
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     print("", *("  ".join(map(str.rjust, row, widths)) for row in table), sep="\n")
@@ -69,7 +80,7 @@ def summarise(jobs: list[Job], folder: Path) -> None:
 def _read_job(path: Path, sweep: Path) -> Job:
     overrides = OmegaConf.to_container(OmegaConf.load(path.parent / ".hydra" / "overrides.yaml"))
     pairs = (str(override).partition("=") for override in overrides or [])
-    summary = json.loads(path.read_text(encoding="utf-8"))
+    summary = read_json(path)
     return Job(
         str(path.parent.relative_to(sweep)), {key: value for key, _, value in pairs}, summary
     )

@@ -4,6 +4,7 @@ group_factors: null
 weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
 target: null  # unlabelled images or rows, from which to estimate the class factors
 add: null  # new samples: a folder of class folders, or a table
+allow_repeat: false  # true adds a batch that the kept set has taken before
 lam: null  # another λ
 strict: true  # false also writes a model that cannot be proven exact
 predict: null  # a table, an image, or a folder of images
@@ -25,12 +26,17 @@ output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit
 hydra:
   job:
     name: refit
-  output_subdir: .hydra-refit
   run:
     dir: ${output_dir}
   sweep:
     dir: ${output_dir}
-  job_logging:
+  output_subdir: null
+  job_logging:  # the log and the settings are written with the results, not before them
+    root:
+      handlers: [console]
+    handlers:
+      file:
+        delay: true
     formatters:
       simple:
         format: "%(message)s"

@@ -49,7 +49,13 @@ hydra:
   callbacks:
     sweep_summary:
       _target_: drss_dl.app.sweep.SweepSummary
-  job_logging:
+  output_subdir: null
+  job_logging:  # the log and the settings are written with the results, not before them
+    root:
+      handlers: [console]
+    handlers:
+      file:
+        delay: true
     formatters:
       simple:
         format: "%(message)s"

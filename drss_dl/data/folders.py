@@ -68,6 +68,16 @@ def find_images(folder: Path) -> list[str]:
     return [path for path in paths if is_image(path)]
 
 
+def real_folders(root: Path) -> set[Path]:
+    """Where `root` and each folder below it lie, once symbolic links have been followed."""
+    found, waiting = set(), [root]
+    while waiting:
+        if (folder := waiting.pop().resolve()) not in found:
+            found.add(folder)
+            waiting += [folder / name for name in _subfolders(folder)]
+    return found
+
+
 def _walk(folder: Path, ancestors: frozenset[Path]) -> list[str]:
     resolved = folder.resolve()
     if resolved in ancestors:  # a link that leads back up

@@ -21,6 +21,10 @@ NAME_THEM = (
 )
 
 
+class Reached(BaseException):
+    """Ends a pass that has done all that is needed. A model's own `except Exception` lets it by."""
+
+
 class Call(NamedTuple):
     args: tuple[Any, ...]
     kwargs: Mapping[str, Any]
@@ -101,24 +105,41 @@ def call_with(model: nn.Module, inputs: Any) -> Call:
     return Call(inputs if isinstance(inputs, tuple) else (inputs,), {})
 
 
-def call_without_label(model: nn.Module, batch: Any, label: Key, first: str | None) -> Call:
-    """The parts before the label or, of a dict, all that `forward` names, such as a mask."""
+def calls_without_label(model: nn.Module, batch: Any, label: Key, first: str | None) -> list[Call]:
+    """The parts before the label or, of a dict, all that `forward` takes, such as a mask.
+
+    A `forward` with **kwargs gets every key. If it refuses them, the next call leaves out those
+    that no module in the model names.
+    """
     if not isinstance(batch, Mapping):
         assert isinstance(label, int)
-        return (
-            call_with(model, batch[1 - label])
-            if len(batch) == 2
-            else Call(tuple(batch[:label] or batch[1:]), {})
-        )
+        if len(batch) == 2:
+            return [call_with(model, batch[1 - label])]
+        return [Call(tuple(batch[:label] or batch[1:]), {})]
     parameters = _signature(model).parameters
     others = {key: value for key, value in batch.items() if key != label}
     named = {key: value for key, value in others.items() if key in parameters}
     if first is None and len(others) == 1:
         (first,) = others
     if first is not None and first not in named:
-        call = call_with(model, others[first])
-        return Call(call.args, {**named, **call.kwargs})
-    return Call((), named) if named else call_with(model, others)
+        call = call_with(model, others.pop(first))
+        call = Call(call.args, {**named, **call.kwargs})
+    elif named:
+        call = Call((), named)
+    else:
+        return [call_with(model, others)]
+    if not any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return [call]
+    inner = {name for module in model.modules() for name in _parameter_names(module)}
+    known = {key: value for key, value in others.items() if key in inner}
+    return [Call(call.args, {**more, **call.kwargs}) for more in (others, known)]
+
+
+def _parameter_names(module: nn.Module) -> list[str]:
+    try:
+        return list(_signature(module).parameters)
+    except (TypeError, ValueError):  # compiled code may have no signature
+        return []
 
 
 def _signature(model: nn.Module) -> inspect.Signature:

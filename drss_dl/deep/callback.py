@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import logging
+import uuid
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -21,8 +21,9 @@ from drss_dl.deep.lightning_embed import LightningEmbedder
 from drss_dl.deep.loaders import check_loader
 from drss_dl.deep.screen import ModelScreening
 from drss_dl.errors import InputError, StaleCertificateWarning, unknown_name
-from drss_dl.keeping.results import CERTIFICATE
 from drss_dl.origin import find_layer, sample_marks, weights_digest
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import CERTIFICATE
 from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import Shift, pack_shift
 from drss_dl.storage import digest_tensors
@@ -102,7 +103,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             raise InputError("This checkpoint's certificate is from a newer drss-dl: upgrade it.")
         certificate, digest = Certificate.unpack(*state_dict["certificate"]), state_dict["digest"]
         # People act on the files, so a checkpoint's earlier certificate never displaces theirs.
-        path = Path(self.output_dir or "").expanduser() / CERTIFICATE
+        path = RunFolder(self.output_dir or "").locate(CERTIFICATE)
         if self.output_dir is not None and path.is_file():
             written = Certificate.unpack(*Certificate.FORMAT.read(path))
             if written.fingerprint != certificate.fingerprint:
@@ -133,7 +134,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             )
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._screened_in_this_fit = self._files_are_drafts = False
+        self._screened_in_this_fit, self._draft = False, uuid.uuid4().hex
         layer = find_layer(pl_module, self.last_layer)
         if self.install:
             check_installable(layer)
@@ -169,7 +170,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             pl_module.cpu()
         elif self.install and self.certificate is not None:  # over whatever averaging left there
             install(self.certificate, pl_module, find_layer(pl_module, self.last_layer))
-        self._files_are_drafts = False
+        self._draft = None
         if self.install and trainer.checkpoint_callbacks:
             self._save_installed(trainer, pl_module)
         path = (
@@ -225,7 +226,6 @@ class DRSSCallback(ModelScreening, EitherCallback):
     def _screen_and_log(self, trainer: Trainer, pl_module: LightningModule, final: bool) -> None:
         certificate = self.run(self._embedder(trainer, pl_module), _ranks(trainer), final)
         self._screened_in_this_fit |= final
-        self._files_are_drafts = True
         trainer.callback_metrics[METRIC] = torch.tensor(certificate.rate, device="cpu")
         if trainer.is_global_zero:
             log.info("%s", certificate)

@@ -16,13 +16,15 @@ from drss_dl.deep.batches import (
     Adapter,
     Call,
     Key,
+    Reached,
     call_with,
-    call_without_label,
+    calls_without_label,
     check_keys,
     class_labels,
     find_label_key,
 )
 from drss_dl.deep.loaders import check_loader
+from drss_dl.deep.weighting import weighting_by_loss, weighting_by_sampler
 from drss_dl.errors import InputError
 from drss_dl.origin import find_layer
 
@@ -32,15 +34,19 @@ Batches = Sequence[Sequence[int]]
 PROBE_SIZE = 256
 MAX_LABELS_READ_EARLY = 10_000
 DEFAULT_BATCH_SIZE = 64
+ALONE = 16  # samples that the probe also embeds with no other beside them
+OTHER_BATCH = 1e-4  # relative: what rounding may change when a float32 sample has other neighbours
+NOT_ITS_OWN = (
+    "Some samples' embeddings or labels changed when they were put in other batches, so they "
+    "depend on chance, on padding or on the other samples, and a certificate would hold for one "
+    "draw only. Look for an occasional augmentation, a missing attention mask, or statistics of "
+    "the batch. Pass a clean loader as loader=, or prepare the inputs with adapter=."
+)
 AUGMENTED = (
     "The same samples gave different embeddings or labels twice in a row, so random augmentation "
     "is at work, and a certificate would hold for one draw only. Pass a clean loader, over the "
     "same samples in the same order, as loader=."
 )
-
-
-class Reached(BaseException):
-    """Ends a pass that has done all that is needed. A model's own `except Exception` lets it by."""
 
 
 class Embedder:
@@ -72,13 +78,50 @@ class Embedder:
         first, second = self.draw_twice()
         if not alike(first, second):
             raise InputError(AUGMENTED)
+        if not self.holds_alone(first):
+            raise InputError(NOT_ITS_OWN)
         self._check_unused_parts()
         return first
 
+    def holds_alone(self, probed: Embedded) -> bool:
+        """A sample beside a copy of itself has no padding, which every full batch may share."""
+        places = np.unique(np.linspace(0, len(probed[1]) - 1, ALONE).astype(int))
+        pairs = [[position] * 2 for position in self._spread()[places].tolist()]
+        try:
+            embeddings, labels = join(self.embed(pairs, 3, 0))
+        except Exception:  # a model may need its own batch size, and the second pass still runs
+            return True
+        wanted = probed[0][places.tolist()], probed[1][places]
+        return alike(wanted, (embeddings[::2], labels[::2]), _tolerance(embeddings))
+
+    def confirms(self, batches: Batches, embedded: Sequence[Embedded]) -> bool:
+        """Whether every sample gives the same again, under another seed and in another batch."""
+        if not batches:
+            return True
+        positions, (embeddings, labels) = np.concatenate(batches), join(embedded)
+        order = np.random.default_rng(0).permutation(len(positions))
+        again = join(self.embed(self._in_batches(positions[order].tolist()), 4))
+        return alike((embeddings[order.tolist()], labels[order]), again, _tolerance(embeddings))
+
+    def avoid_chance(self) -> None:
+        """Take another way to the embeddings, after `confirms` has failed."""
+        raise InputError(NOT_ITS_OWN)
+
+    def weighting(self) -> Iterator[str]:
+        """What makes training weigh the samples unevenly."""
+        yield from weighting_by_sampler(self.loader)
+        yield from weighting_by_loss(self.model)
+
+    def doubts(self) -> Iterator[str]:
+        """Signs that the samples to certify are not those that were trained on."""
+        yield from ()
+
     def draw_twice(self) -> tuple[Embedded, Embedded]:
         """Under two seeds, and at two places of one worker's stream, for its own generator."""
-        spread = np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int)).tolist()
-        batches, workers = self._in_batches(spread), min(1, self.loader.num_workers)
+        batches, workers = (
+            self._in_batches(self._spread().tolist()),
+            min(1, self.loader.num_workers),
+        )
         first = self.embed(batches, 1, workers)
         return join(first), join(self.embed([*batches[:workers], *batches], 2, workers)[workers:])
 
@@ -95,17 +138,23 @@ class Embedder:
     def run(self, batch: Any) -> None:
         """Call the model on the batch."""
         if callable(self.adapter):
-            call = call_with(self.model, self.adapter(batch)[0])
+            calls = [call_with(self.model, self.adapter(batch)[0])]
         else:
             assert self._label_key is not None
             first = None if self.adapter is None else self.adapter[0]
-            call = call_without_label(self.model, batch, self._label_key, first)
-        try:
-            self.model(*call.args, **call.kwargs)
-        except TypeError as error:
-            raise InputError(
-                f"The model's forward cannot take this batch ({error}). {NAME_THEM}"
-            ) from error
+            calls = calls_without_label(self.model, batch, self._label_key, first)
+        for call in calls:
+            try:
+                self.model(*call.args, **call.kwargs)
+                return
+            except (TypeError, ValueError) as error:
+                if call is not calls[-1]:
+                    continue
+                if isinstance(error, ValueError):
+                    raise
+                raise InputError(
+                    f"The model's forward cannot take this batch ({error}). {NAME_THEM}"
+                ) from error
 
     def loss_target(self, batch: Any) -> Any:
         """What the training loss takes as its target, where the training code is known."""
@@ -127,6 +176,9 @@ class Embedder:
         )
         with borrowed(self.model, self.device, seed):
             yield zip(map(len, batches), map(self.transfer, loader), strict=True)
+
+    def _spread(self) -> np.ndarray:
+        return np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int))
 
     def _in_batches(self, indices: Sequence[int]) -> Batches:
         return [indices[i : i + self.batch_size] for i in range(0, len(indices), self.batch_size)]
@@ -195,6 +247,11 @@ def alike(first: Embedded, second: Embedded, tolerance: float = 1e-5) -> bool:
         return False
     tolerance *= first[0].nan_to_num().abs().max().item()
     return torch.allclose(first[0], second[0], rtol=0, atol=tolerance, equal_nan=True)
+
+
+def _tolerance(embeddings: Tensor) -> float:
+    coarse = embeddings.is_floating_point() and embeddings.element_size() < 4
+    return 8 * torch.finfo(embeddings.dtype).eps if coarse else OTHER_BATCH
 
 
 def join(parts: Sequence[Embedded]) -> Embedded:

@@ -1,7 +1,7 @@
 """Which loaders can be certified: those whose dataset's positions name the training samples."""
 
 import warnings
-from collections.abc import Sequence, Sized
+from collections.abc import Iterable, Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -35,16 +35,25 @@ def check_loader(loader: Any) -> DataLoader[Any]:
         )
     if not len(loader.dataset):
         raise InputError("The dataset is empty.")
-    _check_sampler(
-        getattr(loader.batch_sampler, "sampler", loader.batch_sampler), len(loader.dataset)
-    )
+    _check_sampler(samplers_of(loader)[-1], len(loader.dataset))
     return loader
+
+
+def samplers_of(loader: Any) -> list[Any]:
+    """Its batch sampler, and each one that this wraps, as Lightning and accelerate do."""
+    chain = [getattr(loader, "batch_sampler", None)]
+    while True:
+        outer = chain[-1]
+        holder = outer.dataset if isinstance(outer, DistributedSampler) else outer
+        wrapped = (getattr(holder, name, None) for name in ("batch_sampler", "sampler", "_sampler"))
+        inner = next((one for one in wrapped if isinstance(one, Iterable)), None)
+        if inner is None or any(inner is seen for seen in chain):
+            return chain
+        chain.append(inner)
 
 
 def _check_sampler(sampler: Any, size: int) -> None:
     """Rows that the sampler never draws are not training samples, and must not hold the SVM up."""
-    if isinstance(sampler, DistributedSampler):  # Lightning wraps the user's own sampler in one
-        sampler = getattr(sampler.dataset, "_sampler", None)
     drawn = getattr(sampler, "indices", sampler)
     if isinstance(sampler, WeightedRandomSampler):
         count = int(sampler.weights.count_nonzero())
@@ -53,7 +62,7 @@ def _check_sampler(sampler: Any, size: int) -> None:
     else:
         if (
             isinstance(sampler, Sized)
-            and not isinstance(sampler, RandomSampler)
+            and not isinstance(sampler, RandomSampler | DistributedSampler)
             and not hasattr(sampler, "batch_size")
             and len(sampler) < size
         ):

@@ -1,7 +1,8 @@
 """Screening a model's training set: the steps that the callback and plain loops share."""
 
+import uuid
+import warnings
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,18 @@ from torch.utils.data import DataLoader
 
 from drss_dl.deep.batches import Adapter
 from drss_dl.deep.distributed import Ranks
-from drss_dl.deep.embed import Embedder, alike, join
+from drss_dl.deep.embed import Embedded, Embedder, alike, join
 from drss_dl.deep.last_layer import check_installable, check_outputs
 from drss_dl.deep.last_layer import install as install_layer
+from drss_dl.deep.weighting import UNWEIGHTED
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, as_float64, check_number, check_weights, encode_labels
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.keeping.results import CERTIFICATE, KEPT_SET, make_room
 from drss_dl.keeping.thinning import check_share
 from drss_dl.origin import sample_marks, weights_digest
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.samples import check_jobs, check_rule, screen_samples
 from drss_dl.shifts import Shift, check_shift
@@ -72,12 +75,14 @@ class ModelScreening:
         self.embeddings: Tensor | None = None
         self.labels: np.ndarray | None = None
         self.digest: str | None = None  # of the weights that gave the embeddings
-        self._files_are_drafts = False  # whether they are from earlier in this same fit
+        self._draft: str | None = None  # names the files that this same fit has written so far
 
     def check(self, embedder: Embedder, ranks: Ranks) -> None:
         """Refuse, before any long work, whatever would make the screening fail or mean nothing."""
         if self.install:
             check_installable(embedder.layer)
+        if (output_dir := self.output_dir) is not None:
+            ranks.from_first(lambda: RunFolder(output_dir).check([CERTIFICATE, KEPT_SET]))
         self.terms["shift"].check(check_weights(self.terms["sample_weight"], embedder.size, CPU))
         with ranks.first_ranks_buffers(embedder.model):
             _probe(embedder, ranks)
@@ -88,6 +93,10 @@ class ModelScreening:
             check_scheme(self.terms["multi_class"], len(classes))
             if self.install:
                 check_outputs(embedder.layer, len(classes))
+        if self.terms["sample_weight"] is None and (cause := next(embedder.weighting(), None)):
+            warnings.warn(UNWEIGHTED.format(cause=cause), stacklevel=3)
+        for doubt in embedder.doubts():
+            warnings.warn(doubt, stacklevel=3)
 
     def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
         with ranks.first_ranks_buffers(embedder.model):
@@ -122,13 +131,10 @@ class ModelScreening:
 
     def _write(self) -> None:
         assert self.certificate is not None
-        folder, kept = Path(self.output_dir or "").expanduser(), self.kept_set()
-        if self._files_are_drafts:
-            (folder / KEPT_SET).unlink(missing_ok=True)  # so that no two files ever disagree
-        else:
-            make_room(folder, [KEPT_SET, CERTIFICATE])
-        self.certificate.save(folder / CERTIFICATE)
-        kept.save(folder / KEPT_SET)
+        folder, kept = RunFolder(self.output_dir or ""), self.kept_set()
+        with folder.publish(self._draft or uuid.uuid4().hex, over_draft=True) as stage:
+            self.certificate.save(stage / CERTIFICATE)
+            kept.save(stage / KEPT_SET)
 
 
 def screen_model(
@@ -177,10 +183,18 @@ def _probe(embedder: Embedder, ranks: Ranks) -> None:
 def _embed_in_shares(embedder: Embedder, ranks: Ranks) -> tuple[Tensor, np.ndarray]:
     """Whole batches are dealt out, so the values are those that one process would compute."""
     batches = embedder.batches()
-    if ranks.size == 1:
-        return join(embedder.embed(batches))
     own = batches[ranks.rank :: ranks.size]
-    shares = ranks.gather(lambda: [(x.cpu(), y) for x, y in embedder.embed(own)])
+
+    def embed_twice() -> list[Embedded] | None:
+        parts = embedder.embed(own)
+        if not embedder.confirms(own, parts):
+            return None
+        return parts if ranks.size == 1 else [(x.cpu(), y) for x, y in parts]
+
+    shares: list[Any] = ranks.gather(embed_twice)
+    while any(share is None for share in shares):
+        ranks.gather(embedder.avoid_chance)  # which refuses once no other way is left
+        shares = ranks.gather(embed_twice)
     embeddings, labels = join(
         [shares[i % ranks.size][i // ranks.size] for i in range(len(batches))]
     )

@@ -11,7 +11,6 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from drss_dl.borrowing import full_precision
 from drss_dl.encoders.networks import (
     PIXELS,
     RESCALING,
@@ -23,6 +22,7 @@ from drss_dl.encoders.networks import (
 from drss_dl.encoders.streamline import streamlined
 from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import CPU
+from drss_dl.precision import full_precision
 
 PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16}
 

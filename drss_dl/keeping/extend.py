@@ -9,7 +9,8 @@ from torch import Tensor
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU
-from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.batches import digest_batch
+from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_set import KeptSet, compact
 from drss_dl.keeping.names import check_ids, id_hashes
 from drss_dl.keeping.refit import fit_request
@@ -22,15 +23,31 @@ from drss_dl.keeping.thinning import (
 )
 from drss_dl.keeping.weights import build_request
 from drss_dl.rounding import CLEARANCE
+from drss_dl.screening.proof.guard import Guard
+
+PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
 
 
 def extend(
-    kept: KeptSet, new: Any, ids: Sequence[object] | None, share: float, strict: bool
+    kept: KeptSet,
+    new: Any,
+    ids: Sequence[object] | None,
+    share: float,
+    strict: bool,
+    allow_repeat: bool,
 ) -> KeptSet:
     share, request = check_share(share, "share"), build_request(kept, new)
     added, weights, targets = len(request.X) - len(kept), request.weights, request.targets
     total = kept.n_total + added
     positions = torch.cat([kept.indices, torch.arange(kept.n_total, total, device=CPU)])
+    batch = digest_batch(request.X[len(kept) :], targets[len(kept) :])
+    if (repeats := kept.batches.count(batch)) and not allow_repeat:
+        raise InputError(
+            f"The kept set has already taken in these {added:,} samples, as its batch number "
+            f"{kept.batches.index(batch) + 1}. To count them again, set allow_repeat to true."
+        )
+    if repeats and ids is not None:
+        ids = [f"{name}#{repeats + 1}" for name in check_ids(ids, added)]
     names, hashes = _names(kept, ids, positions)
     model, task, found = fit_request(kept, request, kept.lam, strict, CPU)
 
@@ -44,40 +61,56 @@ def extend(
     stays = with_headroom(task, beta, weights, kept.lam, stays, count)
     drawn = draw_reserve(targets, ~stays, share_of(kept.reserve, added), kept.seed + total)
     deleted = ~(stays | drawn.drawn)
-    # Samples too few to be worth a guard wait for the next batch.
-    if (
-        model.assurance != "checked"
-        or model.kernel
-        or guard_objection(len(task), request.X.shape[1], int(deleted.sum()))
-    ):
-        deleted = torch.zeros_like(deleted)
-    else:
-        reserved, stands_for = reserved | drawn.drawn, stands_for * drawn.stands_for
-    guards = (Guard.around(task, beta, deleted, positions),) if deleted.any() else ()
-    gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
     by_class = targets[len(kept) :].bincount(weights[len(kept) :], len(model.classes))
-    return replace(
+    whole = replace(
         kept,
-        embeddings=compact(request.X[rest]),
-        targets=targets[rest],
-        indices=positions[rest],
-        ids=names and [names[place] for place in rest.tolist()],
-        removed_id_hashes=torch.cat(
-            [hashes, id_hashes([names[place] for place in gone] if names else [])]
-        ),
-        nominal_weights=weights[rest],
+        embeddings=compact(request.X),
+        targets=targets,
+        indices=positions,
+        ids=names,
+        removed_id_hashes=hashes,
+        nominal_weights=weights,
         n_total=total,
         shift=None,
         model=model,
         embedding_digest="",
         needed=None,
-        guards=kept.guards + guards,
-        heaviest_removed=max(kept.heaviest_removed, (weights * deleted).max().item()),
         share=share,
-        reserved=reserved[rest],
-        stands_for=stands_for[rest],
+        reserved=reserved,
+        stands_for=stands_for,
         class_weights=None if kept.class_weights is None else kept.class_weights + by_class,
         held_out=None if model.kernel else kept.held_out,
+        batches=(*kept.batches, batch),
+    )
+    # Samples too few to be worth a guard wait for the next batch.
+    if (
+        model.assurance != "checked"
+        or model.kernel
+        or not deleted.any()
+        or guard_objection(len(task), request.X.shape[1], int(deleted.sum()))
+    ):
+        return whole
+    thinned = _without(
+        replace(whole, reserved=reserved | drawn.drawn, stands_for=stands_for * drawn.stands_for),
+        deleted,
+        build_guard(task, beta, deleted, positions),
+    )
+    # A guard that cannot vouch even for the present model would leave no refit proven.
+    trial = fit_request(thinned, build_request(thinned), kept.lam, False, CPU)[0]
+    return thinned if trial.assurance == "checked" else whole
+
+
+def _without(kept: KeptSet, deleted: Tensor, guard: Guard) -> KeptSet:
+    gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
+    names, per_sample = kept.ids, {name: getattr(kept, name)[rest] for name in PER_SAMPLE}
+    hashes = id_hashes([names[place] for place in gone] if names else [])
+    return replace(
+        kept,
+        **per_sample,
+        ids=names and [names[place] for place in rest.tolist()],
+        removed_id_hashes=torch.cat([kept.removed_id_hashes, hashes]),
+        guards=(*kept.guards, guard),
+        heaviest_removed=max(kept.heaviest_removed, kept.nominal_weights[deleted].max().item()),
     )
 
 

@@ -11,11 +11,12 @@ from torch import Tensor
 from drss_dl.encoders.encoder import Encoder
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, Samples
-from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_set import KeptSet, compact, digest_embeddings
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import check_ids, id_hashes, known_targets
+from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.thinning import (
     check_share,
     draw_reserve,
@@ -25,7 +26,10 @@ from drss_dl.keeping.thinning import (
 )
 from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.proof.assurance import CERTIFIED, Assurance, assure_whole
+from drss_dl.shifts import restrict
 from drss_dl.svm.fit import LastLayer
+from drss_dl.svm.problem import Point
 from drss_dl.svm.task import Task
 
 
@@ -61,15 +65,15 @@ def keep(
         None if ids is None else check_ids(ids, n),
         certificate.nominal_weights.double(),
     )
+    task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
+    certificate, verdict = _with_proven_model(certificate, task, nominal)
     needed = kept = ~certificate.removable
     if certificate.kernel or share:  # the nominal model's own samples, which a shift may not need
         kept = kept | (certificate.margins <= 1 + CLEARANCE)
     if certificate.kernel:
         kept = kept.index_fill(0, certificate.margins.argsort()[: share_of(share, n)], True)
     else:
-        task = Task.of(samples, certificate.loss, None, certificate.multi_class)
-        beta = torch.cat([certificate.coef, certificate.intercept[..., None]], -1).double()
-        beta = beta.view(len(task), -1)
+        beta = task.beta_of(certificate.coef, certificate.intercept)
         kept = with_headroom(task, beta, nominal, certificate.lam, kept, share_of(share, n))
     reserved, stands_for = draw_reserve(samples.targets, ~kept, share_of(reserve, n), seed)
     kept = kept | reserved
@@ -95,16 +99,17 @@ def keep(
         n_total=n,
         lam=certificate.lam,
         loss=certificate.loss,
-        shift=certificate.shift.restricted(indices),
+        shift=restrict(certificate.shift, nominal, indices),
         model=replace(
             model,
+            **verdict._asdict(),
             encoder=encoder,
             feature_names=None if feature_names is None else tuple(feature_names),
         ),
         fingerprint=certificate.fingerprint,
         embedding_digest=digest_embeddings(samples.X),
         needed=needed[indices],
-        guards=(Guard.around(task, beta, ~kept, torch.arange(n, device=CPU)),) if guarded else (),
+        guards=(build_guard(task, beta, ~kept, torch.arange(n, device=CPU)),) if guarded else (),
         unguarded=unguarded,
         heaviest_removed=(nominal * ~kept).max().item(),
         share=share,
@@ -119,6 +124,31 @@ def keep(
             model, certificate.last_layer(samples.X).predict(held_out[0]), held_out[1]
         ),
     )
+
+
+def _with_proven_model(
+    certificate: Certificate, task: Task, nominal: Tensor
+) -> tuple[Certificate, Assurance]:
+    """A certificate holds however early its solver stopped, but its model may then be far off."""
+    lam, beta = certificate.lam, task.beta_of(certificate.coef, certificate.intercept)
+    start = Point(beta[None], task.best_duals(beta)[None])
+    found, verdict = solve_until_proven(task, nominal, lam, assure_whole, start)
+    if as_fit(task, nominal, lam, found, certificate.coef, certificate.intercept).is_accurate():
+        return certificate, CERTIFIED
+    if verdict.assurance == "unproven":
+        warnings.warn(
+            "The solver could not prove the kept set's own model accurate, so that model is marked "
+            "unproven. The certificate holds all the same. Scale the features, or raise lam.",
+            stacklevel=3,
+        )
+    coef, intercept = task.coefficients(nominal, lam, found)
+    better = replace(
+        certificate,
+        coef=coef.reshape(certificate.coef.shape),
+        intercept=intercept.reshape(certificate.intercept.shape),
+        margins=found.margins[0].amin(0),
+    )
+    return better, verdict
 
 
 def held_out_counts(model: LastLayer, predicted: Any, labels: Any) -> HeldOut:

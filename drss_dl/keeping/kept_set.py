@@ -8,23 +8,24 @@ from torch import Tensor, nn
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, Label, check_matrix
-from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.guard import pack_guard, unpack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
 from drss_dl.origin import Origin, describes
 from drss_dl.screening.certificate import SCOPE
-from drss_dl.shifts import Shift, pack_shift, unpack_shift
+from drss_dl.screening.proof.guard import Guard
+from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike, digest_tensors
 
-FORMAT = FileFormat("kept set", version=2)
+FORMAT = FileFormat("kept set", version=3)
 TENSORS = (
     *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
     *("needed", "stands_for", "reserved", "class_weights"),
 )
 FIELDS = (
     *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
-    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin"),
+    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
@@ -59,6 +60,7 @@ class KeptSet:
     class_weights: Tensor | None = None  # (K,) the nominal weight of all samples, by class
     held_out: HeldOut | None = None
     origin: Origin | None = None  # the certificate's
+    batches: Sequence[str] = ()  # a digest of each batch that `extend` has taken in
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -85,16 +87,23 @@ class KeptSet:
         share: float | None = None,
         sample_weight: Any = None,
         strict: bool = True,
+        allow_repeat: bool = False,
     ) -> "KeptSet":
         """Take a batch in, and thin to `share` of all samples so far (by default, as before).
 
         The certificate does not cover new samples, so later refits are checked by the guards. If
         those cannot vouch for this batch, it raises or, unless `strict`, deletes nothing more.
+        A batch that it has taken before is refused, unless `allow_repeat` says to count it again.
         """
         from drss_dl.keeping.extend import extend  # which builds on this class
 
         return extend(
-            self, (X, y, sample_weight), ids, self.share if share is None else share, strict
+            self,
+            (X, y, sample_weight),
+            ids,
+            self.share if share is None else share,
+            strict,
+            allow_repeat,
         )
 
     def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
@@ -150,7 +159,7 @@ class KeptSet:
         model_tensors, model = self.model.pack()
         tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}
         for number, guard in enumerate(self.guards):
-            tensors |= guard.pack(f"guard{number}.")
+            tensors |= pack_guard(guard, f"guard{number}.")
         if self.held_out is not None:
             tensors |= {f"held_out.{name}": part for name, part in self.held_out._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
@@ -174,18 +183,22 @@ class KeptSet:
         return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
 
 
+hold_shift_by_value(KeptSet)
+
+
 def load_kept_set(path: PathLike) -> KeptSet:
     """Read a saved kept set onto the CPU."""
     tensors, fields = FORMAT.read(path)
     stored = tensors | fields
     values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}
+    values["batches"] = tuple(values.get("batches", ()))
     if "held_out.counts" in tensors:
         values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
     return KeptSet(
         **values,
         shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
-        guards=tuple(Guard.unpack(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
+        guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
     )
 
 

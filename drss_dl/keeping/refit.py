@@ -1,26 +1,33 @@
 """`refit`: the model that the full data would give, from the kept samples and any new ones."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
+from drss_dl.errors import UnprovenRefitError
 from drss_dl.inputs import CPU, Samples, check_number, working_device
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.weights import Request, build_request
 from drss_dl.rounding import require_in_range
+from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
+from drss_dl.screening.proof.assurance import (
+    CERTIFIED,
+    UNPROVEN,
+    Assurance,
+    Deleted,
+    Terms,
+    assure_by_guards,
+)
+from drss_dl.screening.search.guard import best_shrink
 from drss_dl.storage import PathLike
-from drss_dl.svm.accuracy import warn_unless_accurate
-from drss_dl.svm.block_ascent import TOLERANCE
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
-
-ACCURATE = 1e-11  # the coefficients settle later than the objective does
 
 
 def refit(
@@ -48,8 +55,8 @@ def refit(
         class_factors: multiplies the weights of the classes named.
         group_factors: the same, for the groups of a `GroupShift`.
         lam: another λ.
-        strict: whether to raise an `InputError` if neither proof holds. Otherwise the model is
-            "unproven", and has `excess` and `restore`.
+        strict: whether to raise an `UnprovenRefitError` if neither proof holds. Otherwise the
+            model is "unproven", and has `excess` and `restore`.
         embeddings: if given, they must be the certified ones: all, or the kept.
         device: where to solve, and to leave the model.
     """
@@ -64,66 +71,56 @@ def refit(
 def fit_request(
     kept: KeptSet, request: Request, lam: float, strict: bool, home: torch.device
 ) -> tuple[Model, Task, Solution]:
-    objection, model, place = _objection(kept, request, lam), kept.model, working_device(home)
-    if objection and strict and kept.unguarded:
-        raise InputError(f"{objection} No guard can check it instead: {kept.unguarded}.")
+    model, place = kept.model, working_device(home)
+    needed = torch.ones_like(kept.indices, dtype=torch.bool) if kept.needed is None else kept.needed
+    terms = Terms(kept.shift, kept.lam, kept.nominal_weights.double(), needed)
+    uncovered = terms.why_not_covered(request.weights, lam)
+    if uncovered and strict and kept.unguarded:
+        raise UnprovenRefitError(f"{uncovered} No guard can check it instead: {kept.unguarded}.")
     samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
-    task, weights = (
-        Task.of(samples, kept.loss, model.kernel, model.multi_class),
-        request.weights.to(place),
-    )
-    if objection:
-        require_in_range(lam, features=task.features, weights=weights)
-    found = task.solve(weights, lam, tol=ACCURATE)
-    warn_unless_accurate(found, lam, task.features, TOLERANCE, stacklevel=4)
-    coef, intercept = task.coefficients(weights, lam, found)
-    evidence = _check(kept, request, task, found) if objection else {"assurance": "certified"}
-    if strict and evidence["assurance"] == "unproven":
-        raise InputError(
-            f"{objection} Nor can the guard rule out that {len(evidence['restore']):,} deleted "
-            "samples would matter. With strict=False you get the model all the same, with a bound "
-            "on its error and the samples to restore. A larger share leaves more room."
+    task, verdict = Task.of(samples, kept.loss, model.kernel, model.multi_class), UNPROVEN
+    if not uncovered:
+        # The other samples cannot matter, but a huge weight on one could upset the solver.
+        weights = (request.weights * needed).to(place)
+        found, verdict = solve_until_proven(
+            task, weights, lam, lambda fit: CERTIFIED if terms.certifies(fit) else UNPROVEN
         )
+    if verdict.assurance == "unproven":
+        weights = request.weights.to(place)
+        require_in_range(lam, features=task.features, weights=weights)
+        deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, _deleted(kept))
+        judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
+        found, verdict = solve_until_proven(task, weights, lam, judge)
+    coef, intercept = task.coefficients(weights, lam, found)
+    if strict and verdict.assurance == "unproven":
+        accurate = as_fit(task, weights, lam, found, coef, intercept).is_accurate()
+        raise UnprovenRefitError(_refusal(uncovered, accurate, verdict))
     fitted = replace(
         model,
         coef=samples.send_home(coef.reshape(*task.class_shape, -1)),
         intercept=samples.send_home(intercept.reshape(task.class_shape)),
         basis=request.X.clone() if model.kernel else None,
-        **{"excess": 0.0, "restore": None} | evidence,
+        **verdict._asdict(),
     )
     return fitted, task, found
 
 
-def _objection(kept: KeptSet, request: Request, lam: float) -> str:
-    """Why the certificate does not cover this refit, if it does not."""
-    if kept.shift is None or len(request.X) > len(kept):
-        return "The certificate does not cover added samples."
-    if lam != kept.lam:
-        return f"The kept set is certified for λ = {kept.lam:g} alone, not {lam:g}."
-    needed = torch.ones_like(kept.indices) if kept.needed is None else kept.needed
-    which = needed.nonzero()[:, 0]
-    nominal, weights = kept.nominal_weights[which].double(), request.weights[which]
-    if beyond := kept.shift.restricted(which).objection(nominal, weights):
+def _refusal(uncovered: str, accurate: bool, verdict: Assurance) -> str:
+    way_out = "With strict=False you get the model all the same, with a bound on its error"
+    if not accurate:
         return (
-            f"The certificate does not cover these weights. For the kept samples, {beyond}. "
-            f"It holds only if {kept.shift.describe()}."
+            f"The solver's scores cannot be proven to lie within {SCORE_TOLERANCE:g} of the "
+            f"optimum's. Scale the features, even out the weights, or raise lam. {way_out}."
         )
-    return ""
-
-
-def _check(kept: KeptSet, request: Request, task: Task, found: Solution) -> dict[str, Any]:
-    """What the guards say of this solution, as fields of a `Model`."""
-    findings = [guard.check(found.beta[0].cpu(), task.loss) for guard in kept.guards]
-    if not kept.unguarded and all(finding.holds for finding in findings):
-        return {"assurance": "checked"}
-    listed = [finding.doubtful for finding in findings if finding.doubtful is not None]
-    restore, excess = _deleted(kept), math.inf
-    if not kept.unguarded:
-        restore = torch.cat(listed).unique() if len(listed) == len(findings) else restore
-        losses = sum(finding.losses.sum().item() for finding in findings)
-        excess = request.heaviest_removed * losses if request.heaviest_removed else 0.0
-        excess += (found.gap * found.objective).sum().item()
-    return {"assurance": "unproven", "excess": excess, "restore": restore}
+    assert verdict.restore is not None
+    cause = uncovered or (
+        "The weights lie a hair outside the certified set, and at this scale of the features "
+        "that could change the scores."
+    )
+    return (
+        f"{cause} Nor can the guard rule out that {len(verdict.restore):,} deleted samples would "
+        f"matter. {way_out} and the samples to restore. A larger share leaves more room."
+    )
 
 
 def _deleted(kept: KeptSet) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drss_dl.errors import InputError
 from drss_dl.inputs import check_number
-from drss_dl.keeping.guard import Guard
+from drss_dl.keeping.guard import guard_size
 from drss_dl.screening.search.guard import remoteness
 from drss_dl.svm.task import Task
 
@@ -66,7 +66,7 @@ def draw_reserve(targets: Tensor, pool: Tensor, count: int, seed: int) -> Reserv
 
 def guard_objection(problems: int, width: int, deleted: int) -> str:
     """Why so many deleted rows of this width get no guard, if they get none."""
-    size = Guard.size(problems, width + 1)
+    size = guard_size(problems, width + 1)
     if size <= deleted * width or not deleted:
         return ""
     return f"its {size:,} numbers would outweigh the {deleted * width:,} of the deleted samples"

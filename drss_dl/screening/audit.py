@@ -15,6 +15,7 @@ from drss_dl.memory import batch_slices
 from drss_dl.progress import progress_bar
 from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
+from drss_dl.shifts import restrict
 from drss_dl.svm.block_ascent import solve
 from drss_dl.svm.problem import Point, Problems
 from drss_dl.svm.task import Task
@@ -123,7 +124,7 @@ class _Search:
         members, signs, slots = duel
         features, shift, nominal = (
             self.task.rows(duel),
-            self.shift.restricted(members),
+            restrict(self.shift, self.nominal, members),
             self.nominal[members],
         )
         chosen = torch.searchsorted(members, targets)[:, None]

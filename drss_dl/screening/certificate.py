@@ -11,7 +11,7 @@ from torch.utils.data import Dataset, Subset
 from drss_dl.errors import InputError
 from drss_dl.inputs import Label, Samples, check_samples
 from drss_dl.origin import Origin, check_same_samples, describes
-from drss_dl.shifts import Shift, pack_shift, unpack_shift
+from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
@@ -113,6 +113,9 @@ class Verdicts:
             f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
             f"if {self.shift.describe()}. {SCOPE}{advice and ' '}{advice}>"
         )
+
+
+hold_shift_by_value(Verdicts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,14 +11,15 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from drss_dl.jobs import job_runner
+from drss_dl.precision import no_autocast
 from drss_dl.progress import progress_bar
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.paper import paper_critical_scales, paper_rule
 from drss_dl.screening.proof.sphere import Sphere
-from drss_dl.screening.proof.verdict import Proofs, in_every_problem
+from drss_dl.screening.proof.verdict import Proofs, Tally
 from drss_dl.screening.search.effort import Budget, allowed_work
 from drss_dl.screening.search.plan import search
-from drss_dl.shifts import Shift
+from drss_dl.shifts import Shift, restrict
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
@@ -39,7 +40,12 @@ class Anchors(Sequence[Anchor]):
     def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
         task, beta = self.task, self.fit.beta[0, number]
         members, signs, slots = duel = task.duel(number)
-        terms = self.nominal[members], self.shift.restricted(members), self.lam, task.loss
+        terms = (
+            self.nominal[members],
+            restrict(self.shift, self.nominal, members),
+            self.lam,
+            task.loss,
+        )
         dual = self.fit.dual[0, slots, members]
         return Anchor(task.rows(duel), signs, *terms, beta, dual, task.kernel_error)
 
@@ -61,14 +67,16 @@ def screen_duels(
     progress: bool,
     closed_forms: bool = True,
 ) -> Outcome:
-    n, members = len(anchors.nominal), [anchors.task.duel(i).members for i in range(len(anchors))]
+    members = [anchors.task.duel(i).members for i in range(len(anchors))]
+    tally, by_paper = Tally(anchors.task.layout), Tally(anchors.task.layout)
     critical = torch.full_like(anchors.nominal, math.inf)
-    hopeful, by_paper, proven, crowding = critical > 0, [], [], []
+    hopeful, proven, crowding = critical > 0, [], []
     reach = 0.0
-    for own, anchor in zip(members, anchors, strict=True):
+    for number, (own, anchor) in enumerate(zip(members, anchors, strict=True)):
         paper, closed, radii = _closed_forms(anchor, rule) if closed_forms else _nothing(anchor)
         reach = max(reach, radii.max().item())
-        by_paper.append(paper)
+        by_paper.record(number, paper)
+        tally.record(number, closed)
         proven.append(closed)
         critical[own] = critical[own].minimum(radii)
         hopeful[own] &= anchor.spare > 0
@@ -98,15 +106,15 @@ def screen_duels(
                 )
                 for number, (verdicts, possible, fell_short) in zip(busy, run(jobs), strict=True):
                     proven[number], exhausted = verdicts, exhausted or fell_short
+                    tally.record(number, verdicts)
                     hopeful[members[number]] &= possible | ~wanted[number]
                     alive[members[number]] &= verdicts
                     bar.update(len(order) > 1)
                 bar.update(len(wave) - len(busy))
-    removable = in_every_problem(n, members, proven)
+    removable = tally.removable()
     just_beyond = math.nextafter(anchors.shift.radius, math.inf)
     critical = critical.maximum(removable.double() * just_beyond)
-    paper = in_every_problem(n, members, by_paper)
-    return Outcome(removable, paper, critical, hopeful, exhausted, reach)
+    return Outcome(removable, by_paper.removable(), critical, hopeful, exhausted, reach)
 
 
 def _waves(order: list[int]) -> Iterator[list[int]]:
@@ -122,7 +130,8 @@ def _search(
     anchor: Anchor, proven: Tensor, wanted: Tensor, effort: float, bar: tqdm | None
 ) -> tuple[Tensor, Tensor, bool]:
     proofs, budget = Proofs(anchor, proven), Budget(allowed_work(effort, *anchor.rows.shape), bar)
-    hopeful = search(proofs, wanted, budget)
+    with no_autocast(wanted.device):  # which would turn the searches' float32 into bfloat16
+        hopeful = search(proofs, wanted, budget)
     return proofs.removable(), hopeful, budget.fell_short
 
 

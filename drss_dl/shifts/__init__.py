@@ -9,6 +9,8 @@ from drss_dl.shifts.balls import L1Ball, L2Ball
 from drss_dl.shifts.base import Shift
 from drss_dl.shifts.boxes import Box, GroupShift
 from drss_dl.shifts.known import KnownChange
+from drss_dl.shifts.packing import hold_shift_by_value, pack_shift, unpack_shift
+from drss_dl.shifts.projection import restrict
 
 __all__ = [
     "Box",
@@ -18,11 +20,11 @@ __all__ = [
     "L2Ball",
     "Shift",
     "check_shift",
+    "hold_shift_by_value",
     "pack_shift",
+    "restrict",
     "unpack_shift",
 ]
-
-_PREFIX = "shift."
 
 
 def check_shift(shift: Any, nominal: Tensor | None = None) -> Shift:
@@ -31,23 +33,3 @@ def check_shift(shift: Any, nominal: Tensor | None = None) -> Shift:
     if nominal is not None:
         shift.check(nominal)
     return shift
-
-
-def pack_shift(shift: Shift) -> tuple[dict[str, Tensor], dict[str, Any]]:
-    """A shift as the tensors and the JSON fields of a file."""
-    state = shift.state()
-    tensors = {_PREFIX + key: value for key, value in state.items() if isinstance(value, Tensor)}
-    fields = {key: value for key, value in state.items() if not isinstance(value, Tensor)}
-    return tensors, {"name": shift.name, **fields}
-
-
-def unpack_shift(tensors: dict[str, Tensor], fields: dict[str, Any]) -> Shift:
-    state = {key.removeprefix(_PREFIX): tensors[key] for key in tensors if key.startswith(_PREFIX)}
-    state.update(fields)
-    name = state.pop("name")
-    kinds = [Shift]
-    for kind in kinds:  # grows as it goes, to reach the user's own subclasses too
-        if vars(kind).get("name") == name:
-            return kind.from_state(state)
-        kinds.extend(kind.__subclasses__())
-    raise InputError(f"The file's shift {name!r} is not known here. Import the class for it.")

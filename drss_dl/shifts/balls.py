@@ -24,6 +24,12 @@ class Ball(Shift):
     def yardstick(self) -> Self:
         return self if self.radius else replace(self, radius=1)
 
+    def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
+        distance = (weights - nominal).norm(p=self.order).item()
+        if distance <= self.radius:
+            return weights
+        return nominal + (weights - nominal) * (self.radius / distance)
+
     def scaled(self, scale: float) -> Self:
         return replace(self, radius=scale * self.radius)
 
@@ -54,6 +60,9 @@ class L2Ball(Ball):
 
     name = "l2_ball"
     order = 2
+
+    def restricted(self, keep: Tensor) -> Self:
+        return self
 
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self.radius * scores.norm(dim=-1)
@@ -134,6 +143,9 @@ class L1Ball(Ball):
 
     name = "l1_ball"
     order = 1
+
+    def restricted(self, keep: Tensor) -> Self:
+        return self
 
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self.radius * scores.abs().amax(dim=-1)

@@ -71,8 +71,12 @@ class Shift(ABC):
         return self
 
     def restricted(self, keep: Tensor) -> Self:
-        """The same shift, for the samples at these positions alone."""
-        return self
+        """The set of all w[keep] for w in W. Without this method, a slower general one serves."""
+        raise NotImplementedError(f"{type(self).__name__} does not define restricted().")
+
+    def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
+        """A member of W near weights that `objection` accepts. Define it if that has any slack."""
+        return weights
 
     @abstractmethod
     def scaled(self, scale: float) -> Self:
@@ -123,6 +127,22 @@ class Shift(ABC):
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Self:
         return cls(**state)
+
+
+GEOMETRY = (
+    *("center", "anchor_weights", "factors", "bounds", "support", "image", "max_quadratic"),
+    *("max_norm", "relax", "worst", "objection", "nearest", "state", "_swings"),
+)
+
+
+def is_up_to_date(kind: type, attribute: str) -> bool:
+    """False if the class inherits this attribute from an ancestor that stood for another set."""
+    for ancestor in kind.__mro__:
+        if ancestor is not Shift and attribute in vars(ancestor):
+            return True
+        if any(name in vars(ancestor) for name in GEOMETRY):
+            break
+    return False
 
 
 def ellipsoid_image(rows: Tensor) -> Image:

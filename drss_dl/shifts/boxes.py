@@ -62,6 +62,9 @@ class FactorShift(Shift):
             f"{low[worst]:g} to {high[worst]:g}"
         )
 
+    def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
+        return weights.clamp(*self.bounds(nominal))
+
     @abstractmethod
     def _swings(self, nominal: Tensor, scores: Tensor) -> Tensor:
         """δ·scores when one free factor is at its top, for each of them: (..., n) to (..., G)."""
@@ -82,6 +85,9 @@ class Box(FactorShift):
         if self.low > self.high:
             raise InputError(f"The box's low, {self.low:g}, is above its high, {self.high:g}.")
         object.__setattr__(self, "radius", (self.high - self.low) / 2)
+
+    def restricted(self, keep: Tensor) -> Self:
+        return self
 
     def scaled(self, scale: float) -> Self:
         return type(self)(*(max(0, 1 + scale * (end - 1)) for end in (self.low, self.high)))
@@ -118,9 +124,18 @@ class GroupShift(FactorShift):
     def _assign(self, labels: tuple[Label, ...], group: Tensor, low: Any, high: Any) -> None:
         self.labels, self.group = labels, group
         self.low, self.high = self._per_group(low, "low"), self._per_group(high, "high")
+        self._check_ends()
+
+    @property
+    def radius(self) -> float:  # type: ignore[override]
+        return float(max((self.high - self.low).tolist(), default=0) / 2)
+
+    def _check_ends(self) -> None:
         if not ((self.low >= 0) & (self.low <= self.high)).all():
-            raise InputError(f"Each group needs 0 ≤ low ≤ high, but low={low} and high={high}.")
-        self.radius = max((self.high - self.low).tolist(), default=0) / 2
+            raise InputError(
+                f"Each group needs 0 ≤ low ≤ high, but low={self.low.tolist()} and "
+                f"high={self.high.tolist()}."
+            )
 
     def _per_group(self, values: Any, name: str) -> Tensor:
         ends = as_float64(values, name, CPU)
@@ -132,6 +147,7 @@ class GroupShift(FactorShift):
         return ends.expand(len(self.labels)).clone()
 
     def check(self, nominal: Tensor) -> None:
+        self._check_ends()  # again, since they may have been edited
         if len(self.group) != len(nominal):
             raise InputError(f"groups has {len(self.group)} values, for {len(nominal)} samples.")
 
@@ -165,6 +181,11 @@ class GroupShift(FactorShift):
             f"the samples of group {self.labels[int(group[uneven.argmax()])]!r} must share one "
             f"factor, but one is {100 * uneven.max():.3g}% away from their mean"
         )
+
+    def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
+        group, low, high = self.factors(nominal)
+        ratios = (weights / nominal).where(nominal > 0, 0)
+        return low.scatter_reduce(0, group, ratios, "amax").minimum(high)[group] * nominal
 
     def describe(self) -> str:
         ranges = zip(self.labels, self.low.tolist(), self.high.tolist(), strict=True)

@@ -21,10 +21,14 @@ class KnownChange(FactorShift):
 
     def __init__(self, weights: Any) -> None:
         self.weights = as_float64(weights, "The new weights", CPU).clone()
+        self._check_signs()
+
+    def _check_signs(self) -> None:
         if self.weights.ndim != 1 or (self.weights < 0).any():
             raise InputError("The new weights must be one number a sample, none of them negative.")
 
     def check(self, nominal: Tensor) -> None:
+        self._check_signs()  # again, since they may have been edited
         if len(self.weights) != len(nominal):
             raise InputError(
                 f"There are {len(self.weights)} new weights, for {len(nominal)} samples."

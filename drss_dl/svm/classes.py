@@ -1,5 +1,7 @@
 """How many classes become two-class problems, and how their scores become one class again."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -17,6 +19,44 @@ class Duel(NamedTuple):
     members: Tensor  # (m,) the samples that take part
     signs: Tensor  # (m,)
     slots: Tensor  # (m,) the problem's class or, in pairs, each member's opposing class
+
+
+@dataclass(frozen=True, eq=False)
+class ClassLayout:
+    """Which samples meet in each of the P two-class problems."""
+
+    targets: Tensor  # (n,)
+    n_classes: int
+    multi_class: str
+
+    def __len__(self) -> int:
+        if self.multi_class == "ovo":
+            return len(self.pairs)
+        return 1 if self.n_classes == 2 else self.n_classes
+
+    @property
+    def table_shape(self) -> tuple[int, int]:
+        return 1 if len(self) == 1 else self.n_classes, len(self.targets)
+
+    def problem(self, number: int) -> Duel:
+        targets = self.targets
+        if self.multi_class == "ovr":
+            members = torch.arange(len(targets), device=targets.device)
+            signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
+            return Duel(members, signs, torch.full_like(members, number))
+        negative, positive = self.pairs[number]
+        members = torch.cat([self.members[negative], self.members[positive]]).sort().values
+        own = targets[members]
+        return Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+
+    @cached_property
+    def pairs(self) -> list[list[int]]:
+        return class_pairs(self.n_classes, torch.device("cpu")).T.tolist()
+
+    @cached_property
+    def members(self) -> list[Tensor]:
+        """Each class's samples."""
+        return [(self.targets == target).nonzero()[:, 0] for target in range(self.n_classes)]
 
 
 def check_scheme(multi_class: str, n_classes: int = 2) -> str:

@@ -35,6 +35,7 @@ class Loss(ABC):
     name: str
     dual_curvature: float  # κ
     dual_is_capped: bool  # whether α ≤ 1
+    power: float | None = None  # p, if ℓ(s) = max(0, s)^p
 
     def feasible(self, dual: Tensor) -> Tensor:
         """The nearest α that is allowed."""
@@ -77,6 +78,7 @@ class Hinge(Loss):
     name = "hinge"
     dual_curvature = 0.0
     dual_is_capped = True
+    power = 1
 
     def parabola(self, t: Tensor, low: Tensor, high: Tensor) -> Parabola:
         # (t − z)(high − z)/(high − low) meets the loss at its kink and at both ends.
@@ -115,6 +117,7 @@ class SquaredHinge(Loss):
     name = "squared_hinge"
     dual_curvature = 0.5
     dual_is_capped = False
+    power = 2
 
     def parabola(self, t: Tensor, low: Tensor, high: Tensor) -> Parabola:
         # The tangent at z = 0, bent as far as keeps it from rising above zero by z = high.

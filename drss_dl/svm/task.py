@@ -13,7 +13,7 @@ from drss_dl.memory import batch_slices
 from drss_dl.svm import small_batch
 from drss_dl.svm.accuracy import solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
-from drss_dl.svm.classes import Duel, check_scheme, class_pairs
+from drss_dl.svm.classes import ClassLayout, Duel, check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import Loss, get_loss
 from drss_dl.svm.problem import Point, Problems, Solution, with_intercept
@@ -39,9 +39,12 @@ class Task:
         own = replace(samples, X=features[:, :-1] if kernel is None else samples.X.clone())
         return cls(own, features, chosen, kernel, error, scheme)
 
+    @cached_property
+    def layout(self) -> ClassLayout:
+        return ClassLayout(self.samples.targets, len(self.samples.classes), self.multi_class)
+
     def __len__(self) -> int:
-        classes = len(self.samples.classes)
-        return len(self._pairs) if self.multi_class == "ovo" else 1 if classes == 2 else classes
+        return len(self.layout)
 
     @property
     def class_shape(self) -> tuple[int, ...]:
@@ -49,24 +52,16 @@ class Task:
 
     @property
     def table_shape(self) -> tuple[int, int]:
-        return 1 if len(self) == 1 else len(self.samples.classes), len(self.samples)
+        return self.layout.table_shape
 
     def duel(self, number: int) -> Duel:
-        targets = self.samples.targets
-        if self.multi_class == "ovr":
-            members, positive = torch.arange(len(targets), device=targets.device), number
-            signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
-            return Duel(members, signs, torch.full_like(members, number))
-        negative, positive = self._pairs[number]
-        members = torch.cat([self._members[negative], self._members[positive]]).sort().values
-        own = targets[members]
-        return Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+        return self.layout.problem(number)
 
     def duel_number(self, slot: int, sample: int) -> int:
         """The problem that an entry of the table belongs to."""
         if self.multi_class == "ovr":
             return slot
-        return self._pairs.index(sorted([slot, int(self.samples.targets[sample])]))
+        return self.layout.pairs.index(sorted([slot, int(self.samples.targets[sample])]))
 
     def rows(self, duel: Duel) -> Tensor:
         """The features of a problem's members."""
@@ -97,6 +92,21 @@ class Task:
         for number, (members, signs, slots) in enumerate(map(self.duel, range(len(self)))):
             expansion[:, number, members] = mass[:, slots, members] * signs
         return expansion, expansion.sum(2)
+
+    def beta_of(self, coef: Tensor, intercept: Tensor) -> Tensor:
+        """Undo `coefficients`, for one model: (P, d)."""
+        coef = coef.reshape(len(self), -1).to(self.features)
+        if self.kernel is not None:
+            return coef @ self.features
+        return torch.cat([coef, intercept.reshape(-1, 1).to(coef)], dim=1)
+
+    def best_duals(self, beta: Tensor) -> Tensor:
+        """The (K, n) table of the dual variables that suit (P, d) coefficients best."""
+        dual = self.features.new_zeros(self.table_shape)
+        for own, duel in zip(beta, map(self.duel, range(len(self))), strict=True):
+            shortfall = 1 - self.rows(duel) @ own * duel.signs
+            dual[duel.slots, duel.members] = self.loss.best_dual(shortfall)
+        return dual
 
     def _solve_against_rest(self, both: Problems, start: Point | None, limits: Any) -> Solution:
         weights, lam = (
@@ -130,7 +140,7 @@ class Task:
         self, both: Problems, cold: bool, limits: Any
     ) -> Iterator[tuple[Duel, Problems, Point | None]]:
         """Each pair, with a point from one batch of many where they are small enough for that."""
-        rows, width = 2 * max(map(len, self._members)), self.features.shape[1]
+        rows, width = 2 * max(map(len, self.layout.members)), self.features.shape[1]
         together = cold and len(both) == 1 and small_batch.pays(len(self), rows, width)
         for part in batch_slices(len(self), rows * width, small_batch.BATCH_BYTES):
             duels = [self.duel(number) for number in range(len(self))[part]]
@@ -145,12 +155,3 @@ class Task:
                 small_batch.solve_together(problems, *terms) if together else [None] * len(duels)
             )
             yield from zip(duels, problems, points, strict=True)
-
-    @cached_property
-    def _pairs(self) -> list[list[int]]:
-        return class_pairs(len(self.samples.classes), self.features.device).T.tolist()
-
-    @cached_property
-    def _members(self) -> list[Tensor]:
-        classes = range(len(self.samples.classes))
-        return [(self.samples.targets == target).nonzero()[:, 0] for target in classes]

@@ -1,10 +1,7 @@
-import os
 from html.parser import HTMLParser
-from pathlib import Path
 
 import pytest
 
-from drss_dl import load_certificate, load_kept_set
 from drss_dl.app.spreadsheet import as_text, from_text
 from tests.app.runs import read_csv, run, write_images
 
@@ -45,37 +42,3 @@ def test_a_formula_is_disarmed_and_can_be_read_back(cell):
     assert as_text(cell) == f"'{cell}"
     assert from_text(as_text(cell)) == cell
     assert as_text("-1") == "-1"
-
-
-class Killed(BaseException):
-    pass
-
-
-def test_a_run_killed_at_any_write_leaves_nothing_that_misleads(tmp_path, monkeypatch):
-    """Each run dies one write later than the last, with half of that file on disk."""
-    folder = [*write_images(tmp_path / "images"), "rule=sphere", "S=0.05", "lam=1"]
-    expected = run(tmp_path / "undisturbed", *folder)
-    for fatal in range(1, 20):
-        writes, place = [], tmp_path / str(fatal)
-
-        def die(descriptor, writes=writes, fatal=fatal):
-            writes.append(descriptor)
-            if len(writes) == fatal:
-                os.ftruncate(descriptor, os.fstat(descriptor).st_size // 2)
-                patch.setattr(Path, "unlink", lambda *_, **__: None)  # the dead do not tidy up
-                raise Killed
-
-        with monkeypatch.context() as patch:
-            patch.setattr(os, "fsync", die)
-            try:
-                run(place, *folder)
-                break
-            except Killed:
-                pass
-        assert not (place / "out" / "summary.json").exists()
-        for name, load in [("certificate", load_certificate), ("kept", load_kept_set)]:
-            if (path := place / "out" / f"{name}.safetensors").exists():
-                load(path)
-        assert run(place, *folder) == expected
-        assert not list(place.rglob("*.partial"))
-    assert fatal == 9  # two cache entries, six results, and then a run that lives

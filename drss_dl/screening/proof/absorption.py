@@ -47,7 +47,7 @@ def greatest_fall(
     v, rank = len(which), len(proposal.patterns)
     rows, norms, t = anchor.rows[which], anchor.norms[which], 1 - anchor.margins[which]
     shift, nominal, center = (
-        anchor.shift.restricted(which),
+        anchor.shift_of(which),
         anchor.nominal[which],
         anchor.center[which],
     )

@@ -8,7 +8,7 @@ from torch import Tensor
 from drss_dl.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.proposals import feasible_dual, finite
-from drss_dl.shifts import Shift
+from drss_dl.shifts import Shift, restrict
 from drss_dl.shifts.base import Image
 from drss_dl.svm.losses import Loss
 
@@ -34,6 +34,10 @@ class Anchor:
         n, d = self.features.shape
         object.__setattr__(self, "beta", finite(self.beta, d))
         object.__setattr__(self, "dual", feasible_dual(self.dual, self.loss, n))
+
+    def shift_of(self, which: Tensor) -> Shift:
+        """The shift, seen on these samples alone."""
+        return restrict(self.shift, self.nominal, which)
 
     @cached_property
     def rows(self) -> Tensor:

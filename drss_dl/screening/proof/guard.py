@@ -3,13 +3,20 @@
 It follows docs/proofs/guard.md.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
 from drss_dl.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.proposals import finite
+from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.losses import Loss
+
+LEVELS = 64  # levels are rounded up to so many steps
+UNLISTED = 16  # samples up to this step are not listed one by one
 
 
 class Fence(NamedTuple):
@@ -50,3 +57,69 @@ def holds(fence: Fence, beta: Tensor, shrink: Tensor, level: Tensor | float = 1.
     """Whether those margins are all at least 1. If they are so at θβ with θ ≤ 1, they are at β."""
     theta = finite(shrink, *fence.error.shape).clamp(0, 1)
     return strain(fence, theta[..., None] * beta, level) < 1 - CLEARANCE
+
+
+FactorSearch = Callable[[Tensor, Tensor], Tensor]  # from rows and a centre
+ShrinkSearch = Callable[[Fence, Tensor], Tensor]  # from fences and β
+
+
+class Finding(NamedTuple):
+    holds: bool
+    losses: Tensor  # (P,) at least the deleted samples' summed loss, at unit weights
+    doubtful: Tensor | None  # their positions, if not every one is in doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """C fences for each of P two-class problems. Any one of a problem's fences suffices."""
+
+    center: Tensor  # (P, C, d)
+    factor: Tensor  # (P, C, d, d)
+    error: Tensor  # (P, C)
+    room_loss: Tensor  # (P, LEVELS + 1) Σ ℓ(room), by the step of the level in the first fence
+    listed: Tensor  # (3, m) problem, position and step, for the samples nearest to that fence
+
+    @classmethod
+    def around(
+        cls,
+        features: Tensor,
+        layout: ClassLayout,
+        loss: Loss,
+        deleted: Tensor,  # (n,) bool
+        positions: Tensor,  # (n,) by which the user knows the samples
+        centers: Tensor,  # (P, C, d) proposed
+        propose: FactorSearch,
+    ) -> Self:
+        center, error = centers.clone(), torch.zeros_like(centers[..., 0])
+        factor = centers.new_zeros(*centers.shape, centers.shape[-1])
+        room_loss, listed = centers.new_zeros(len(layout), LEVELS + 1), [positions.new_zeros(3, 0)]
+        for number in range(len(layout)):
+            members, signs, _ = layout.problem(number)
+            own = deleted[members]
+            rows = features[members[own]] * signs[own, None]
+            for place, point in enumerate(centers[number] if len(rows) else ()):
+                fence, levels, rooms = seal(rows, point, propose(rows, point))
+                center[number, place], factor[number, place], error[number, place] = fence
+                if place == 0:
+                    steps = (levels.nan_to_num(1) * LEVELS).ceil().long()
+                    room_loss[number].index_add_(0, steps, loss.value(rooms))
+                    entries = torch.full_like(steps, number), positions[members[own]], steps
+                    listed.append(torch.stack(entries)[:, steps > UNLISTED])
+        return cls(center, factor, error, room_loss, torch.cat(listed, dim=1).int())
+
+    def check(self, beta: Tensor, loss: Loss, shrink: ShrinkSearch) -> Finding:
+        """For (P, d) coefficients, with the intercept last."""
+        fences, each = Fence(self.center, self.factor, self.error), beta[:, None]
+        safe = holds(fences, each, shrink(fences, each)).any(1)
+        first = Fence(*(part[:, :1] for part in fences))
+        levels = torch.arange(LEVELS + 1, dtype=beta.dtype, device=beta.device) / LEVELS
+        losses = torch.full_like(beta[:, 0], torch.inf)
+        if loss.power is not None:  # so that ℓ(room·(ρ − 1)) = ℓ(room)·ℓ(ρ − 1)
+            losses = (self.room_loss * (strain(first, each, levels) - 1).relu() ** loss.power).sum(
+                1
+            )
+        losses = losses.nan_to_num(torch.inf, torch.inf).where(~safe, 0)
+        cleared = holds(first, each, shrink(first, each), levels) | safe[:, None]
+        problem, position, step = self.listed.long()
+        doubtful = position[~cleared[problem, step]] if cleared[:, UNLISTED].all() else None
+        return Finding(bool(safe.all()), losses, doubtful)

@@ -60,7 +60,7 @@ class Premises:
         self.which = which = (guess.used.bool() | ~(anchor.spare > 0)).nonzero()[:, 0]
         self.reach, self.radius = finite(guess.reach, 2 * n).relu(), finite(guess.radius).relu()
         self.rows, self.nominal = anchor.rows[which], anchor.nominal[which]
-        self.shift = anchor.shift.restricted(which)
+        self.shift = anchor.shift_of(which)
         self.shortfall, error = 1 - anchor.margins[which], anchor.margin_error[which]
         self.low, self.high = -self.reach[which] - error, self.reach[which + n] + error
         self.peak = loss.best_dual(self.shortfall - self.low + error)  # the greatest α

@@ -7,6 +7,7 @@ from drss_dl.screening.proof.absorption import Absorption, absorption_rule
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.proof.level_set import LevelSetProof
+from drss_dl.svm.classes import ClassLayout
 
 
 class Proofs:
@@ -34,9 +35,19 @@ class Proofs:
         return torch.stack([self._proven, *(proof.removable() for proof in self._open)]).any(0)
 
 
-def in_every_problem(n: int, members: list[Tensor], verdicts: list[Tensor]) -> Tensor:
-    """A sample is removable if it is so in each two-class problem of which it is a member."""
-    removable = verdicts[0].new_ones(n)
-    for samples, proven in zip(members, verdicts, strict=True):
-        removable[samples] &= proven
-    return removable
+class Tally:
+    """Joins the two-class problems' verdicts. A problem that has not reported keeps its samples."""
+
+    def __init__(self, layout: ClassLayout) -> None:
+        self.layout, targets = layout, layout.targets
+        self._proven = targets.new_zeros(layout.table_shape, dtype=torch.bool)
+        if layout.multi_class == "ovo":  # no class meets itself
+            self._proven.scatter_(0, targets[None], True)
+
+    def record(self, number: int, proven: Tensor) -> None:
+        members, _, slots = self.layout.problem(number)
+        self._proven[slots, members] |= proven
+
+    def removable(self) -> Tensor:
+        """The samples that are so in each problem of which they are a member."""
+        return self._proven.all(0)

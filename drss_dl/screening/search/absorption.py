@@ -59,7 +59,7 @@ class _Radius:
         center, dual = anchor.center[which], anchor.dual[which]
         values, patterns = _left_singular(rows, 2 * rank)
         self.patterns = patterns[:rank]
-        shift, nominal = anchor.shift.restricted(which), anchor.nominal[which]
+        shift, nominal = anchor.shift_of(which), anchor.nominal[which]
         self.size = shift.support(nominal, self.patterns).mean().item()  # of δ along a pattern
         tops, own = patterns @ rows, rows[absorbers]
 

@@ -5,7 +5,8 @@ import torch
 from drss_dl.screening.proof.absorption import Absorption
 from drss_dl.screening.proof.proposals import LARGEST, feasible_dual, finite, first_mentions, shares
 from drss_dl.screening.proof.sphere import Sphere
-from drss_dl.screening.proof.verdict import Proofs, in_every_problem
+from drss_dl.screening.proof.verdict import Proofs, Tally
+from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import get_loss
 from tests.screening.proof.cases import cases
 
@@ -28,7 +29,10 @@ def test_one_rule_suffices():
     assert given.removable().tolist() == found.removable().tolist() == sphere.tolist()
 
 
-def test_one_problem_that_needs_a_sample_keeps_it():
-    members = [torch.tensor([0, 1]), torch.tensor([1, 2]), torch.tensor([0, 2])]
-    verdicts = [torch.tensor(pair) for pair in ([True, False], [True, True], [True, True])]
-    assert in_every_problem(3, members, verdicts).tolist() == [True, False, True]
+def test_one_problem_that_needs_a_sample_or_says_nothing_keeps_it():
+    tally = Tally(ClassLayout(torch.arange(3), 3, "ovo"))
+    tally.record(0, torch.tensor([True, False]))  # classes 0 and 1
+    tally.record(2, torch.tensor([True, True]))  # 1 and 2
+    assert not tally.removable().any()
+    tally.record(1, torch.tensor([True, True]))  # 0 and 2
+    assert tally.removable().tolist() == [True, False, True]

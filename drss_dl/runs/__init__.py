@@ -1,0 +1,1 @@
+"""A run's folder: staged whole, switched once, and read back."""

@@ -1,0 +1,24 @@
+"""The names of the files in a run's folder."""
+
+CERTIFICATE = "certificate.safetensors"
+KEPT_SET = "kept.safetensors"
+MODEL = "model.safetensors"
+
+SUMMARY = "summary.json"
+REPORT = "report.html"
+SAMPLES = "samples.csv"
+FEATURES = "features.csv"
+
+PREDICTIONS = "predictions.csv"
+ADDED = "added.csv"
+RESTORE = "restore.csv"
+
+FAILURE = "error.txt"
+SWEEP_TABLE = "sweep.csv"
+SWEEP_PLOT = "sweep.png"
+RATES = "rates.csv"
+SETTINGS = {"train": ".hydra", "reproduce": ".hydra", "refit": ".hydra-refit"}  # by command
+
+MANIFEST = ".drss-dl.json"
+WORKSPACE = ".drss-dl"
+PREVIOUS = "previous"

@@ -1,0 +1,123 @@
+"""Whether a refit is "certified", "checked" or "unproven": docs/proofs/assurance.md."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl.rounding import rounding
+from drss_dl.screening.proof.accuracy import Candidate
+from drss_dl.screening.proof.guard import Guard, ShrinkSearch
+from drss_dl.shifts import Shift, restrict
+from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.losses import Loss
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """What a solver proposes for all the two-class problems of a set of samples."""
+
+    features: Tensor  # (n, d)
+    layout: ClassLayout
+    weights: Tensor  # (n,)
+    lam: float
+    loss: Loss
+    beta: Tensor  # (P, d)
+    dual: Tensor  # (K, n)
+    reported: Tensor  # (P, d): the model that the user gets, which may differ a little from β
+
+    def is_accurate(self, overshoot: Tensor | None = None) -> bool:
+        return all(
+            candidate.is_accurate(reported, None if overshoot is None else overshoot[members])
+            for (members, candidate), reported in zip(self._problems(), self.reported, strict=True)
+        )
+
+    def gap(self) -> float:
+        return sum(candidate.gap.item() for _, candidate in self._problems())
+
+    def _problems(self) -> Iterator[tuple[Tensor, Candidate]]:
+        for number in range(len(self.layout)):
+            members, signs, slots = self.layout.problem(number)
+            terms = self.weights[members], self.lam, self.loss
+            rows, dual = self.features[members] * signs[:, None], self.dual[slots, members]
+            yield members, Candidate(rows, *terms, self.beta[number], dual)
+
+
+class Terms(NamedTuple):
+    """What a certificate promised, for the kept samples."""
+
+    shift: Shift | None  # None once samples have been added
+    lam: float
+    nominal: Tensor
+    needed: Tensor  # bool
+
+    def why_not_covered(self, weights: Tensor, lam: float) -> str:
+        """Empty if these weights are covered, or outside by no more than rounding."""
+        if self.shift is None or len(weights) != len(self.nominal):
+            return "The certificate does not cover added samples."
+        if lam != self.lam:
+            return f"The kept set is certified for λ = {self.lam:g} alone, not {lam:g}."
+        if beyond := self._shift().objection(self.nominal[self.needed], weights[self.needed]):
+            return (
+                f"The certificate does not cover these weights. For the kept samples, {beyond}. "
+                f"It holds only if {self.shift.describe()}."
+            )
+        return ""
+
+    def certifies(self, fit: Fit) -> bool:
+        """Whether this is the full data's model, whatever the samples not needed may weigh."""
+        weights = fit.weights.to(self.nominal.device)
+        if self.why_not_covered(weights, fit.lam):
+            return False
+        own = weights[self.needed]
+        covered = self._shift().nearest(self.nominal[self.needed], own)
+        overshoot = torch.zeros_like(weights).masked_scatter(self.needed, (own - covered).abs())
+        return fit.is_accurate(overshoot.to(fit.weights.device))
+
+    def _shift(self) -> Shift:
+        assert self.shift is not None
+        return restrict(self.shift, self.nominal, self.needed.nonzero()[:, 0])
+
+
+class Deleted(NamedTuple):
+    """What is known of the samples that are gone."""
+
+    guards: Sequence[Guard]
+    all_guarded: bool
+    heaviest: float  # at least the weight of each
+    positions: Tensor
+
+
+class Assurance(NamedTuple):
+    assurance: str
+    excess: float = 0.0  # if unproven: the most by which the objective exceeds the full data's
+    restore: Tensor | None = None  # and the deleted samples that may matter
+
+
+CERTIFIED, CHECKED = Assurance("certified"), Assurance("checked")
+UNPROVEN = Assurance("unproven", math.inf)
+
+
+def assure_whole(fit: Fit) -> Assurance:
+    """For a fit that has seen every sample."""
+    if fit.is_accurate():
+        return CERTIFIED
+    return Assurance("unproven", fit.gap(), fit.layout.targets.new_zeros(0).cpu())
+
+
+def assure_by_guards(fit: Fit, deleted: Deleted, shrink: ShrinkSearch) -> Assurance:
+    if not deleted.all_guarded:
+        return Assurance("unproven", math.inf, deleted.positions)
+    findings = [guard.check(fit.beta.cpu(), fit.loss, shrink) for guard in deleted.guards]
+    if all(finding.holds for finding in findings) and fit.is_accurate():
+        return CHECKED
+    listed = [finding.doubtful for finding in findings if finding.doubtful is not None]
+    restore = deleted.positions
+    if findings and len(listed) == len(findings):
+        restore = torch.cat(listed).unique()
+    losses = sum(finding.losses.sum().item() for finding in findings)
+    excess = fit.gap() + (deleted.heaviest * losses if deleted.heaviest else 0.0)
+    return Assurance("unproven", excess * (1 + rounding(len(deleted.positions))), restore)

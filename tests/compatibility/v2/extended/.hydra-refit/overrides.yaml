@@ -1,0 +1,4 @@
+- kept=run
+- add=more.csv
+- predict=more.csv
+- output_dir=extended

@@ -1,0 +1,64 @@
+"""Whenever a command dies, readers see the old run or the new one, and a rerun puts all right."""
+
+import itertools
+import os
+import shutil
+
+import pytest
+
+from tests.app.runs import write_images
+from tests.runs.commands import (
+    KILLED,
+    command,
+    disk_full_from,
+    killed_before_rename,
+    meaning,
+    succeed,
+    table,
+    training,
+)
+
+pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+
+COMMANDS = {
+    "train": training("b.csv", "lam=5"),
+    "refit": ("refit", "kept=run", "add=b.csv", "output_dir=run"),
+    "export": ("export", "kept=run", "to=fewer"),
+}
+
+
+def visible(state):
+    return {k: v for k, v in state.items() if not k.startswith(("run/previous/", ".export-"))}
+
+
+@pytest.mark.parametrize(("fault", "stride"), [(killed_before_rename, 1), (disk_full_from, 5)])
+@pytest.mark.parametrize("name", COMMANDS)
+def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride):
+    place, start = tmp_path / "place", tmp_path / "start"
+    place.mkdir()
+    table(place / "a.csv")
+    table(place / "b.csv", 60, seed=2)
+    if name == "export":
+        images = write_images(place / "images")
+        quick = "head.dim=null", "rule=sphere", "S=0.05", f"cache_dir={tmp_path}/cache"
+        succeed(place, "train", *images, *quick, "output_dir=run")
+        stride *= 2 if fault is disk_full_from else 1
+    else:
+        succeed(place, *training())
+    shutil.copytree(place, start)
+    old = meaning(place)
+    succeed(place, *COMMANDS[name])
+    new = meaning(place)
+    assert visible(old) != visible(new)
+    for number in itertools.count(0, stride):
+        shutil.rmtree(place)
+        shutil.copytree(start, place)
+        code, output = command(place, *COMMANDS[name], before=fault(number))
+        if code == 0:
+            break
+        assert code == KILLED if fault is killed_before_rename else "No space left" in output
+        assert visible(meaning(place)) in (visible(old), visible(new)), number
+        succeed(place, *COMMANDS[name])
+        assert meaning(place) == new, number
+        assert not any(path.is_symlink() for path in place.rglob("*"))
+    assert number > 0
