@@ -79,7 +79,7 @@ class Candidate:
         identity = torch.eye(len(self.beta), dtype=scales.dtype, device=scales.device)
         stacked = torch.cat([self.lam**0.5 * identity, scales[:, None] * self.rows])
         factor, allowance = torch.linalg.qr(stacked, mode="r").R, rounding(stacked.numel())
-        length = 3 * self.gap.sqrt() + (scales * (miss + self._margin_error)).norm()
+        length = (2 * self.gap).sqrt() + (scales * (miss + self._margin_error)).norm()
         length = length + allowance * stacked.norm() * self.radius  # at least ‖factor·(β* − β)‖
         along = torch.linalg.solve_triangular(factor, self.rows, upper=True, left=False)
         size = (along.abs() @ factor.abs()).norm(dim=1) + self._norms
