@@ -3,13 +3,14 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 from unittest.mock import patch
+from weakref import WeakValueDictionary
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from benchmarks.common import Setting, load_set, print_table
-from drss_dl import GroupShift, L2Ball, fit_svm, screen_samples
+from drss_dl import Box, GroupShift, L2Ball, fit_svm, screen_samples
 from drss_dl.screening.search.tilts import Tilts
 from drss_dl.svm import rows
 
@@ -21,11 +22,15 @@ READS = {
 
 
 class Counter(TorchFunctionMode):
-    """Counts calls into torch, and those that bring a value or a size back to the host."""
+    """Counts calls into torch, and those that bring a value or a size back to the host.
+
+    Whatever is computed from a copy on the host is already there, and is no further read.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.calls = self.reads = 0
+        self._on_host: WeakValueDictionary[int, Tensor] = WeakValueDictionary()
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -35,8 +40,17 @@ class Counter(TorchFunctionMode):
         parts = indices if isinstance(indices, tuple) else [indices]
         masked = any(isinstance(i, Tensor) and (i.dtype == torch.bool or not i.ndim) for i in parts)
         self.calls += name != "__get__"
-        self.reads += name in READS or masked
-        return func(*args, **kwargs or {})
+        given = [arg for arg in args if isinstance(arg, Tensor)]
+        on_host = bool(given) and all(id(arg) in self._on_host for arg in given)
+        self.reads += (name in READS or masked) and not on_host
+        result = func(*args, **kwargs or {})
+        if name == "cpu":
+            result = result.clone()  # on the CPU it would be the very tensor that was read
+        if name == "cpu" or (on_host and name != "to"):
+            for part in result if isinstance(result, tuple) else [result]:
+                if isinstance(part, Tensor):
+                    self._on_host[id(part)] = part
+        return result.clone() if on_host and name == "to" else result
 
 
 def count(work: Callable[[], object]) -> tuple[int, int, int]:
@@ -60,6 +74,9 @@ def run(setting: Setting) -> None:
         "256 reweightings": lambda: fit_svm(X, y, 10, weights),
         "solve and sphere rule": lambda: screen_samples(X, y, 10, L2Ball(1.1), rule="sphere"),
         "solve and level-set rule": lambda: screen_samples(X, y, 10, L2Ball(1.1), progress=False),
+        "every third row, Box(0.9, 1.1)": lambda: screen_samples(
+            X[::3], y[::3], 10, Box(0.9, 1.1), progress=False
+        ),
         "solve and group rule": lambda: screen_samples(X, y, 10, classes, progress=False),
     }
     counts = ((name, *count(work)) for name, work in works.items())

@@ -32,13 +32,18 @@ def seeded(seed: int, device: torch.device) -> Iterator[None]:
         np.random.set_state(numpy_state)
 
 
+def folding_layers(model: nn.Module) -> dict[str, nn.Module]:
+    """Those with their own train(), which may fold one weight into another and back, as in LoRA."""
+    named = model.named_modules()
+    return {name: layer for name, layer in named if type(layer).train is not nn.Module.train}
+
+
 @contextmanager
 def evaluating(model: nn.Module) -> Iterator[None]:
     """Eval mode. Afterwards each module has its own mode, and each tensor its value, again."""
     modes = [(module, module.training) for module in model.modules()]
     gradients = [(parameter, parameter.requires_grad) for parameter in model.parameters()]
-    # A layer with its own train(), as in LoRA, may fold one weight into another and back.
-    folding = [module for module, _ in modes if type(module).train is not nn.Module.train]
+    folding = folding_layers(model).values()
     exposed = [*model.buffers(), *(p for m in folding for p in m.parameters(recurse=False))]
     saved = [(tensor, tensor.detach().clone()) for tensor in exposed]
     try:

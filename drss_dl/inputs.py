@@ -4,21 +4,24 @@ import hashlib
 import math
 import sys
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from drss_dl.errors import InputError
-from drss_dl.memory import require_dense_fits
+from drss_dl.memory import host_chunks, require_dense_fits
 
 CPU = torch.device("cpu")
 LARGEST_VALUE = 1e60  # the rules square sums of products, which must not overflow
 
+PLAIN = frozenset([bool, int, float, str])
+
 Label = bool | int | float | str
+Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
@@ -44,16 +47,47 @@ class Samples:
     def fingerprint(self) -> str:
         """SHA-256 of the values and of which samples share a class, on any device."""
         digest = hashlib.sha256(repr(tuple(self.X.shape)).encode())
-        values = self.X.cpu().numpy() + 0.0  # turns -0.0 into 0.0
-        digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        for part in host_chunks(self.X):
+            values = part.numpy() + 0.0  # turns -0.0 into 0.0
+            digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         digest.update(np.ascontiguousarray(self.targets.cpu().numpy(), dtype="<i8").data)
         return digest.hexdigest()
 
     def send_home(self, result: Tensor) -> Tensor:
         """Move a result to the caller's device, in float32 only if that has no float64."""
-        if result.is_floating_point() and self.home != self.X.device:
-            result = result.float()
-        return result.to(self.home)
+        return moved(result, self.home)
+
+
+def moved(values: Tensor, device: torch.device) -> Tensor:
+    """On this device, and in float32 only if that has no float64."""
+    if values.dtype == torch.float64 and working_device(device) != device:
+        values = values.float()
+    return values.to(device)
+
+
+def moved_fields(record: Record, device: torch.device) -> Record:
+    """A dataclass with its tensors on this device."""
+    own: Any = record
+    tensors = {name: value for name, value in vars(own).items() if isinstance(value, Tensor)}
+    result: Record = replace(own, **{name: moved(v, device) for name, v in tensors.items()})
+    return result
+
+
+def device_of(values: Any) -> torch.device:
+    """Where a tensor lives, or the first in a list of them. Anything else is on the CPU."""
+    while isinstance(values, list | tuple) and values:
+        values = values[0]
+    return values.device if isinstance(values, Tensor) else CPU
+
+
+def as_array(values: Any) -> np.ndarray:
+    """Like `np.asarray`, also for tensors on any device, and for lists of them."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        return np.asarray(values.float() if values.dtype == torch.bfloat16 else values)
+    if isinstance(values, list | tuple) and not PLAIN.issuperset(map(type, values)):
+        values = [as_array(v) if isinstance(v, Tensor | list | tuple) else v for v in values]
+    return np.asarray(values)
 
 
 def working_device(home: torch.device) -> torch.device:
@@ -65,11 +99,16 @@ def working_device(home: torch.device) -> torch.device:
     return home
 
 
+def announced_device(home: torch.device, stacklevel: int) -> torch.device:
+    """`working_device`, with a warning if that is not the caller's."""
+    if (device := working_device(home)) != home:
+        warnings.warn(f"{home} has no float64, so this runs on the CPU.", stacklevel=stacklevel + 1)
+    return device
+
+
 def check_samples(X: Any, y: Any) -> Samples:
-    home = X.device if isinstance(X, Tensor) else CPU
-    device = working_device(home)
-    if device != home:
-        warnings.warn(f"{home} has no float64, so this runs on the CPU.", stacklevel=3)
+    home = device_of(X)
+    device = announced_device(home, stacklevel=3)
     features = check_matrix(X, device)
     classes, targets = encode_labels(y, "y")
     if len(targets) != len(features):
@@ -121,7 +160,7 @@ def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
         values = values.toarray()
     if not isinstance(values, Tensor):
         try:
-            array = np.asarray(values)
+            array = as_array(values)
             array = (
                 array if np.iscomplexobj(array) else np.require(array, np.float64, ["C", "W", "A"])
             )
@@ -134,7 +173,9 @@ def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
         require_dense_fits(values.shape[0], values.shape[-1], name)
         values = values.to_dense()
     tensor: Tensor = values.detach().to(device).to(torch.float64)
-    if tensor.numel() and not all(abs(end) < LARGEST_VALUE for end in map(float, tensor.aminmax())):
+    if tensor.numel() and not all(
+        abs(end) < LARGEST_VALUE for end in torch.stack(tensor.aminmax()).tolist()
+    ):
         unusable = ~(tensor.abs() < LARGEST_VALUE)
         raise InputError(
             f"{name} holds {tensor[unusable][0].item()} at {_first_position(unusable)}. "
@@ -145,10 +186,7 @@ def as_float64(values: Any, name: str, device: torch.device) -> Tensor:
 
 def encode_labels(labels: Any, name: str) -> tuple[tuple[Label, ...], Tensor]:
     """The sorted distinct values, and each entry's position among them (on the CPU)."""
-    if isinstance(labels, Tensor):
-        labels = labels.detach().cpu()
-        labels = (labels.float() if labels.dtype == torch.bfloat16 else labels).numpy()
-    array = np.asarray(labels)
+    array = as_array(labels)
     if array.ndim == 2 and array.shape[1] == 1:
         array = array[:, 0]
     if array.ndim != 1:

@@ -3,6 +3,7 @@
 import hashlib
 import warnings
 from collections.abc import Iterator, Mapping
+from copy import deepcopy
 from numbers import Number
 from typing import Any
 
@@ -11,8 +12,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Subset
 
-from drss_dl.borrowing import evaluating, seeded
+from drss_dl.borrowing import evaluating, folding_layers, seeded
 from drss_dl.errors import InputError, unknown_name
+from drss_dl.inputs import as_array
 from drss_dl.storage import digest_tensors
 
 Origin = dict[str, Any]  # "last_layer", "weights", and "samples"
@@ -40,15 +42,39 @@ def embedding_keys(model: nn.Module, last_layer: str) -> list[str]:
 
 
 def weights_digest(model: nn.Module, last_layer: str) -> str:
+    """A hash of the weights in eval mode.
+
+    A layer that merges weights in eval mode, as in LoRA, rounds differently on each device. For
+    such a model on an accelerator, a second hash follows, of the merge as the CPU would make it.
+    """
+    away = {
+        name: (layer, [p.detach().clone() for p in layer.parameters(recurse=False)])
+        for name, layer in folding_layers(model).items()
+        if any(not p.is_cpu for p in layer.parameters(recurse=False))
+    }
     with evaluating(model):
         state, keys = model.state_dict(), embedding_keys(model, last_layer)
-        return digest_tensors({_uncompiled(key): state[key] for key in keys})
+        digest = digest_tensors({_uncompiled(key): state[key] for key in keys})
+        merged = {
+            name: layer
+            for name, (layer, before) in away.items()
+            if not all(map(torch.equal, before, layer.parameters(recurse=False)))
+        }
+    if not merged:
+        return digest
+    for name, layer in merged.items():
+        state |= deepcopy(layer).cpu().eval().state_dict(prefix=name and f"{name}.")
+    return f"{digest} {digest_tensors({_uncompiled(key): state[key] for key in keys})}"
+
+
+def same_weights(first: str | None, second: str) -> bool:
+    return not set((first or "").split()).isdisjoint(second.split())
 
 
 def describes(origin: Origin | None, model: nn.Module) -> bool:
     if origin is None:
         raise InputError("This was not made from a model, so it names no weights to compare with.")
-    return bool(origin["weights"] == weights_digest(model, origin["last_layer"]))
+    return same_weights(origin["weights"], weights_digest(model, origin["last_layer"]))
 
 
 def sample_marks(dataset: Any, seed: int = 0) -> dict[str, Any]:
@@ -59,7 +85,7 @@ def sample_marks(dataset: Any, seed: int = 0) -> dict[str, Any]:
     columns = zip(*([leaf for leaf in item if leaf.size == 1] for item in items), strict=False)
     indices = None
     while isinstance(dataset, Subset):
-        own = np.asarray(dataset.indices, dtype=np.int64)
+        own = as_array(dataset.indices).astype(np.int64)
         indices, dataset = own if indices is None else own[indices], dataset.dataset
     return {
         "indices": None if indices is None else _digest([indices]),

@@ -64,3 +64,10 @@ def _turn_off_newer_switches(stack: ExitStack) -> None:
         if switch.fp32_precision != "ieee":
             stack.callback(setattr, switch, "fp32_precision", switch.fp32_precision)
             switch.fp32_precision = "ieee"
+
+
+def rounding_of(dtype: object) -> float:
+    """By how much, relative to the largest, another order of summation may change an embedding."""
+    halves = {"float16": torch.float16, "bfloat16": torch.bfloat16}
+    half = halves.get(str(dtype).removeprefix("torch."))
+    return 0.0 if half is None else 8 * torch.finfo(half).eps

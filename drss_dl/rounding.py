@@ -29,7 +29,7 @@ def require_in_range(lam: float, **values: torch.Tensor) -> None:
             "Multiplying lam and all weights by one number leaves the model as it is."
         )
     for name, tensor in values.items():
-        largest = max(map(abs, map(float, tensor.aminmax()))) if tensor.numel() else 0
+        largest = max(map(abs, torch.stack(tensor.aminmax()).tolist())) if tensor.numel() else 0
         if not largest <= RANGE:
             raise InputError(
                 f"The {name} reach {largest:g}, but rounding is accounted for only up to "

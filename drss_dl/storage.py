@@ -17,6 +17,7 @@ from safetensors.torch import save
 from torch import Tensor
 
 from drss_dl.errors import CorruptFileError, InputError
+from drss_dl.memory import host_chunks
 
 PathLike = str | os.PathLike[str]
 OUR_FORMATS: set[str] = set()
@@ -117,9 +118,10 @@ def digest_tensors(tensors: Mapping[str, Tensor], text: str = "") -> str:
     """SHA-256 of the names, types, shapes and bytes of some tensors, and of a text."""
     digest = hashlib.sha256(text.encode())
     for name in sorted(tensors):
-        tensor = tensors[name].detach().cpu().contiguous()
+        tensor = tensors[name].detach()
         digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
-        digest.update(tensor.reshape(-1).view(torch.uint8).numpy().data)
+        for part in host_chunks(torch.atleast_1d(tensor)):
+            digest.update(part.reshape(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
@@ -197,7 +199,9 @@ def _sparse_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 def _dense_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:
     for name in [key.removesuffix(SPARSE[0]) for key in tensors if key.endswith(SPARSE[0])]:
         shape, places, values = (tensors.pop(name + ending) for ending in SPARSE)
-        tensors[name] = values.new_zeros(shape.tolist()).put_(places, values)
+        tensors[name] = (
+            values.new_zeros(int(shape.prod())).index_copy_(0, places, values).view(shape.tolist())
+        )
     return tensors
 
 

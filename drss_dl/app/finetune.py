@@ -4,12 +4,15 @@ import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 from warnings import catch_warnings, filterwarnings
 
 import numpy as np
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning_utilities.core import rank_zero
 from omegaconf import DictConfig
 from torch import Tensor
@@ -54,8 +57,7 @@ def _fit_head(
     device = choose_device(cfg.device)
     with _quiet_lightning():
         trainer = Trainer(
-            accelerator=device.type,
-            devices=1 if device.index is None else [device.index],
+            **_placement(device),
             max_epochs=cfg.head.epochs,
             barebones=True,
             plugins=[LightningEnvironment()],  # one process, whatever a cluster's variables say
@@ -64,6 +66,22 @@ def _fit_head(
     if not all(values.isfinite().all() for values in model.parameters()):
         raise InputError(f"The head's training diverged. Lower head.lr from {cfg.head.lr:g}.")
     return dict(model.cpu().state_dict())
+
+
+def _placement(device: torch.device) -> dict[str, Any]:
+    if device.type in ("cpu", "cuda", "mps"):
+        return {
+            "accelerator": device.type,
+            "devices": 1 if device.index is None else [device.index],
+        }
+    return {"accelerator": "auto", "strategy": SingleDeviceStrategy(device, _AnyAccelerator())}
+
+
+class _AnyAccelerator(CPUAccelerator):
+    """For a device that torch knows and Lightning does not."""
+
+    def setup_device(self, device: torch.device) -> None:
+        """There is nothing to prepare, and the parent would refuse the device."""
 
 
 @contextmanager

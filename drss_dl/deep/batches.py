@@ -6,9 +6,10 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from torch import Tensor, nn
+from torch import nn
 
 from drss_dl.errors import InputError, unknown_name
+from drss_dl.inputs import as_array
 
 Adapter = Callable[[Any], tuple[Any, Any]] | tuple[str, str]
 Key = int | str
@@ -30,16 +31,10 @@ class Call(NamedTuple):
     kwargs: Mapping[str, Any]
 
 
-def as_array(values: Any) -> np.ndarray:
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()  # first, since some devices have no float64
-        values = values.double() if values.is_floating_point() else values
-    return np.asarray(values)
-
-
 def class_labels(values: Any) -> np.ndarray:
     """One class a sample. One-hot rows become their positions."""
     labels = as_array(values)
+    labels = labels.astype(np.float64) if labels.dtype.kind == "f" else labels
     labels = labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
     if labels.ndim == 2 and np.isin(labels, (0, 1)).all() and (labels.sum(1) == 1).all():
         return labels.argmax(1)

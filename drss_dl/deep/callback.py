@@ -21,7 +21,7 @@ from drss_dl.deep.lightning_embed import LightningEmbedder
 from drss_dl.deep.loaders import check_loader
 from drss_dl.deep.screen import ModelScreening
 from drss_dl.errors import InputError, StaleCertificateWarning, unknown_name
-from drss_dl.origin import find_layer, sample_marks, weights_digest
+from drss_dl.origin import find_layer, same_weights, sample_marks, weights_digest
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
 from drss_dl.screening.certificate import Certificate
@@ -75,18 +75,29 @@ class DRSSCallback(ModelScreening, EitherCallback):
         self.loader = None if loader is None else check_loader(loader)
         self.every_n_epochs, self.weights = every_n_epochs, weights
         self._screened_in_this_fit = False
+        self._last_fit = 0, torch.device("cpu")  # the model's id, and its device
         self._warned_about: str | None = None
         self._variant = self._describe_variant()
 
     def screen(self, model: nn.Module, loader: DataLoader[Any]) -> Certificate:
-        """Screen now, outside any Trainer."""
-        embedder = Embedder(model, loader, self.last_layer, self.adapter)
-        self.check(embedder, Ranks())
-        return self.run(embedder, Ranks())
+        """Screen now, outside any Trainer.
+
+        Lightning leaves a fitted model on the CPU, so that model visits its fit's device again.
+        """
+        fitted, device = self._last_fit
+        visits = id(model) == fitted and all(p.is_cpu for p in model.parameters())
+        try:
+            placed = model.to(device) if visits else model
+            embedder = Embedder(placed, loader, self.last_layer, self.adapter)
+            self.check(embedder, Ranks())
+            return self.run(embedder, Ranks())
+        finally:
+            if visits:
+                model.cpu()
 
     def is_current(self, model: nn.Module) -> bool:
         """Whether all that comes before the last layer is as it was when it was certified."""
-        return self.digest == weights_digest(model, self.last_layer)
+        return same_weights(self.digest, weights_digest(model, self.last_layer))
 
     @property
     def state_key(self) -> str:
@@ -135,6 +146,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._screened_in_this_fit, self._draft = False, uuid.uuid4().hex
+        self._last_fit = id(pl_module), trainer.strategy.root_device
         layer = find_layer(pl_module, self.last_layer)
         if self.install:
             check_installable(layer)

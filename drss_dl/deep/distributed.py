@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from datetime import timedelta
+from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeVar
 
 import torch.distributed as dist
@@ -10,6 +12,7 @@ from torch import nn
 from drss_dl.errors import InputError
 
 Result = TypeVar("Result")
+PATIENCE = timedelta(days=30)
 
 
 class Ranks(NamedTuple):
@@ -28,9 +31,13 @@ class Ranks(NamedTuple):
         try:
             result = work()
         except Exception as error:
-            dist.all_gather_object(outcomes, (None, f"Rank {self.rank} failed: {error}"))
+            dist.all_gather_object(
+                outcomes,
+                (None, f"Rank {self.rank} failed: {error}"),
+                _patient_group(dist.group.WORLD),
+            )
             raise
-        dist.all_gather_object(outcomes, (result, None))
+        dist.all_gather_object(outcomes, (result, None), _patient_group(dist.group.WORLD))
         for _, failure in outcomes:
             if failure:
                 raise InputError(failure)
@@ -54,3 +61,12 @@ class Ranks(NamedTuple):
         finally:
             for buffer, values in zip(buffers, own, strict=True):
                 buffer.copy_(values)
+
+
+@lru_cache(maxsize=1)
+def _patient_group(world: Any) -> Any:
+    """The ranks wait here while rank 0 screens.
+
+    NCCL would abort them after ten minutes, and would need each rank's current device to be set.
+    """
+    return dist.new_group(backend="gloo", timeout=PATIENCE)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
@@ -24,9 +23,11 @@ from drss_dl.deep.batches import (
     find_label_key,
 )
 from drss_dl.deep.loaders import check_loader
+from drss_dl.deep.placement import LENGTHS_OFF_THE_CPU, LengthsOnHost, move_batch
 from drss_dl.deep.weighting import weighting_by_loss, weighting_by_sampler
 from drss_dl.errors import InputError
 from drss_dl.origin import find_layer
+from drss_dl.precision import rounding_of
 
 Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
 Batches = Sequence[Sequence[int]]
@@ -35,6 +36,7 @@ PROBE_SIZE = 256
 MAX_LABELS_READ_EARLY = 10_000
 DEFAULT_BATCH_SIZE = 64
 ALONE = 16  # samples that the probe also embeds with no other beside them
+SAME_BATCH = 1e-5
 OTHER_BATCH = 1e-4  # relative: what rounding may change when a float32 sample has other neighbours
 NOT_ITS_OWN = (
     "Some samples' embeddings or labels changed when they were put in other batches, so they "
@@ -64,6 +66,7 @@ class Embedder:
         self.size = len(loader.dataset)  # type: ignore[arg-type]
         self.batch_size = loader.batch_size or DEFAULT_BATCH_SIZE
         self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
+        self.rounding = max((rounding_of(p.dtype) for p in model.parameters()), default=0.0)
         self._label_key: Key | None = None
 
     def batches(self) -> Batches:
@@ -76,12 +79,16 @@ class Embedder:
     def probe(self) -> Embedded:
         """Some samples' embeddings. It refuses unless they are repeatable and the model's own."""
         first, second = self.draw_twice()
-        if not alike(first, second):
+        if not self.alike(first, second):
             raise InputError(AUGMENTED)
         if not self.holds_alone(first):
             raise InputError(NOT_ITS_OWN)
         self._check_unused_parts()
         return first
+
+    def alike(self, first: Embedded, second: Embedded, tolerance: float = SAME_BATCH) -> bool:
+        """Up to rounding, which is coarse in half precision, and on a GPU varies each time."""
+        return alike(first, second, max(tolerance, self.rounding, rounding_of(first[0].dtype)))
 
     def holds_alone(self, probed: Embedded) -> bool:
         """A sample beside a copy of itself has no padding, which every full batch may share."""
@@ -92,7 +99,7 @@ class Embedder:
         except Exception:  # a model may need its own batch size, and the second pass still runs
             return True
         wanted = probed[0][places.tolist()], probed[1][places]
-        return alike(wanted, (embeddings[::2], labels[::2]), _tolerance(embeddings))
+        return self.alike(wanted, (embeddings[::2], labels[::2]), OTHER_BATCH)
 
     def confirms(self, batches: Batches, embedded: Sequence[Embedded]) -> bool:
         """Whether every sample gives the same again, under another seed and in another batch."""
@@ -101,7 +108,7 @@ class Embedder:
         positions, (embeddings, labels) = np.concatenate(batches), join(embedded)
         order = np.random.default_rng(0).permutation(len(positions))
         again = join(self.embed(self._in_batches(positions[order].tolist()), 4))
-        return alike((embeddings[order.tolist()], labels[order]), again, _tolerance(embeddings))
+        return self.alike((embeddings[order.tolist()], labels[order]), again, OTHER_BATCH)
 
     def avoid_chance(self) -> None:
         """Take another way to the embeddings, after `confirms` has failed."""
@@ -133,7 +140,7 @@ class Embedder:
             return np.concatenate([self._labels(batch, size) for size, batch in pairs])
 
     def transfer(self, batch: Any) -> Any:
-        return apply_to_collection(batch, Tensor, Tensor.to, self.device)
+        return move_batch(batch, self.device)
 
     def run(self, batch: Any) -> None:
         """Call the model on the batch."""
@@ -197,7 +204,13 @@ class Embedder:
     def _embed_batch(self, batch: Any, size: int) -> Embedded:
         labels = self._labels(batch, size).copy()
         with self._capturing() as seen:
-            self.run(batch)
+            try:
+                self.run(batch)
+            except RuntimeError as error:
+                if LENGTHS_OFF_THE_CPU not in str(error):
+                    raise
+                with LengthsOnHost():
+                    self.run(batch)
         if not seen:
             raise InputError("The model never calls last_layer, so it has no input to certify.")
         embeddings = seen[0]
@@ -236,22 +249,17 @@ class Embedder:
             call = Call(tuple(part for key, part in enumerate(batch) if key != self._label_key), {})
             with suppress(Exception), self._capturing() as seen:
                 self.model(*call.args)
-        if seen and not alike(plain, (seen[0].flatten(1), plain[1])):
+        if seen and not self.alike(plain, (seen[0].flatten(1), plain[1])):
             raise InputError(
                 f"The model's forward may or may not want the parts after the label. {NAME_THEM}"
             )
 
 
-def alike(first: Embedded, second: Embedded, tolerance: float = 1e-5) -> bool:
+def alike(first: Embedded, second: Embedded, tolerance: float) -> bool:
     if first[0].shape != second[0].shape or not np.array_equal(first[1], second[1]):
         return False
     tolerance *= first[0].nan_to_num().abs().max().item()
     return torch.allclose(first[0], second[0], rtol=0, atol=tolerance, equal_nan=True)
-
-
-def _tolerance(embeddings: Tensor) -> float:
-    coarse = embeddings.is_floating_point() and embeddings.element_size() < 4
-    return 8 * torch.finfo(embeddings.dtype).eps if coarse else OTHER_BATCH
 
 
 def join(parts: Sequence[Embedded]) -> Embedded:

@@ -33,8 +33,8 @@ def install(certificate: Certificate, model: nn.Module, layer: nn.Module) -> Non
         beta = beta[None] if target.out_features == 1 else torch.stack([-beta, beta]) / 2
     target = swap_layer(model, target, voting=certificate.multi_class == "ovo")
     with torch.no_grad():
-        target.weight.copy_(beta[:, :-1])
-        target.bias.copy_(beta[:, -1])
+        target.weight.copy_(beta[:, :-1].to(target.weight.dtype))
+        target.bias.copy_(beta[:, -1].to(target.bias.dtype))
 
 
 def swap_layer(

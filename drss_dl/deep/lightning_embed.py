@@ -10,7 +10,7 @@ import numpy as np
 from torch.utils.data import DataLoader, SequentialSampler
 
 from drss_dl.deep.batches import Adapter, Reached, class_labels
-from drss_dl.deep.embed import NOT_ITS_OWN, Embedded, Embedder, alike
+from drss_dl.deep.embed import NOT_ITS_OWN, Embedded, Embedder
 from drss_dl.deep.weighting import LossTrap, weighting_by_sampler
 from drss_dl.errors import InputError
 from drss_dl.origin import check_same_samples, sample_marks
@@ -43,7 +43,7 @@ class LightningEmbedder(Embedder):
         except Exception as error:
             failure = error
         else:
-            if alike(first, second) and self.holds_alone(first):
+            if self.alike(first, second) and self.holds_alone(first):
                 return first
         self._by_step = False
         try:
@@ -58,7 +58,7 @@ class LightningEmbedder(Embedder):
             return clean
         # Two draws are about as far from each other as from the clean point between them.
         if failure is None and not (
-            alike(first, clean)
+            self.alike(first, clean)
             or (clean[0] - first[0]).norm() <= 1.5 * (second[0] - first[0]).norm()
         ):
             raise InputError(
@@ -83,7 +83,7 @@ class LightningEmbedder(Embedder):
             raise
         except Exception as error:
             raise InputError(NO_STAND_IN.format(error)) from error
-        if not (callable(self.adapter) or alike(by_step, clean)):
+        if not (callable(self.adapter) or self.alike(by_step, clean)):
             raise InputError(NO_STAND_IN.format("it gives other embeddings"))
         self._say_that_forward_stands_in("sometimes draws at random")
 

@@ -15,6 +15,7 @@ from torch.utils.data import (
 )
 
 from drss_dl.errors import InputError
+from drss_dl.inputs import as_array
 
 
 def check_loader(loader: Any) -> DataLoader[Any]:
@@ -39,6 +40,12 @@ def check_loader(loader: Any) -> DataLoader[Any]:
     return loader
 
 
+def listed_draws(drawn: Any) -> np.ndarray:
+    """The positions in a list of positions, or of batches."""
+    parts = drawn.cpu() if isinstance(drawn, Tensor) else drawn
+    return np.array([int(index) for part in parts for index in np.ravel(as_array(part))])
+
+
 def samplers_of(loader: Any) -> list[Any]:
     """Its batch sampler, and each one that this wraps, as Lightning and accelerate do."""
     chain = [getattr(loader, "batch_sampler", None)]
@@ -58,7 +65,7 @@ def _check_sampler(sampler: Any, size: int) -> None:
     if isinstance(sampler, WeightedRandomSampler):
         count = int(sampler.weights.count_nonzero())
     elif isinstance(drawn, Sequence | np.ndarray | Tensor):
-        count = len({int(index) for part in drawn for index in np.ravel(part)})
+        count = len(np.unique(listed_draws(drawn)))
     else:
         if (
             isinstance(sampler, Sized)

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 
 from drss_dl.deep.batches import Adapter
 from drss_dl.deep.distributed import Ranks
-from drss_dl.deep.embed import Embedded, Embedder, alike, join
+from drss_dl.deep.embed import Embedded, Embedder, join
 from drss_dl.deep.last_layer import check_installable, check_outputs
 from drss_dl.deep.last_layer import install as install_layer
 from drss_dl.deep.weighting import UNWEIGHTED
@@ -173,7 +173,9 @@ def _probe(embedder: Embedder, ranks: Ranks) -> None:
         return embedder.size, (embeddings.cpu(), labels)
 
     (size, first), *others = ranks.gather(own)
-    if not all(other == size and alike(first, probe, ACROSS_DEVICES) for other, probe in others):
+    if not all(
+        other == size and embedder.alike(first, probe, ACROSS_DEVICES) for other, probe in others
+    ):
         raise InputError(
             "The ranks hold different datasets, or different splits of one. Seed the split alike "
             "on every rank, or give each the same samples as loader=."

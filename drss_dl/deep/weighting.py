@@ -10,7 +10,7 @@ from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
 from drss_dl.deep.batches import Reached
-from drss_dl.deep.loaders import samplers_of
+from drss_dl.deep.loaders import listed_draws, samplers_of
 
 LOSSES = (
     *(functional.cross_entropy, functional.nll_loss, functional.multi_margin_loss),
@@ -50,7 +50,7 @@ def weighting_by_sampler(loader: Any) -> Iterator[str]:
         if isinstance(weights := getattr(sampler, "weights", None), Tensor | np.ndarray | list):
             uneven = _is_uneven(weights)
         elif isinstance(drawn, Sequence | np.ndarray | Tensor) and len(drawn):
-            uneven = _is_uneven(np.bincount([int(i) for part in drawn for i in np.ravel(part)]))
+            uneven = _is_uneven(np.bincount(listed_draws(drawn)))
         else:
             uneven = "balanc" in name.lower()
         if uneven:

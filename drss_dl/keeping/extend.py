@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU
+from drss_dl.inputs import CPU, announced_device, device_of
 from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_set import KeptSet, compact
@@ -49,16 +49,17 @@ def extend(
     if repeats and ids is not None:
         ids = [f"{name}#{repeats + 1}" for name in check_ids(ids, added)]
     names, hashes = _names(kept, ids, positions)
-    model, task, found = fit_request(kept, request, kept.lam, strict, CPU)
+    place = announced_device(device_of(new[0]), stacklevel=4)
+    model, task, found = fit_request(kept, request, kept.lam, strict, place)
 
     reserved = _padded(kept.reserved, len(positions), False)
     stands_for, beta = _padded(kept.stands_for, len(positions), 1.0).double(), found.beta[0]
-    stays = reserved | (found.margins[0].amin(0) <= 1 + CLEARANCE)
+    stays = reserved | (found.margins[0].amin(0) <= 1 + CLEARANCE).cpu()
     # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
     count = (
         share_of(share, total) + int(reserved.sum()) if share else total * len(kept) // kept.n_total
     )
-    stays = with_headroom(task, beta, weights, kept.lam, stays, count)
+    stays = with_headroom(task, beta, weights.to(place), kept.lam, stays.to(place), count).cpu()
     drawn = draw_reserve(targets, ~stays, share_of(kept.reserve, added), kept.seed + total)
     deleted = ~(stays | drawn.drawn)
     by_class = targets[len(kept) :].bincount(weights[len(kept) :], len(model.classes))
@@ -81,7 +82,7 @@ def extend(
         class_weights=None if kept.class_weights is None else kept.class_weights + by_class,
         held_out=None if model.kernel else kept.held_out,
         batches=(*kept.batches, batch),
-    )
+    ).on_cpu()
     # Samples too few to be worth a guard wait for the next batch.
     if (
         model.assurance != "checked"
@@ -93,10 +94,10 @@ def extend(
     thinned = _without(
         replace(whole, reserved=reserved | drawn.drawn, stands_for=stands_for * drawn.stands_for),
         deleted,
-        build_guard(task, beta, deleted, positions),
-    )
+        build_guard(task, beta, deleted.to(place), positions.to(place)),
+    ).on_cpu()
     # A guard that cannot vouch even for the present model would leave no refit proven.
-    trial = fit_request(thinned, build_request(thinned), kept.lam, False, CPU)[0]
+    trial = fit_request(thinned, build_request(thinned), kept.lam, False, place)[0]
     return thinned if trial.assurance == "checked" else whole
 
 

@@ -59,8 +59,8 @@ def keep(
     if not isinstance(certificate, Certificate):
         raise InputError(f"keep takes a sample certificate, not a {type(certificate).__name__}.")
     share, reserve = check_share(share, "share"), check_share(reserve, "reserve")
-    given, certificate = certificate.verify(X, y), certificate.to(CPU)
-    samples, n = Samples(given.X.cpu(), given.targets.cpu(), given.classes, CPU), len(given)
+    samples = certificate.verify(X, y)
+    n, certificate = len(samples), certificate.to(samples.X.device)
     names, nominal = (
         None if ids is None else check_ids(ids, n),
         certificate.nominal_weights.double(),
@@ -89,7 +89,7 @@ def keep(
         )
     guarded = len(gone) and not unguarded
     embeddings, model = _model(certificate, samples, indices)
-    return KeptSet(
+    kept_set = KeptSet(
         embeddings=compact(embeddings),
         targets=samples.targets[indices],
         indices=indices,
@@ -99,7 +99,7 @@ def keep(
         n_total=n,
         lam=certificate.lam,
         loss=certificate.loss,
-        shift=restrict(certificate.shift, nominal, indices),
+        shift=restrict(certificate.shift, nominal.cpu(), indices.cpu()),
         model=replace(
             model,
             **verdict._asdict(),
@@ -109,7 +109,9 @@ def keep(
         fingerprint=certificate.fingerprint,
         embedding_digest=digest_embeddings(samples.X),
         needed=needed[indices],
-        guards=(build_guard(task, beta, ~kept, torch.arange(n, device=CPU)),) if guarded else (),
+        guards=(build_guard(task, beta, ~kept, torch.arange(n, device=kept.device)),)
+        if guarded
+        else (),
         unguarded=unguarded,
         heaviest_removed=(nominal * ~kept).max().item(),
         share=share,
@@ -118,12 +120,15 @@ def keep(
         origin=certificate.origin,
         reserved=reserved[indices],
         stands_for=stands_for[indices],
-        class_weights=samples.targets.bincount(nominal, len(samples.classes)),
+        class_weights=nominal.new_zeros(len(samples.classes)).index_add_(
+            0, samples.targets, nominal
+        ),
         held_out=held_out
         and held_out_counts(
             model, certificate.last_layer(samples.X).predict(held_out[0]), held_out[1]
         ),
     )
+    return kept_set.on_cpu()
 
 
 def _with_proven_model(
@@ -157,19 +162,23 @@ def held_out_counts(model: LastLayer, predicted: Any, labels: Any) -> HeldOut:
         raise InputError(f"held_out has {len(guesses)} rows but {len(truth)} labels.")
     size = len(model.classes)
     counts = (guesses * size + truth).bincount(minlength=size**2).view(size, size)
-    return HeldOut(counts, model.coef.clone(), model.intercept.clone())
+    return HeldOut(counts, model.coef.to(CPU, copy=True), model.intercept.to(CPU, copy=True))
 
 
 def _model(certificate: Certificate, samples: Samples, indices: Tensor) -> tuple[Tensor, Model]:
     """The kept embeddings, and the certificate's model in terms of them."""
-    embeddings, coef, kernel = samples.X[indices], certificate.coef.clone(), certificate.kernel
+    embeddings, coef, kernel = (
+        samples.X[indices],
+        certificate.coef.double().clone(),
+        certificate.kernel,
+    )
     if kernel:
         coef = coef[..., indices]
         embeddings = embeddings[:, indices] if kernel.name == "precomputed" else embeddings
     basis = embeddings.clone() if kernel else None
     return embeddings, Model(
         coef,
-        certificate.intercept.clone(),
+        certificate.intercept.double().clone(),
         certificate.classes,
         kernel,
         basis,

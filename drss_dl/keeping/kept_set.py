@@ -7,12 +7,13 @@ from typing import Any
 from torch import Tensor, nn
 
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Label, check_matrix
+from drss_dl.inputs import CPU, Label, check_matrix, moved_fields
 from drss_dl.keeping.guard import pack_guard, unpack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
 from drss_dl.origin import Origin, describes
+from drss_dl.precision import rounding_of
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.screening.proof.guard import Guard
 from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
@@ -134,7 +135,8 @@ class KeptSet:
             given = given[self.indices]
         elif self.needed is not None and len(given) == self.needed.sum():
             own = own[self.needed]
-        if given.shape != own.shape or (given - own).abs().max() > SAME_EMBEDDING * own.abs().max():
+        tolerance = max(SAME_EMBEDDING, rounding_of(getattr(embeddings, "dtype", None)))
+        if given.shape != own.shape or (given - own).abs().max() > tolerance * own.abs().max():
             raise InputError(
                 "These embeddings do not match the kept set's fingerprint, by more than rounding. "
                 "If the head or the backbone has changed, the certificate is void: screen the full "
@@ -152,6 +154,11 @@ class KeptSet:
             if name not in kept and not known:
                 raise InputError(f"No certified sample has the id {name!r}.")
         return [kept.get(name) for name in ids]
+
+    def on_cpu(self) -> "KeptSet":
+        """A kept set rests on the CPU, wherever the work on it was done."""
+        guards = tuple(moved_fields(guard, CPU) for guard in self.guards)
+        return replace(moved_fields(self, CPU), model=moved_fields(self.model, CPU), guards=guards)
 
     def save(self, path: PathLike) -> None:
         """Write the kept set atomically, for `load_kept_set`."""

@@ -12,7 +12,10 @@ from drss_dl.inputs import CPU, Label, encode_labels
 
 
 def check_ids(ids: Iterable[object], count: int) -> list[str]:
-    names = [str(name) for name in (ids.tolist() if isinstance(ids, Tensor) else ids)]
+    names = [
+        str(n.item() if isinstance(n, Tensor) else n)
+        for n in (ids.tolist() if isinstance(ids, Tensor) else ids)
+    ]
     if not len(names) == len(set(names)) == count:
         raise InputError(f"ids must hold {count:,} different names, one for each sample.")
     return names
@@ -25,6 +28,7 @@ def id_hashes(names: Iterable[str]) -> Tensor:
 
 def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
     """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
+    name = name.item() if isinstance(name, Tensor) else name
     for position, label in enumerate(labels):
         if name == label or str(name) == str(label):
             return position

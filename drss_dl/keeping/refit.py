@@ -99,7 +99,7 @@ def fit_request(
         model,
         coef=samples.send_home(coef.reshape(*task.class_shape, -1)),
         intercept=samples.send_home(intercept.reshape(task.class_shape)),
-        basis=request.X.clone() if model.kernel else None,
+        basis=samples.X.clone() if model.kernel else None,
         **verdict._asdict(),
     )
     return fitted, task, found

@@ -54,6 +54,7 @@ def with_headroom(
 
 def draw_reserve(targets: Tensor, pool: Tensor, count: int, seed: int) -> Reserve:
     """About `count` of the pool, from each class in proportion, and at least one of each."""
+    device, targets, pool = pool.device, targets.cpu(), pool.cpu()  # one draw for every device
     drawn, stands_for = torch.zeros_like(pool), torch.ones_like(pool, dtype=torch.float64)
     generator = torch.Generator().manual_seed(seed)
     for target in targets[pool].unique() if count else ():
@@ -61,7 +62,7 @@ def draw_reserve(targets: Tensor, pool: Tensor, count: int, seed: int) -> Reserv
         order = torch.randperm(len(members), generator=generator, device=members.device)
         chosen = members[order[: max(1, round(count * len(members) / int(pool.sum())))]]
         drawn[chosen], stands_for[chosen] = True, len(members) / len(chosen)
-    return Reserve(drawn, stands_for)
+    return Reserve(drawn.to(device), stands_for.to(device))
 
 
 def guard_objection(problems: int, width: int, deleted: int) -> str:

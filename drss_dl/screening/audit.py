@@ -61,7 +61,7 @@ def audit(
     samples = certificate.verify(X, y)
     task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
     search = _Search(task, certificate)
-    size = batch_slices(BATCH, 16 * len(task.features))[0].stop
+    size = batch_slices(BATCH, 16 * len(task.features), device=task.features.device)[0].stop
     with progress_bar("Audit", targets, progress) as bar:
         for start in range(0, targets, size):
             # Every third batch goes for the certificate itself, and the others for the ceiling.
@@ -83,7 +83,7 @@ def audit(
 class _Search:
     def __init__(self, task: Task, certificate: Certificate) -> None:
         self.task, self.shift, self.lam = task, certificate.shift, certificate.lam
-        self.nominal = certificate.nominal_weights.to(task.features)
+        self.nominal = certificate.nominal_weights.to(task.features.device).double()
         self.removable = certificate.removable.to(task.features.device)
         self.center = self.shift.center(self.nominal)
         self.base = task.solve(self.center, self.lam, tol=ACCURATE)

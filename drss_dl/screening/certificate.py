@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
 from drss_dl.errors import InputError
-from drss_dl.inputs import Label, Samples, check_samples
+from drss_dl.inputs import Label, Samples, check_samples, moved, working_device
 from drss_dl.origin import Origin, check_same_samples, describes
 from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
 from drss_dl.storage import FileFormat, PathLike
@@ -24,6 +24,7 @@ HAZARD = (
     "The needed samples alone are a bad training set: a new head trained on them does little "
     "better than chance. To train anything else, also keep a random reserve."
 )
+EXACT = ("nominal_weights", "critical_radius")  # where there is no float64, these stay on the CPU
 Item = TypeVar("Item")
 
 
@@ -78,8 +79,12 @@ class Verdicts:
 
     def to(self, device: torch.device | str) -> Self:
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        moved: dict[str, Any] = {name: value.to(device) for name, value in tensors.items()}
-        return replace(self, **moved)
+        device = torch.device(device)
+        others: dict[str, Any] = {
+            name: moved(value, working_device(device) if name in EXACT else device)
+            for name, value in tensors.items()
+        }
+        return replace(self, **others)
 
     def save(self, path: PathLike) -> None:
         """Write the certificate atomically, for `load_certificate`."""

@@ -67,7 +67,7 @@ def screen_features(
         warnings.warn(VANISHING_WEIGHTS, stacklevel=2)
     return FeatureCertificate(
         removable=samples.send_home(by_paper if rule == "paper" else removable),
-        nominal_weights=samples.send_home(nominal.clone()),
+        nominal_weights=nominal.clone(),
         coef=samples.send_home(found.coef),
         intercept=samples.send_home(found.intercept),
         lam=lam,

@@ -122,9 +122,9 @@ class Screener:
         coef, intercept = task.coefficients(self.nominal, self.lam, self.fit)
         return Certificate(
             removable=home(outcome.removable),
-            critical_radius=home(outcome.critical_radius),
+            critical_radius=outcome.critical_radius,
             margins=home(margins),
-            nominal_weights=home(self.nominal.clone()),
+            nominal_weights=self.nominal.clone(),
             coef=home(coef.reshape(*task.class_shape, -1)),
             intercept=home(intercept.reshape(task.class_shape)),
             lam=self.lam,

@@ -11,10 +11,10 @@ from drss_dl.shifts.packing import pack_shift, unpack_shift
 
 def restrict(shift: Shift, nominal: Tensor, keep: Tensor) -> Shift:
     """The shift for the samples at the positions `keep`, out of all that `nominal` weighs."""
-    if len(keep) == len(nominal) and torch.equal(keep, torch.arange(len(keep)).to(keep)):
-        return shift
     if is_up_to_date(type(shift), "restricted"):
         return shift.restricted(keep)
+    if len(keep) == len(nominal) and torch.equal(keep, torch.arange(len(keep)).to(keep)):
+        return shift
     return Projection(shift, nominal, keep)
 
 

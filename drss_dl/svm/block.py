@@ -27,7 +27,7 @@ def maximise(
     size = n if block is None else block.shape[1]
     beta, dual = current.beta.expand(count, -1).clone(), current.dual.expand(count, -1).clone()
     most_steps = 0
-    for part in batch_slices(count, size * (3 * d + 24)):
+    for part in batch_slices(count, size * (3 * d + 24), device=beta.device):
         some, now = problems.pick(part), current.pick(part)
         if block is None:
             signed = some.features * some.signs.squeeze(0)[..., None]

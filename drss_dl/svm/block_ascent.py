@@ -47,7 +47,7 @@ def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -
         guess = _solve(average, None, tol, max_iter)
         start = guess.point
     parts = []
-    for part in batch_slices(count, 12 * n):
+    for part in batch_slices(count, 12 * n, device=problems.features.device):
         some = problems.pick(part)
         point = start and Point(*(values.expand(count, -1)[part] for values in start))
         if coordinate_ascent.suits(some.features):

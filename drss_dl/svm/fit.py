@@ -46,8 +46,10 @@ class LastLayer:
         if rows.shape[1] != width:
             raise InputError(f"X has {rows.shape[1]} columns, not {width}.")
         if self.kernel is not None and self.basis is not None:
-            rows = self.kernel(rows, self.basis.to(rows))
-        return self.coef @ rows.to(self.coef).T + self.intercept[..., None]
+            rows = self.kernel(rows, self.basis.to(rows.device).double())
+        return (
+            self.coef @ rows.to(self.coef.dtype).to(self.coef.device).T + self.intercept[..., None]
+        )
 
     def predict(self, X: Any) -> np.ndarray:
         """The label of each row of X, in an array, since labels need not be numbers."""

@@ -10,6 +10,7 @@ from drss_dl.errors import InputError, unknown_name
 from drss_dl.inputs import LARGEST_VALUE, check_number
 from drss_dl.memory import MAX_KERNEL_SAMPLES
 from drss_dl.rounding import rounding
+from drss_dl.spectrum import eigh
 
 KERNELS = ("linear", "rbf", "polynomial", "precomputed")
 INDEFINITE = 1e-5  # a larger error of factorisation, over the trace, is not put down to rounding
@@ -54,8 +55,6 @@ class Kernel:
         return rows if self.name == "precomputed" else rows @ basis.T
 
     def factorise(self, X: Tensor) -> Factorisation:
-        from scipy.linalg.lapack import dpstrf  # torch has no pivoted Cholesky
-
         n, d = X.shape
         if n > MAX_KERNEL_SAMPLES:
             raise InputError(
@@ -67,16 +66,28 @@ class Kernel:
         gram = self(X, X)
         if not gram.abs().max() < LARGEST_VALUE:
             raise InputError("The kernel's values overflow. Scale the features, or lower gamma.")
-        lower, pivots, rank, _ = dpstrf(gram.cpu().numpy(), lower=1)
-        order = torch.from_numpy(pivots.argsort()).to(X.device)
-        features = torch.from_numpy(lower[:, : max(rank, 1)]).to(X.device).tril()[order]
-        features *= rank > 0
+        features = _pivoted_cholesky(gram) if gram.is_cpu else _scaled_eigenvectors(gram)
         error = torch.addmm(gram, features, features.T, alpha=-1).norm().item()
         trace = gram.diagonal().abs().sum().item()
         if not error <= INDEFINITE * trace:
             raise InputError("The kernel matrix is not symmetric and positive semi-definite.")
-        terms = rank + (0 if self.name == "precomputed" else self.degree * d)
+        terms = features.shape[1] + (0 if self.name == "precomputed" else self.degree * d)
         return Factorisation(features, error + rounding(terms) * trace)
+
+
+def _pivoted_cholesky(gram: Tensor) -> Tensor:
+    from scipy.linalg.lapack import dpstrf  # torch has none
+
+    lower, pivots, rank, _ = dpstrf(gram.numpy(), lower=1)
+    order = torch.from_numpy(pivots.argsort())
+    return torch.from_numpy(lower[:, : max(rank, 1)]).tril()[order] * (rank > 0)
+
+
+def _scaled_eigenvectors(gram: Tensor) -> Tensor:
+    """More work than a Cholesky factor, but it stays on an accelerator."""
+    values, vectors = eigh(gram)
+    rank = max(1, int((values > rounding(1) * values[-1]).sum()))
+    return vectors[:, -rank:] * values[-rank:].relu().sqrt()
 
 
 def check_kernel(kernel: Any) -> Kernel | None:

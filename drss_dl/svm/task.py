@@ -95,10 +95,10 @@ class Task:
 
     def beta_of(self, coef: Tensor, intercept: Tensor) -> Tensor:
         """Undo `coefficients`, for one model: (P, d)."""
-        coef = coef.reshape(len(self), -1).to(self.features)
+        coef = coef.reshape(len(self), -1).to(self.features.device).double()
         if self.kernel is not None:
             return coef @ self.features
-        return torch.cat([coef, intercept.reshape(-1, 1).to(coef)], dim=1)
+        return torch.cat([coef, intercept.reshape(-1, 1).to(coef.device).double()], dim=1)
 
     def best_duals(self, beta: Tensor) -> Tensor:
         """The (K, n) table of the dual variables that suit (P, d) coefficients best."""

@@ -63,4 +63,4 @@ def assert_certifies(certificate, model, data=None):
         expected = screen_samples(model.eval().body(X), y, **TERMS)
     assert expected.rate > 0
     assert torch.equal(certificate.removable, expected.removable)
-    torch.testing.assert_close(certificate.margins, expected.margins, atol=1e-4, rtol=0)
+    torch.testing.assert_close(certificate.margins.double(), expected.margins, atol=1e-4, rtol=0)

@@ -57,7 +57,10 @@ def greatest_fall(
     mass = finite(proposal.mass, v).relu().minimum(center)
     gains, patterns = finite(proposal.gains, v, rank), finite(proposal.patterns, rank, v)
     swing = torch.cat(
-        [shift.support(nominal, gains[part] @ patterns) for part in batch_slices(v, 3 * v)]
+        [
+            shift.support(nominal, gains[part] @ patterns)
+            for part in batch_slices(v, 3 * v, device=rows.device)
+        ]
     )
     sizes = gains.abs() @ shift.support(nominal, patterns.abs())  # of the terms of each swing
     room = mass.minimum(center - mass) / ((swing + allowance * sizes) * (1 + allowance))
@@ -88,7 +91,7 @@ def _drift(shift: Shift, nominal: Tensor, left: Tensor, rows: Tensor, allowance:
     """A bound on |a·Rᵀδ′| for each row a."""
     (v, d), norms = left.shape, rows.norm(dim=1)
     if len(rows) <= 2 * d:  # so few cost less one by one than a factor of R does
-        parts = batch_slices(len(rows), 3 * v) or [slice(0)]
+        parts = batch_slices(len(rows), 3 * v, device=rows.device) or [slice(0)]
         along = torch.cat([shift.support(nominal, rows[part] @ left.T) for part in parts])
         return along + allowance * shift.support(nominal, left.norm(dim=1)) * norms
     factor = shift.image(nominal, left).factor

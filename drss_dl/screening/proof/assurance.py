@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drss_dl.inputs import moved_fields
 from drss_dl.rounding import rounding
 from drss_dl.screening.proof.accuracy import Candidate
 from drss_dl.screening.proof.guard import Guard, ShrinkSearch
@@ -111,13 +112,16 @@ def assure_whole(fit: Fit) -> Assurance:
 def assure_by_guards(fit: Fit, deleted: Deleted, shrink: ShrinkSearch) -> Assurance:
     if not deleted.all_guarded:
         return Assurance("unproven", math.inf, deleted.positions)
-    findings = [guard.check(fit.beta.cpu(), fit.loss, shrink) for guard in deleted.guards]
+    findings = [
+        moved_fields(guard, fit.beta.device).check(fit.beta, fit.loss, shrink)
+        for guard in deleted.guards
+    ]
     if all(finding.holds for finding in findings) and fit.is_accurate():
         return CHECKED
     listed = [finding.doubtful for finding in findings if finding.doubtful is not None]
     restore = deleted.positions
     if findings and len(listed) == len(findings):
-        restore = torch.cat(listed).unique()
+        restore = torch.cat(listed).cpu().unique()
     losses = sum(finding.losses.sum().item() for finding in findings)
     excess = fit.gap() + (deleted.heaviest * losses if deleted.heaviest else 0.0)
     return Assurance("unproven", excess * (1 + rounding(len(deleted.positions))), restore)

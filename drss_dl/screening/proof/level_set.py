@@ -38,11 +38,13 @@ class Trial:
         return self._reach("margins", self.anchor.rows)
 
     def along(self, rows: Tensor) -> Reach:
-        """Bounds along other directions. Only those of the latest directions are remembered."""
-        known = self._watched.get("axes")
-        if known is not None and not torch.equal(known.rows, rows):
-            del self._watched["axes"]
-        return self._reach("axes", finite(rows, *rows.shape))
+        """Bounds along other directions. It remembers those of its axes, and the latest others."""
+        if rows is self.axes.rows:
+            return self._reach("axes", rows)
+        known = self._watched.get("others")
+        if known is not None and not (known.rows.shape == rows.shape and known.rows.equal(rows)):
+            del self._watched["others"]
+        return self._reach("others", finite(rows, *rows.shape))
 
     def _reach(self, name: str, rows: Tensor) -> Reach:
         if self.enclosure is None:
@@ -84,7 +86,8 @@ class LevelSetProof:
             (trial.enclosure.radius, premises.radius, self._radius),
             (trial.along(axes.rows)[:], axes.reach, self.along(axes.rows)),
         ]
-        if not all(((found < limit) | (limit >= known)).all() for found, limit, known in checks):
+        met = [((found < limit) | (limit >= known)).all() for found, limit, known in checks]
+        if not torch.stack(met).all():
             return False
         self._proven = trial
         self.collect()

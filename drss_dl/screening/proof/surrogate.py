@@ -5,6 +5,7 @@ The shift bounds that sum without w, and the loss bounds each term without α. T
 4 of docs/proofs/level-set.md.
 """
 
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.objective import Objective
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts.base import Terms
-from drss_dl.spectrum import eigh
+from drss_dl.spectrum import whitening
 from drss_dl.svm.losses import MAX_GAIN, Minorant
 
 
@@ -55,13 +56,22 @@ class Premises:
     """A guess, made fit to be assumed. Steps 2 to 4 hold wherever Δ meets it."""
 
     def __init__(self, anchor: Anchor, guess: Guess) -> None:
-        self.anchor, loss, n = anchor, anchor.loss, len(anchor.rows)
+        self.anchor, self.radius = anchor, finite(guess.radius).relu()
         # Only the work of a sample outside the margin is never negative, and may be left out.
         self.which = which = (guess.used.bool() | ~(anchor.spare > 0)).nonzero()[:, 0]
-        self.reach, self.radius = finite(guess.reach, 2 * n).relu(), finite(guess.radius).relu()
         self.rows, self.nominal = anchor.rows[which], anchor.nominal[which]
-        self.shift = anchor.shift_of(which)
-        self.shortfall, error = 1 - anchor.margins[which], anchor.margin_error[which]
+        self.shift, self.shortfall = anchor.shift_of(which), 1 - anchor.margins[which]
+        self._assume(guess.reach)
+
+    def within(self, reach: Tensor) -> "Premises":
+        """The same samples, under other limits."""
+        other = copy(self)
+        other._assume(reach)
+        return other
+
+    def _assume(self, reach: Tensor) -> None:
+        loss, n, which = self.anchor.loss, len(self.anchor.rows), self.which
+        self.reach, error = finite(reach, 2 * n).relu(), self.anchor.margin_error[which]
         self.low, self.high = -self.reach[which] - error, self.reach[which + n] + error
         self.peak = loss.best_dual(self.shortfall - self.low + error)  # the greatest α
         self.least = loss.least_work(self.shortfall, self.high)
@@ -108,12 +118,10 @@ class Premises:
         extent = axes.rows.norm(dim=1) * self.radius + backward + forward
         magnitude = bound.magnitude + axes.curvature @ extent.square()
         constant = constant - rounding(k + d * d + len(extent)) * magnitude
-        if not (matrix.sum() + tilt.sum() + constant).isfinite():
+        basis = whitening(2 * matrix.where((tilt.sum() + constant).isfinite(), torch.nan))
+        if basis is None:
             return None
-        values, vectors = eigh(matrix)
-        if not values[0] > 0:
-            return None
-        basis, kinked = vectors / (2 * values).sqrt(), terms.kink > 0
+        kinked = (terms.kink > 0).nonzero()[:, 0]
         kinks = self.rows[kinked] @ basis, self.shortfall[kinked], terms.kink[kinked]
         return Objective(*kinks, tilt @ basis, constant, anchor.loss, basis)
 

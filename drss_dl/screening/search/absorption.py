@@ -22,7 +22,7 @@ MASS_RATE = 0.3  # beside it: noise in the masses goes straight into the radius
 def propose_absorption(anchor: Anchor, budget: Budget) -> Absorption | None:
     """None if the budget does not allow a useful search."""
     distance = (1 - anchor.margins).abs()
-    limit = distance.kthvalue(min(MAX_ABSORBERS, len(distance))).values.clamp(max=NEAR)
+    limit = distance.sort().values[:MAX_ABSORBERS][-1].clamp(max=NEAR)
     near = (distance <= limit) & (anchor.center > 0)
     which = in_play(anchor, near)
     absorbers = near[which].nonzero()[:, 0][:MAX_ABSORBERS]

@@ -68,7 +68,7 @@ class _Cells:
         proof, (n, d) = self.proof, self.anchor.rows.shape
         every = dict.fromkeys(vertex for row in proof.corners(cells) for vertex in row)
         new = [vertex for vertex in every if vertex not in proof.vertices.numbers]
-        for part in batch_slices(len(new), 12 * n):
+        for part in batch_slices(len(new), 12 * n, device=self.anchor.rows.device):
             self._solve(new[part])
         proof.give_up(~self.hopeful)
         if cells and not self.curved:

@@ -15,7 +15,15 @@ from drss_dl.screening.proof.level_set import LevelSetProof, Trial
 from drss_dl.screening.proof.surrogate import Guess, Premises
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.region import Region, setup_work
-from drss_dl.screening.search.tuning import PROBES, Tuning, choose, chords, loosened, retune
+from drss_dl.screening.search.tuning import (
+    PROBES,
+    Tuning,
+    choose,
+    chords,
+    loosened,
+    missing_curvature,
+    retune,
+)
 
 MAX_ROUNDS = 20  # in each phase
 LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
@@ -63,6 +71,8 @@ def affordable(anchor: Anchor, budget: Budget) -> bool:
 
 def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> None:
     """Feed the proof, for the sake of the `wanted` samples."""
+    if not (wanted & ~proof.removable() & (proof.anchor.spare > 0)).any():
+        return
     with torch.inference_mode():  # which makes the many small operations much cheaper
         search = LevelSets(proof, wanted, budget)
         guess = search.rehearse()
@@ -81,6 +91,7 @@ class LevelSets:
         self.proof, self.anchor, self.budget = proof, proof.anchor, budget
         self.spare = self.anchor.spare
         self.wanted = wanted & (self.spare > 0)
+        self.n_wanted = int(self.wanted.sum())
         self.proven = Belief(proof.reach, proof.reach, proof.radius, None)
         self.tuning, self.turn = Tuning(), 0
         self.slack: float = 1
@@ -136,7 +147,7 @@ class LevelSets:
                     self.clear(last)
                 elif count:
                     self._tighten(last)
-            found = self._round(self.proven, tune=True)
+            found = self._round(self.proven, tune=True) if self._undecided().any() else None
             if found is None or not self._confirm(found):
                 break
             # One round's growth is a noisy estimate, so a cheap search does not stop on it alone.
@@ -167,7 +178,7 @@ class LevelSets:
         reach = last.usual[: len(self.spare)]
         gained = self._undecided() & (growth * reach < self.spare) & (self.spare <= reach)
         work = (done > 0 or self.slack == 1) * last.region.work_to_bound(len(last.binding))
-        least = int(TRIFLING * self.wanted.sum()) if done else 0
+        least = int(TRIFLING * self.n_wanted) if done else 0
         worthwhile = growth < 0.7 or gained.sum() >= (
             NEGLIGIBLE * len(reach) if work > CHEAP else least
         )
@@ -178,14 +189,14 @@ class LevelSets:
         return self.wanted & (self.spare <= self.proven.reach[: len(self.spare)])
 
     def _round(self, belief: Belief, tune: bool, rehearsal: bool = False) -> Round | None:
-        """None if there is nothing left to gain, or to spend."""
+        """None if there is nothing left to spend."""
         n, d = self.anchor.rows.shape
         guess = Guess(~(self.spare > GENEROUS * belief.usual[:n]), belief.reach, belief.radius)
-        count = int(guess.used.sum())
-        if not (count and self._undecided().any() and self.budget.allows(2 * setup_work(count, d))):
+        premises, last = Premises(self.anchor, guess), belief.source
+        count = len(premises.which)
+        if not (count and self.budget.allows(2 * setup_work(count, d))):
             return None
         self.budget.spend(40 * n * d * (d + 8))
-        premises, last = Premises(self.anchor, guess), belief.source
 
         def rough(rows: Tensor) -> Tensor:
             assert last is not None
@@ -195,9 +206,13 @@ class LevelSets:
             probes = belief.scale * last.extreme_points(-premises.rows[:: count // PROBES + 1])
             self.turn += 1
             candidates = self.tuning.neighbours(self.turn)
-            self.tuning = retune(premises, belief.usual, candidates, probes, rough)
-        choices = choose(premises, belief.usual, self.tuning, rough if last else None)
-        axes = chords(premises, premises.bound(choices), partial(self._extent, belief, rehearsal))
+            self.tuning, choices, missing = retune(
+                premises, belief.usual, candidates, probes, rough
+            )
+        else:
+            (choices,) = choose(premises, belief.usual, [self.tuning], rough if last else None)
+            (missing,) = missing_curvature(premises, [premises.bound(choices)])
+        axes = chords(missing, partial(self._extent, belief, rehearsal))
         guess = loosened(premises, guess, choices, self.proven.reach)
         trial = Trial(self.anchor, guess, choices, axes)
         if trial.objective is None:
@@ -258,7 +273,7 @@ class LevelSets:
         if not region.push_below(unproven, limits[unproven], every=True):
             self.slack *= MODEST
             return False
-        if (trial.axes.reach < self.proof.along(trial.axes.rows)).any():
+        if len(trial.axes.rows) and (trial.axes.reach < self.proof.along(trial.axes.rows)).any():
             region.along(trial.axes.rows, trial.axes.reach)
         if not self.proof.confirm(trial):
             return False

@@ -92,12 +92,11 @@ class Region:
         False if `every` goal must be met, and the searches left would cost too much to start on.
         """
         reach, floor = self.trial.margins, max(0, self.budget.left - work)
-        unmet = ~(reach[sides] < goals)
-        count = self.worth_mixing(int(unmet.sum()), self.budget.left - floor)
-        if count:
-            self._mix(sides[unmet][:count])
-            unmet = ~(reach[sides] < goals)
-        if every and not self.budget.allows(int(unmet.sum()) * self.search_work):
+        unmet = (~(reach[sides] < goals)).nonzero()[:, 0]
+        if count := self.worth_mixing(len(unmet), self.budget.left - floor):
+            self._mix(sides[unmet[:count]])
+            unmet = (~(reach[sides] < goals)).nonzero()[:, 0]
+        if every and not self.budget.allows(len(unmet) * self.search_work):
             return False
         self._cut(reach, sides[unmet], goals[unmet], precise=False, floor=floor)
         return True
@@ -159,13 +158,15 @@ class Region:
             if self.budget.left <= floor:
                 break
             which, tilts = everything[part], Tilts(self._landscape, aims[part])
-            for _ in range(STAGES):
+            for stage in range(1, STAGES + 1):
                 if not len(which):
                     break
                 self.budget.spend(len(which) * self.search_work + 2e7)
                 tilts.advance(STEPS_PER_STAGE)
                 some, points = aims[which], tilts.points
                 bound = submit(which, tilts.dual, points)
+                if stage == STAGES:
+                    break
                 attained, start = (some * points).sum(1), some @ self.center
                 going = (bound - attained).abs() > PRECISION * (attained - start)
                 if goals is not None:

@@ -9,6 +9,7 @@ from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.rows import Rows
 
 NEWTON_STEPS = 12
+SHAPE_STEPS = 6
 
 
 def minimise(objective: Objective) -> tuple[Tensor, Tensor]:
@@ -33,12 +34,16 @@ def ellipsoid(objective: Objective, center: Tensor, depth: Tensor) -> tuple[Tens
     """Axes and lengths of about the shape in which F rises by `depth`."""
     rows, loss = objective.rows, objective.loss
     shortfall = objective.thresholds - rows @ center
-    spread = rows.norm(dim=1) * (2 * depth).sqrt()
-    for _ in range(6):  # a hinge has curvature only as a second difference at the right scale
+    spread = longest = rows.norm(dim=1) * (2 * depth).sqrt()
+    identity = torch.eye(len(center), dtype=rows.dtype, device=rows.device)
+    for done in range(SHAPE_STEPS):  # a hinge's curvature is a second difference at some scale
         step = 1.5 * spread / len(center) ** 0.5 + 1e-30
         bend = loss.value(shortfall + step) + loss.value(shortfall - step)
         curvature = objective.weights * (bend - 2 * loss.value(shortfall)).relu() / step.square()
-        values, axes = eigh(((rows.T * curvature) @ rows).nan_to_num(0, 0, 0))
-        lengths = (2 * depth / (1 + values.relu())).sqrt()
-        spread = (rows @ axes * lengths).norm(dim=1)
-    return axes, lengths
+        matrix = ((rows.T * curvature) @ rows).nan_to_num(0, 0, 0)
+        if done < SHAPE_STEPS - 1:  # a factor gives the spread, and spares the host a wait
+            lower = torch.linalg.cholesky_ex(matrix + identity * (1 + 1e-14 * matrix.trace())).L
+            whitened = torch.linalg.solve_triangular(lower.T, rows, upper=True, left=False)
+            spread = (whitened.norm(dim=1) * (2 * depth).sqrt()).fmin(longest)
+    values, axes = eigh(matrix)
+    return axes, (2 * depth / (1 + values.relu())).sqrt()

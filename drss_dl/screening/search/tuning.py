@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.surrogate import Axes, Bound, Choices, Guess, Premises
-from drss_dl.spectrum import eigh
+from drss_dl.spectrum import least_axes
 
 FLOOR = 0.02  # the share of the penalty's curvature that is never given away
 SOFTENING_PASSES = 8
@@ -35,108 +35,107 @@ class Tuning(NamedTuple):
         return prices + others[turn % 2]
 
 
-def choose(premises: Premises, usual: Tensor, tuning: Tuning, rough: Extent | None) -> Choices:
+def choose(
+    premises: Premises, usual: Tensor, tunings: list[Tuning], rough: Extent | None
+) -> list[Choices]:
     """`usual` estimates the true reach of each margin, where the premises are loose."""
     anchor, which = premises.anchor, premises.which
     fall, rise = usual.view(2, -1)[:, which].relu() + anchor.margin_error[which]
     least, greatest = anchor.loss.least_work(premises.shortfall, rise), fall * premises.peak
-    curved = -least > tuning.balance * greatest
-    swing = (premises.peak * (fall + rise) / 2).where(curved, (-least * greatest).sqrt())
-    typical = tuning.price * swing.maximum(0.05 * greatest)
-    choices = Choices(typical, curved, torch.zeros_like(typical))
-    if rough is None or not tuning.fill:
-        return choices
-    return choices._replace(softened=_soften(premises, choices, fall + rise, tuning.fill, rough))
+    both_ways, one_way = premises.peak * (fall + rise) / 2, (-least * greatest).sqrt()
+    plain = []
+    for tuning in tunings:
+        curved = -least > tuning.balance * greatest
+        typical = tuning.price * both_ways.where(curved, one_way).maximum(0.05 * greatest)
+        plain.append(Choices(typical, curved, torch.zeros_like(typical)))
+    fills = [tuning.fill for tuning in tunings]
+    if rough is None or not any(fills):
+        return plain
+    softened = _soften(premises, plain, fall + rise, fills, rough)
+    return [own._replace(softened=shares) for own, shares in zip(plain, softened, strict=True)]
 
 
 def loosened(premises: Premises, guess: Guess, choices: Choices, known: Tensor) -> Guess:
     """The guess without the limits that change nothing, since each costs a search to confirm."""
     n, which, bound = len(guess.used), premises.which, premises.bound(choices)
-
-    def bound_with(reach: Tensor) -> Bound:
-        return Premises(premises.anchor, guess._replace(reach=reach)).bound(choices)
-
     reach = guess.reach
     for sides, limit in ((which, known[which]), (which + n, 0.999 * premises.shortfall)):
-        wider = reach.index_put((sides,), limit.fmin(known[sides]).fmax(reach[sides]))
-        same = (torch.stack(bound_with(wider).terms) == torch.stack(bound.terms)).all(0)
-        wider[sides[~same]] = reach[sides[~same]]
-        if bound_with(wider).cost <= bound.cost * (1 + 1e-6):
-            reach = wider
+        wide = limit.fmin(known[sides]).fmax(reach[sides])
+        terms = premises.within(reach.index_put((sides,), wide)).bound(choices).terms
+        same = (torch.stack(terms) == torch.stack(bound.terms)).all(0)
+        wider = reach.index_put((sides,), wide.where(same, reach[sides]))
+        cost = premises.within(wider).bound(choices).cost
+        reach = wider.where(cost <= bound.cost * (1 + 1e-6), reach)
     return guess._replace(reach=reach)
 
 
-def missing_curvature(matrix: Tensor, lam: float) -> tuple[Tensor, Tensor]:
-    """The axes along which Q falls short of its floor, and by how much."""
-    values, vectors = eigh(matrix.nan_to_num(0, 0, 0))
-    missing = FLOOR * lam - values + 1e-12 * values.abs().max()
-    count = int((missing > 0).sum())  # the least eigenvalues come first
-    return vectors.T[:count].contiguous(), missing[:count]
+def missing_curvature(premises: Premises, bounds: list[Bound]) -> list[tuple[Tensor, Tensor]]:
+    """For each bound, the axes along which Q falls short of its floor, and by how much."""
+    floor = FLOOR * premises.anchor.lam
+    values, axes, counts = least_axes(torch.stack(list(map(premises.quadratic, bounds))), floor)
+    return [(axes[i, :count], floor - values[i, :count]) for i, count in enumerate(counts)]
 
 
-def chords(premises: Premises, bound: Bound, extent: Extent) -> Axes:
-    rows, missing = missing_curvature(premises.quadratic(bound), premises.anchor.lam)
-    return Axes(rows, extent(rows).relu(), missing)
+def chords(missing: tuple[Tensor, Tensor], extent: Extent) -> Axes:
+    return Axes(missing[0], extent(missing[0]).relu(), missing[1])
 
 
 def retune(
     premises: Premises, usual: Tensor, candidates: list[Tuning], probes: Tensor, rough: Extent
-) -> Tuning:
+) -> tuple[Tuning, Choices, tuple[Tensor, Tensor]]:
     """The tuning whose surrogate cuts deepest at these points of the last region."""
     moves = probes @ premises.rows.T
     losses = premises.anchor.loss.value(premises.shortfall - moves)
+    choices = choose(premises, usual, candidates, rough)
+    bounds = list(map(premises.bound, choices))
+    missing = missing_curvature(premises, bounds)
 
-    def depth(candidate: Tuning) -> Tensor:
-        bound = premises.bound(choose(premises, usual, candidate, rough))
-        terms, axes = bound.terms, chords(premises, bound, rough)
+    def depth(bound: Bound, lacking: tuple[Tensor, Tensor]) -> Tensor:
+        terms, axes = bound.terms, chords(lacking, rough)
         along, (backward, forward) = probes @ axes.rows.T, axes.reach.view(2, -1)
         values = losses @ terms.kink + moves @ terms.linear + moves.square() @ terms.quadratic
         values += ((along + backward) * (along - forward)) @ axes.curvature
         values += premises.anchor.lam * (probes * (probes + premises.anchor.beta)).sum(1)
         return values.quantile(0.25) + terms.constant.sum() - bound.cost
 
-    return candidates[
-        int(torch.stack(list(map(depth, candidates))).nan_to_num(-torch.inf).argmax())
-    ]
+    best = int(torch.stack(list(map(depth, bounds, missing))).nan_to_num(-torch.inf).argmax())
+    return candidates[best], choices[best], missing[best]
 
 
 def _soften(
-    premises: Premises, choices: Choices, width: Tensor, fill: float, rough: Extent
+    premises: Premises, choices: list[Choices], width: Tensor, fills: list[float], rough: Extent
 ) -> Tensor:
     """Turn into parabolas the kinks that supply the missing curvature most cheaply.
 
     A chord costs the missing curvature at full reach on every axis at once. A parabola costs only
     what it loses beside its kink at a typical point, where a margin moves far less than its reach.
     """
-    loss, t, rows, softened = (
-        premises.anchor.loss,
-        premises.shortfall,
-        premises.rows,
-        choices.softened,
-    )
-    bound = premises.bound(choices)
-    matrix, kinked = premises.quadratic(bound), (bound.terms.kink > 0).nonzero()[:, 0]
-    t, rows, kink = t[kinked], rows[kinked], bound.terms.kink[kinked]
+    loss, floor = premises.anchor.loss, FLOOR * premises.anchor.lam
+    bounds = list(map(premises.bound, choices))
+    kink = torch.stack([bound.terms.kink for bound in bounds])
+    softened, kinked = torch.zeros_like(kink), (kink > 0).any(0).nonzero()[:, 0]
+    t, rows, kink = premises.shortfall[kinked], premises.rows[kinked], kink[:, kinked]
     parabola = loss.parabola(t, premises.low[kinked], premises.high[kinked])
     move = TYPICAL_MOVE * width[kinked] / (2 * rows.shape[1] ** 0.5)
     cost = (loss.value(t - move) + loss.value(t + move)) / 2 - parabola.constant
     cost = kink * (cost - parabola.quadratic * move.square()).relu()
     curvature, taken = kink * parabola.quadratic, torch.zeros_like(kink)
+    matrices, fill = torch.stack(list(map(premises.quadratic, bounds))), kink.new_tensor(fills)
+    going = [number for number, own in enumerate(fills) if own]
     for _ in range(SOFTENING_PASSES):
-        axes, missing = missing_curvature(matrix, premises.anchor.lam)
-        if not len(axes):
+        values, axes, counts = least_axes(matrices[going], floor)
+        if not any(counts):
             break
-        squares = rough(axes).view(2, -1).mean(0).square()
-        gain = (1 - taken) * curvature * ((rows @ axes.T).square() @ squares)
-        gain *= gain > cost
-        order = (cost / gain).nan_to_num(torch.inf).argsort()
-        gain = gain[order]
-        share = (
-            ((fill * (missing @ squares) - gain.cumsum(0)) / gain + 1)
-            .clamp(0, 1)
-            .where(gain > 0, 0)
-        )
-        more = torch.zeros_like(taken).index_put_((order,), share) * (1 - taken)
-        taken += more
-        matrix = matrix + (rows.T * (more * curvature)) @ rows
-    return softened.index_put((kinked,), taken)
+        missing, own = (floor - values).relu(), kinked.new_tensor(going)
+        squares = rough(axes.flatten(0, 1)).view(2, *missing.shape).mean(0).square() * (missing > 0)
+        left = 1 - taken[own]
+        gain = left * curvature[own] * (squares[:, None] @ (axes @ rows.T).square())[:, 0]
+        gain *= gain > cost[own]
+        order = (cost[own] / gain).nan_to_num(torch.inf).argsort(dim=1)
+        gain, wanted = gain.gather(1, order), fill[own] * (missing * squares).sum(1)
+        share = ((wanted[:, None] - gain.cumsum(1)) / gain + 1).clamp(0, 1).where(gain > 0, 0)
+        more = torch.zeros_like(share).scatter_(1, order, share) * left
+        taken[own] += more
+        matrices[own] += (rows.T * (more * curvature[own])[:, None]) @ rows
+        going = [number for number, count in zip(going, counts, strict=True) if count]
+    return softened.index_copy(1, kinked, taken)

@@ -16,7 +16,7 @@ from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises, ch
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.region import Region
 from drss_dl.screening.search.shape import minimise
-from drss_dl.screening.search.tuning import Tuning, choose, chords
+from drss_dl.screening.search.tuning import Tuning, choose, chords, missing_curvature
 from drss_dl.svm.losses import get_loss
 from tests.datasets import LOSSES, blobs
 from tests.screening.proof.cases import assert_at_most, boundary, cases
@@ -43,10 +43,13 @@ def test_the_surrogate_lies_under_the_work_of_any_weights_within_the_guess(wild)
         guess = Guess(case.draw(n) > 0, extent(anchor.rows, moves), moves.norm(dim=1).max())
         premises = Premises(anchor, guess)
         k = len(premises.which)
-        choices = choose(premises, guess.reach, Tuning(), None)._replace(softened=case.draw(k))
+        choices = choose(premises, guess.reach, [Tuning()], None)[0]._replace(softened=case.draw(k))
         if wild:
             choices = Choices(case.draw(k), case.draw(k) > 0, 2 * case.draw(k))
-        axes = chords(premises, premises.bound(choices), lambda rows, m=moves: extent(rows, m))
+        axes = chords(
+            missing_curvature(premises, [premises.bound(choices)])[0],
+            lambda rows, m=moves: extent(rows, m),
+        )
         if wild:  # a negative curvature would be a credit
             axes = Axes(
                 torch.cat([axes.rows, case.draw(1, d)]),
@@ -119,10 +122,11 @@ def trial_of(anchor, reach=1.0, radius=None, along=None, softened=0.0):
     reach = reach * torch.ones(2 * n) * anchor.norms.repeat(2)
     guess = Guess(torch.ones(n, dtype=torch.bool), reach, torch.tensor(radius or 9.0))
     premises = Premises(anchor, guess)
-    choices = choose(premises, reach / 5, Tuning(), None)
+    choices = choose(premises, reach / 5, [Tuning()], None)[0]
     choices = choices._replace(softened=choices.softened + softened)
     axes = chords(
-        premises, premises.bound(choices), lambda rows: torch.full([2 * len(rows)], along or 1.0)
+        missing_curvature(premises, [premises.bound(choices)])[0],
+        lambda rows: torch.full([2 * len(rows)], along or 1.0),
     )
     assert len(axes.rows) or softened
     trial = Trial(anchor, guess, choices, axes)
@@ -180,7 +184,7 @@ def test_each_limit_of_a_guess_must_be_confirmed(anchor, narrowed):
 def test_a_function_that_is_not_convex_is_rejected(anchor):
     _, trial, _ = trial_of(anchor)
     guess = Guess(anchor.spare > 0, trial.premises.reach, trial.premises.radius)
-    choices = choose(trial.premises, guess.reach / 5, Tuning(), None)
+    choices = choose(trial.premises, guess.reach / 5, [Tuning()], None)[0]
     rejected = Trial(
         anchor, guess, choices, trial.axes._replace(curvature=0 * trial.axes.curvature)
     )
@@ -237,7 +241,7 @@ def test_a_limit_that_is_already_proven_needs_no_confirming(anchor):
 def test_an_axis_adds_exactly_its_chord(anchor):
     _, trial, _ = trial_of(anchor)
     premises, axes, moves = trial.premises, trial.axes, anchor.rows[:9]
-    bound = premises.bound(choose(premises, premises.reach / 5, Tuning(), None))
+    bound = premises.bound(choose(premises, premises.reach / 5, [Tuning()], None)[0])
     axes = axes._replace(reach=torch.arange(1.0, 1 + len(axes.reach)).double())
     once, twice = (
         value(premises.objective(bound, axes._replace(curvature=f * axes.curvature)), moves)

@@ -1,0 +1,128 @@
+"""Training loops and the commands, on a device."""
+
+import warnings
+from datetime import timedelta
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils.rnn import pack_padded_sequence, pack_sequence
+from torch.utils.data import DataLoader, Subset, TensorDataset
+
+from drss_dl import StaleCertificateWarning, screen_model
+from drss_dl.app.export import export
+from drss_dl.app.finetune import _placement
+from drss_dl.app.refit import refit_from_files
+from drss_dl.deep import distributed
+from tests.app.runs import config, run, write_images
+from tests.deep.models import TERMS, Net, assert_certifies, callback, dataset, loader, trainer
+from tests.device.simulator import DEVICE, simulated
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*has no float64")
+
+
+class Merging(nn.Linear):
+    """Eval mode adds a product to the weight, as LoRA does."""
+
+    def __init__(self):
+        super().__init__(3, 4)
+        self.up, self.down = (
+            nn.Parameter(torch.randn(4, 9) / 3),
+            nn.Parameter(torch.randn(9, 3) / 3),
+        )
+        self.merged = False
+
+    def train(self, mode=True):
+        if self.merged == mode:
+            self.weight.data += (-1 if mode else 1) * (self.up @ self.down).detach()
+            self.merged = not mode
+        return super().train(mode)
+
+
+def test_the_callback_screens_where_the_fit_was(place):
+    model, own = Net(), callback(install=True)
+    model.body = Merging()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", StaleCertificateWarning)
+        trainer(own, max_epochs=1, **_placement(place.device)).fit(model, loader())
+    assert own.certificate.describes(model)
+    assert own.kept_set().model.assurance == "certified"
+    again = own.screen(model, loader(Subset(dataset(), own.certificate.keep_indices)))
+    assert again.removable.device == place.device
+    assert model.classifier.weight.is_cpu
+
+
+class Graph:
+    def __init__(self, nodes):
+        self.nodes = nodes
+
+    def to(self, device):
+        return Graph(self.nodes.to(device))
+
+
+BATCHES = {  # how the inputs are packed, and how the model unpacks them
+    "an object": (Graph, lambda graph: graph.nodes),
+    "a packed sequence": (lambda x: pack_sequence(list(x[:, None])), lambda packed: packed.data),
+    "lengths": (
+        lambda x: (x[None], torch.ones(len(x)).long()),
+        lambda pair: pack_padded_sequence(*pair).data,
+    ),
+}
+
+
+@pytest.mark.parametrize("kind", BATCHES)
+def test_batches_with_their_own_idea_of_moving(place, kind):
+    pack, unpack = BATCHES[kind]
+
+    class Own(Net):
+        def forward(self, packed):
+            return super().forward(unpack(packed))
+
+    def collate(rows):
+        x, y = map(torch.stack, zip(*rows, strict=True))
+        return pack(x), y
+
+    options = {"last_layer": "classifier", "adapter": lambda batch: ((batch[0],), batch[1])}
+    found = screen_model(Own().to(place.device), loader(collate_fn=collate), **TERMS, **options)
+    assert_certifies(found.to("cpu"), Net())
+
+
+def test_half_precision_that_varies_from_run_to_run_is_no_augmentation():
+    class Pooling(nn.Sequential):
+        def forward(self, sets):
+            owner = torch.arange(len(sets), device=sets.device).repeat_interleave(sets.shape[1])
+            return self[0](sets.new_zeros(len(sets), 3).index_add(0, owner, sets.flatten(0, 1)))
+
+    x, y = dataset(24).tensors
+    sets = TensorDataset((x[:, None] + torch.randn(24, 6, 3)).half(), y)
+    with simulated(atomics=True):
+        model = Pooling(nn.Linear(3, 2)).to(DEVICE, torch.float16)
+        assert screen_model(model, DataLoader(sets, 12), last_layer="0", **TERMS).rate > 0
+
+
+def test_the_commands(place, tmp_path):
+    settings = [*write_images(tmp_path / "images"), "rule=sphere", "S=0.05", "lam=1", "audit=true"]
+    expected = run(tmp_path / "cpu", *settings, "device=cpu")
+    found = run(tmp_path, *settings, f"device={place.device}")
+    assert found["n_removable"] == expected["n_removable"] > 0
+    kept = f"kept={tmp_path}/out"
+    asked = kept, f"predict={tmp_path}/images", f"device={place.device}"
+    model = refit_from_files(config(tmp_path / "refit", *asked, name="refit"))
+    assert (model.assurance, model.coef.device) == ("certified", place.device)
+    assert export(config(tmp_path, kept, f"to={tmp_path}/fewer", name="export")).is_dir()
+
+
+def test_ranks_wait_for_each_other_outside_nccl(monkeypatch):
+    used = []
+    monkeypatch.setattr(distributed.dist, "new_group", lambda **options: options)
+    monkeypatch.setattr(
+        distributed.dist,
+        "all_gather_object",
+        lambda outcomes, own, group: (used.append(group), outcomes.__setitem__(slice(None), [own])),
+    )
+    try:
+        assert distributed.Ranks(0, 2).from_first(lambda: 7) == 7
+    finally:
+        distributed._patient_group.cache_clear()
+    assert used[0]["backend"] == "gloo"
+    assert used[0]["timeout"] > timedelta(days=1)
