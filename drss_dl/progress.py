@@ -4,7 +4,7 @@ from typing import Any
 
 from tqdm.auto import tqdm
 
-LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}"
+LAYOUT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left"
 
 
 def progress_bar(name: str, total: float, wanted: bool, **options: Any) -> tqdm:

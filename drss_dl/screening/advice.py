@@ -4,12 +4,17 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from drss_dl.screening.duels import Outcome
+from drss_dl.screening.problems import Outcome
+from drss_dl.screening.search.effort import closed_form_work
 from drss_dl.shifts import Shift
 from drss_dl.svm.task import Task
 
 MAX_HALVINGS = 7
 FEW = 0.5  # of the samples outside the margin
+SHARE_OF_WORK = 0.4  # of the certificate's, so that with the searches' overdrafts it is under half
+LEAST_WORK = 2e10  # about a second, which any advice may take
+
+Screen = Callable[[Shift, float], Outcome]  # tries another shift, with at most so much work
 
 
 def advise(
@@ -18,9 +23,9 @@ def advise(
     rule: str,
     outside: Tensor,
     outcome: Outcome,
-    screen: Callable[[Shift], Outcome],
+    screen: Screen,
 ) -> str:
-    """Nothing, unless the certificate is small. `screen` tries another shift."""
+    """Nothing, unless the certificate is small."""
     n, total, removed = len(outside), int(outside.sum()), int(outcome.removable.sum())
     sentences = []
     if removed < FEW * total:
@@ -29,7 +34,11 @@ def advise(
             f"{_cause(rule, total, outcome)}."
         )
         if shift.radius and rule == "best":
-            sentences.append(_smaller_shift(shift, removed, total, n, screen))
+            work = max(SHARE_OF_WORK * outcome.work, LEAST_WORK)
+            rows = 2 * n // len(task.samples.classes) if task.multi_class == "ovo" else n
+            least = 2 * len(task) * closed_form_work(rows, task.features.shape[1])
+            counts = _try_halvings(shift, FEW * total, screen, work, least)
+            sentences += [_smaller_shift(shift, counts, removed, total, n)] if counts else []
     if task.multi_class == "ovr" and len(task) > 1 and removed < FEW * n:
         sentences.append(
             "Each class is fitted against the rest, which puts many samples near a margin. "
@@ -39,7 +48,7 @@ def advise(
 
 
 def _cause(rule: str, total: int, outcome: Outcome) -> str:
-    needed = total - int(outcome.hopeful.sum())
+    needed = total - int(outcome.possible.sum())
     if needed >= FEW * total:
         return f"the shift really does bring {needed:,} of them to the margin"
     if rule != "best":
@@ -49,16 +58,17 @@ def _cause(rule: str, total: int, outcome: Outcome) -> str:
     return "the rules cannot hold the model in place under so wide a shift at this λ"
 
 
-def _smaller_shift(
-    shift: Shift, removed: int, total: int, n: int, screen: Callable[[Shift], Outcome]
-) -> str:
-    """Bisect for the least number of halvings that certifies half, or else the most."""
+def _try_halvings(
+    shift: Shift, enough: float, screen: Screen, work: float, least_work: float
+) -> dict[int, int]:
+    """How many are certified after so many halvings. It bisects for the fewest that suffice."""
     counts: dict[int, int] = {}
     failing, passing, halvings = 0, MAX_HALVINGS + 1, 1
-    while failing + 1 < passing:
-        counts[halvings] = int(screen(shift.scaled(0.5**halvings)).removable.sum())
+    while failing + 1 < passing and work > least_work:
+        outcome = screen(shift.scaled(0.5**halvings), work)
+        counts[halvings], work = int(outcome.removable.sum()), work - outcome.work
         failing, passing = (
-            (failing, halvings) if counts[halvings] >= FEW * total else (halvings, passing)
+            (failing, halvings) if counts[halvings] >= enough else (halvings, passing)
         )
         halvings = (
             min(2 * failing + 1, (failing + passing + 1) // 2)
@@ -66,9 +76,14 @@ def _smaller_shift(
             else (failing + passing) // 2
         )
         halvings = min(halvings, MAX_HALVINGS)
-    best = passing if passing in counts else max(counts, key=counts.__getitem__)
+    return counts
+
+
+def _smaller_shift(shift: Shift, counts: dict[int, int], removed: int, total: int, n: int) -> str:
+    passing = [halvings for halvings, count in counts.items() if count >= FEW * total]
+    best = min(passing) if passing else max(counts, key=counts.__getitem__)
     if counts[best] <= removed:
-        return f"No shift down to 1/{2**MAX_HALVINGS} of this size did better: try a larger λ."
+        return f"No shift down to 1/{2 ** max(counts)} of this size did better: try a larger λ."
     return (
         f"The largest shift found to do much better is 1/{2**best} of this one: "
         f"{counts[best] / n:.1%} of the samples can go if {shift.scaled(0.5**best).describe()}."

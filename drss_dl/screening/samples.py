@@ -9,7 +9,8 @@ from drss_dl.inputs import check_number, check_samples, check_weights
 from drss_dl.rounding import CLEARANCE, require_in_range
 from drss_dl.screening.advice import advise
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.duels import Anchors, Outcome, screen_duels
+from drss_dl.screening.problems import Anchors, Outcome, screen_problems
+from drss_dl.screening.search.effort import TaskBudget
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
@@ -108,13 +109,16 @@ class Screener:
         advice: bool = False,
         progress: bool = False,
     ) -> Certificate:
-        terms = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs), progress
-        outcome = screen_duels(self.anchors(shift), *terms)
+        rule, effort, n_jobs = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs)
+        n, d = self.task.features.shape
+        budget = TaskBudget.of(effort, n, d, len(self.task))
+        outcome = screen_problems(self.anchors(shift), rule, budget, n_jobs, progress)
 
-        def screen(smaller: Shift) -> Outcome:
+        def screen(smaller: Shift, work: float) -> Outcome:
             # Twice the reach, since a smaller shift may have another centre.
             within_reach = smaller.radius <= 2 * outcome.closed_reach
-            return screen_duels(self.anchors(smaller), *terms, closed_forms=within_reach)
+            terms = rule, TaskBudget(effort, work), n_jobs, progress
+            return screen_problems(self.anchors(smaller), *terms, closed_forms=within_reach)
 
         task, home = self.task, self.task.samples.send_home
         margins = self.fit.margins[0].amin(0)

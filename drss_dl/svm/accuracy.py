@@ -38,6 +38,12 @@ def solve_accurately(
     return found
 
 
+def is_settled(found: Solution, lam: float, features: Tensor, tol: float) -> Tensor:
+    """Where `solve_accurately` would go no further."""
+    doubt = squared_doubt(found, lam, features)
+    return (found.gap <= tol) & ((doubt <= SQUARED_DOUBT * tol) | (SQUARED_DOUBT * tol >= 1))
+
+
 def squared_doubt(found: Solution, lam: Tensor | float, features: Tensor) -> Tensor:
     """A bound on ‖β − β*‖², over ‖β‖² or, if β is shorter, the length that moves a margin by 1."""
     strengths = torch.as_tensor(lam, dtype=features.dtype, device=features.device)

@@ -1,6 +1,6 @@
 """How many classes become two-class problems, and how their scores become one class again."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -28,6 +28,7 @@ class ClassLayout:
     targets: Tensor  # (n,)
     n_classes: int
     multi_class: str
+    _latest: dict[int, Duel] = field(default_factory=dict, repr=False)  # it is asked for in runs
 
     def __len__(self) -> int:
         if self.multi_class == "ovo":
@@ -45,9 +46,13 @@ class ClassLayout:
             signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
             return Duel(members, signs, torch.full_like(members, number))
         negative, positive = self.pairs[number]
+        if number in self._latest:
+            return self._latest[number]
         members = torch.cat([self.members[negative], self.members[positive]]).sort().values
         own = targets[members]
-        return Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+        self._latest.clear()
+        problem = Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+        return self._latest.setdefault(number, problem)
 
     @cached_property
     def pairs(self) -> list[list[int]]:

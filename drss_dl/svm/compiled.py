@@ -1,12 +1,24 @@
-"""The one compiled loop: sweeps of dual coordinate ascent over dense rows, on the CPU."""
+"""Compiling loops, and the sweeps of dual coordinate ascent over dense rows, on the CPU."""
 
 from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numba import njit
 
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-def _sweep(
+
+def compiled(function: Function) -> Function:
+    options: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, njit(cache=True, **options)(function))
+    except RuntimeError:  # there is no folder in which to cache it
+        return cast(Function, njit(**options)(function))
+
+
+@compiled
+def sweep(
     features: np.ndarray,  # (n, d), row by row
     signs: np.ndarray,
     gains: np.ndarray,  # weight/λ
@@ -47,10 +59,3 @@ def _sweep(
                     beta[j] += step * row[j]
             place += 1
     return visits
-
-
-sweep: Callable[..., int]
-try:
-    sweep = njit(fastmath=True, nogil=True, cache=True)(_sweep)
-except RuntimeError:  # there is no folder in which to cache it
-    sweep = njit(fastmath=True, nogil=True)(_sweep)

@@ -4,6 +4,8 @@ Sweeps find out which samples lie on the margin, and a linear solve over those e
 that takes too long the problem is ill-conditioned, and the block ascent carries on from here.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
@@ -75,7 +77,8 @@ class _Ascent:
                 continue
             limit = min(visits_left, max(20 * len(active), int(polish_work)))
             state = active.numpy(), dual.numpy(), beta.numpy()
-            visits = sweep(*constants, self.kappa, self.cap, *state, TIGHTENING * worst, limit)
+            terms: list[Any] = [*constants, self.kappa, self.cap, *state, TIGHTENING * worst, limit]
+            visits = sweep(*terms)
             visits_left, since_polish = visits_left - visits, since_polish + visits
 
     def _polish(self, block: Tensor, beta: Tensor, dual: Tensor, slope: Tensor) -> None:

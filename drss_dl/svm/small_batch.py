@@ -14,8 +14,9 @@ MAX_SIZE = 30_000  # of one problem's matrix. A larger one gains more from a blo
 BATCH_BYTES = 2**25
 
 
-def pays(count: int, rows: int, width: int) -> bool:
-    return count > 2 and rows * width <= MAX_SIZE
+def pays(count: int, rows: int, width: int, device: torch.device) -> bool:
+    """On an accelerator the calls cost more than the arithmetic, so far larger problems gain."""
+    return count > 2 and rows * width <= MAX_SIZE * (1 if device.type == "cpu" else 30)
 
 
 def solve_together(problems: list[Problems], tol: float, max_iter: int) -> list[Point]:

@@ -10,12 +10,13 @@ from torch import Tensor
 
 from drss_dl.inputs import Samples
 from drss_dl.memory import batch_slices
-from drss_dl.svm import small_batch
-from drss_dl.svm.accuracy import solve_accurately
+from drss_dl.svm import gram_pairs, small_batch
+from drss_dl.svm.accuracy import is_settled, solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import ClassLayout, Duel, check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import Loss, get_loss
+from drss_dl.svm.pair_tables import PairTables
 from drss_dl.svm.problem import Point, Problems, Solution, with_intercept
 
 
@@ -42,6 +43,10 @@ class Task:
     @cached_property
     def layout(self) -> ClassLayout:
         return ClassLayout(self.samples.targets, len(self.samples.classes), self.multi_class)
+
+    @cached_property
+    def pair_tables(self) -> PairTables:
+        return PairTables(self.features, self.layout)
 
     def __len__(self) -> int:
         return len(self.layout)
@@ -120,6 +125,30 @@ class Task:
         return Solution(*(values.unflatten(0, (len(both), len(self))) for values in found))
 
     def _solve_pairs(self, both: Problems, start: Point | None, limits: Any) -> Solution:
+        if gram_pairs.suits(self.pair_tables):
+            parts = [
+                self._solve_in_gram(both.pick(slice(i, i + 1)), limits) for i in range(len(both))
+            ]
+            return Solution(*map(torch.stack, zip(*parts, strict=True)))
+        return self._solve_pair_by_pair(both, start, limits)
+
+    def _solve_in_gram(self, one: Problems, limits: Any) -> Solution:
+        """The pairs that this leaves unsettled go on by the general method."""
+        terms = one.weights[0], one.lam.item(), self.loss, limits.get("max_iter", MAX_ITER)
+        found = gram_pairs.solve_pairs(self.pair_tables, *terms)
+        settled = is_settled(found, terms[1], self.features, limits.get("tol", TOLERANCE))
+        for number in (~settled).nonzero()[:, 0].tolist():
+            members, signs, slots = duel = self.duel(number)
+            weights = one.weights[:, members]
+            problem = Problems.untilted(self.rows(duel), signs, weights, one.lam, self.loss)
+            start = Point(found.beta[number][None], found.dual[slots, members][None])
+            better = solve_accurately(problem, start if found.gap[number] < 1 else None, **limits)
+            for values, new in zip(found, better, strict=True):
+                is_table = values is found.dual or values is found.margins
+                values[(slots, members) if is_table else number] = new[0]
+        return found
+
+    def _solve_pair_by_pair(self, both: Problems, start: Point | None, limits: Any) -> Solution:
         dual = self.features.new_zeros(len(both), *self.table_shape)
         margins, parts = torch.full_like(dual, torch.inf), []
         for number, ((members, _, slots), problems, first) in enumerate(
@@ -141,7 +170,11 @@ class Task:
     ) -> Iterator[tuple[Duel, Problems, Point | None]]:
         """Each pair, with a point from one batch of many where they are small enough for that."""
         rows, width = 2 * max(map(len, self.layout.members)), self.features.shape[1]
-        together = cold and len(both) == 1 and small_batch.pays(len(self), rows, width)
+        together = (
+            cold
+            and len(both) == 1
+            and small_batch.pays(len(self), rows, width, self.features.device)
+        )
         for part in batch_slices(len(self), rows * width, small_batch.BATCH_BYTES):
             duels = [self.duel(number) for number in range(len(self))[part]]
             problems = [

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from drss_dl.screening.proof import rectangles, response
 from drss_dl.screening.proof.absorption import Absorption, absorption_rule
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.group import GroupProof
@@ -31,6 +32,14 @@ class Proofs:
     def by_absorption(self, proposal: Absorption) -> None:
         self._proven = self._proven | absorption_rule(self.anchor, proposal)
 
+    def by_rectangles(self, proposal: rectangles.Mesh) -> None:
+        least = rectangles.least_margins(self.anchor, proposal)
+        self._proven = self._proven | (least > self.anchor.floor)
+
+    def by_response(self, proposal: response.Response) -> None:
+        least = response.least_margins(self.anchor, proposal)
+        self._proven = self._proven | (least > self.anchor.floor)
+
     def removable(self) -> Tensor:
         return torch.stack([self._proven, *(proof.removable() for proof in self._open)]).any(0)
 
@@ -47,6 +56,13 @@ class Tally:
     def record(self, number: int, proven: Tensor) -> None:
         members, _, slots = self.layout.problem(number)
         self._proven[slots, members] |= proven
+
+    def record_table(self, proven: Tensor) -> None:
+        self._proven |= proven
+
+    def proven(self, number: int) -> Tensor:
+        members, _, slots = self.layout.problem(number)
+        return self._proven[slots, members]
 
     def removable(self) -> Tensor:
         """The samples that are so in each problem of which they are a member."""

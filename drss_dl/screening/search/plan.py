@@ -1,24 +1,57 @@
 """Which searches a two-class problem gets, and in what order."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.absorption import applies
+from drss_dl.screening.proof.rectangles import weight_plane
 from drss_dl.screening.proof.verdict import Proofs
-from drss_dl.screening.search import group, level_set
+from drss_dl.screening.search import group, level_set, rectangles
 from drss_dl.screening.search.absorption import propose_absorption
 from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.response import propose_response
 
 NARROW = 48  # with fewer columns, too few samples lie on the margin to absorb much
 WIDE = 512  # with more, absorption is the likelier to succeed, and far the cheaper
+MANY = 6  # problems, from which it pays to load the compiled search for narrow rows too
 
 
-def search(proofs: Proofs, wanted: Tensor, budget: Budget) -> Tensor:
-    """Feed the proofs, for the `wanted` samples. Returns those not seen to be needed."""
+class Progress(NamedTuple):
+    possible: Tensor  # the wanted samples that were not seen to be needed
+    finished: bool  # whether no further search is worth trying
+
+
+Search = Callable[[Proofs, Tensor, Budget, int], Progress]  # feeds the proofs, for those wanted
+
+
+def quick_search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int) -> Progress:
+    """The rules that work in the Gram matrix of the rows near the margin."""
+    anchor = proofs.anchor
+    (n, d), plane = anchor.rows.shape, weight_plane(anchor)
+    with torch.inference_mode():  # which makes the many small operations much cheaper
+        if plane is not None and (d > NARROW or (problems >= MANY and n <= rectangles.MAX_ROWS)):
+            found = rectangles.propose_mesh(anchor, plane, wanted, budget)
+            if found is not None:
+                proofs.by_rectangles(found.mesh)
+                return Progress(wanted & ~found.needed, found.finished or d > NARROW)
+        elif d > NARROW and (proposal := propose_response(anchor, budget)) is not None:
+            proofs.by_response(proposal)
+            # Where it does this well, or with fewer rows than columns, the slower rules do worse.
+            well = (wanted & proofs.removable()).sum() > wanted.sum() / 2
+            return Progress(wanted, n < d or bool(well))
+    return Progress(wanted, False)
+
+
+def search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int = 1) -> Progress:
+    """The slower rules, which take any number of rows."""
     hopeful, cells = wanted, proofs.by_groups()
     if cells is not None and group.affordable(cells, budget):
         hopeful = group.search_cells(cells, wanted, budget)
         if (hopeful & ~proofs.removable()).sum() <= max(int(wanted.sum()), len(wanted) / 10) / 10:
-            return hopeful  # a few stragglers are not worth a search of their own
+            return Progress(hopeful, True)  # a few stragglers are not worth a search of their own
     searches = [_level_sets, _absorption]
     for attempt in reversed(searches) if len(proofs.anchor.beta) > WIDE else searches:
         left = hopeful & ~proofs.removable()
@@ -27,11 +60,12 @@ def search(proofs: Proofs, wanted: Tensor, budget: Budget) -> Tensor:
             attempt(proofs, left, budget)
         if (left & proofs.removable()).sum() > left.sum() / 2:
             break
-    return hopeful
+    return Progress(hopeful, True)
 
 
 def _level_sets(proofs: Proofs, wanted: Tensor, budget: Budget) -> None:
-    if level_set.affordable(proofs.anchor, budget):
+    n, d = proofs.anchor.rows.shape
+    if (n > d or d <= NARROW) and level_set.affordable(proofs.anchor, budget):
         level_set.search_level_sets(proofs.by_level_sets(), wanted, budget)
 
 
