@@ -57,6 +57,9 @@ def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
     if name == "cifar":
         stored = np.load(data / EMBEDDINGS)
         return stored["X"].astype(np.float64), stored["y"]
+    if name in ("banking77_minilm", "cifar10_dinov2"):
+        stored = np.load(data / f"{name}.npz")
+        return stored["X"].astype(np.float64), stored["y"]
     if name == "adult":
         return _adult(data / "tables" / "adult.csv.gz")
     kind, *classes = name.split()

@@ -15,6 +15,7 @@ def pairs(setting: Setting) -> Iterator[Pair]:
     X, y = load_set("cifar", setting.data)
     weights = np.random.default_rng(0).uniform(0.9, 1.1, (256, len(X)))
     yield from compare("256 reweightings, CIFAR, λ = 10", X, y, 10, weights, setting, 5)
+    yield from compare("one of those reweightings", X, y, 10, weights[:1], setting, 51)
     for lam in (1, 10, 100, 1000):
         yield from compare(f"one solve, CIFAR, λ = {lam}", X, y, lam, None, setting, 51)
     for name, lam in (("splice_scale", 1), ("svmguide1", 98)):

@@ -36,6 +36,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
     f"{TESTS}/test_assurance.py": ["accuracy", "assurance"],
+    f"{TESTS}/test_small_problems.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_intake.py": ["proposals", "verdict"],
 }
 SHIFT_BOUNDS = {

@@ -105,7 +105,9 @@ def fit_svm(
     batch = _batch_shape(strengths, weights)
     task = Task.of(samples, loss, kernel, multi_class)
     start = None if warm_start is None else _starting_point(warm_start, batch, task)
-    found = task.solve(weights, strengths, start, tol=check_number(tol, "tol"), max_iter=max_iter)
+    found = task.solve(
+        weights, strengths, start, any_dual=True, tol=check_number(tol, "tol"), max_iter=max_iter
+    )
     warn_unless_accurate(found, strengths, task.features, tol)
 
     def shaped(values: Tensor) -> Tensor:

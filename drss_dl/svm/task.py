@@ -10,7 +10,7 @@ from torch import Tensor
 
 from drss_dl.inputs import Samples
 from drss_dl.memory import batch_slices
-from drss_dl.svm import gram_pairs, small_batch
+from drss_dl.svm import gram_pairs, narrow, small_batch
 from drss_dl.svm.accuracy import is_settled, solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import ClassLayout, Duel, check_scheme
@@ -76,14 +76,24 @@ class Task:
         return self.features[duel.members] if by_row else self.features.T[:, duel.members].T
 
     def solve(
-        self, weights: Tensor, lam: Tensor | float, start: Point | None = None, **limits: Any
+        self,
+        weights: Tensor,
+        lam: Tensor | float,
+        start: Point | None = None,
+        *,
+        any_dual: bool = False,
+        **limits: Any,
     ) -> Solution:
-        """For B weight vectors or values of λ: β is (B, P, d), and the tables are (B, K, n)."""
+        """For B weight vectors or values of λ: β is (B, P, d), and the tables are (B, K, n).
+
+        Where rows tie, the closed-form rules need α shared evenly. `any_dual` waives that.
+        """
         both = Problems.untilted(self.features, self.features[:, -1], weights, lam, self.loss)
         if start is not None:
             start = Point(*(values.expand(len(both), -1, -1) for values in start))
-        solve = self._solve_pairs if self.multi_class == "ovo" else self._solve_against_rest
-        return solve(both, start, limits)
+        if self.multi_class == "ovo":
+            return self._solve_pairs(both, start, limits)
+        return self._solve_against_rest(both, start, any_dual, limits)
 
     def coefficients(
         self, weights: Tensor, lam: Tensor | float, found: Solution
@@ -113,7 +123,9 @@ class Task:
             dual[duel.slots, duel.members] = self.loss.best_dual(shortfall)
         return dual
 
-    def _solve_against_rest(self, both: Problems, start: Point | None, limits: Any) -> Solution:
+    def _solve_against_rest(
+        self, both: Problems, start: Point | None, any_dual: bool, limits: Any
+    ) -> Solution:
         weights, lam = (
             values if len(values) == 1 else values.repeat_interleave(len(self), dim=0)
             for values in (both.weights, both.lam)
@@ -121,6 +133,8 @@ class Task:
         signs = self.samples.signs.repeat(len(both) if len(self) > 1 else 1, 1)
         problems = Problems.untilted(self.features, signs, weights, lam, self.loss)
         flat = start and Point(*(values.flatten(0, 1) for values in start))
+        if any_dual and flat is None and narrow.suits(problems):
+            flat = narrow.solve_narrow(problems, limits.get("max_iter", MAX_ITER))
         found = solve_accurately(problems, flat, **limits)
         return Solution(*(values.unflatten(0, (len(both), len(self))) for values in found))
 

@@ -39,9 +39,9 @@ def quick_search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int) 
                 return Progress(wanted & ~found.needed, found.finished or d > NARROW)
         elif d > NARROW and (proposal := propose_response(anchor, budget)) is not None:
             proofs.by_response(proposal)
-            # Where it does this well, or with fewer rows than columns, the slower rules do worse.
+            # After this, or with fewer rows than columns, the slower rules add little.
             well = (wanted & proofs.removable()).sum() > wanted.sum() / 2
-            return Progress(wanted, n < d or bool(well))
+            return Progress(wanted, (problems > 1 and n < d) or (problems >= MANY and bool(well)))
     return Progress(wanted, False)
 
 

@@ -1,0 +1,130 @@
+"""The rules of docs/proofs/pairs.md and response.md, from good and from spoilt proposals."""
+
+import numpy as np
+import pytest
+import torch
+
+from drss_dl import Box, GroupShift, Screener
+from drss_dl.screening.proof import rectangles, response
+from drss_dl.screening.proof.unmoved import unmoved_rule
+from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.rectangles import propose_mesh
+from drss_dl.screening.search.response import propose_response
+from tests.datasets import LOSSES, blobs, clusters
+from tests.oracle import Oracle
+from tests.screening.proof.cases import assert_at_most, cases
+from tests.screening.test_hostile_proposals import FAULTS, Saboteur
+
+SQUARE = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0], [0.5, 1]]).double()
+
+
+def mesh_of(anchor, work=1e11):
+    plane = rectangles.weight_plane(anchor)
+    return propose_mesh(anchor, plane, anchor.spare > 0, Budget(work)).mesh
+
+
+def least_on_a_grid(anchor, X, y, steps=5):
+    oracle, plane = Oracle(X, y, anchor.lam, anchor.loss.name), rectangles.weight_plane(anchor)
+    ends = np.linspace(0, 1, steps)
+    optima = [oracle.solve(np.array([1, s, t]) @ plane.numpy()) for s in ends for t in ends]
+    return torch.tensor((np.array(optima) @ oracle.rows.T).min(0))
+
+
+@pytest.mark.parametrize(
+    ("corners", "covers"),
+    [
+        ([[0, 1, 2, 3]], True),
+        ([[0, 1, 4, 5], [4, 5, 2, 3]], True),
+        ([[0, 1, 4, 5]], False),
+        ([[0, 1, 4, 5], [0, 1, 4, 5]], False),
+        ([[0, 2, 1, 3]], False),
+        ([[0, 1, 5, 4], [5, 4, 2, 3]], False),
+    ],
+)
+def test_only_a_whole_cover_counts(corners, covers):
+    assert rectangles.covers_square(SQUARE, torch.tensor(corners)) == covers
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize(("low", "high"), [(0.5, 2), ([1, 0], [1, 3])])
+def test_rectangles_nearly_reach_what_a_grid_allows_despite_repeated_rows(loss, low, high):
+    X, y = blobs(60, 8)
+    X[10:20] = X[:10]
+    (anchor,) = Screener(X, y, 1, loss=loss).anchors(GroupShift(y, low, high))
+    least, truth = rectangles.least_margins(anchor, mesh_of(anchor)), least_on_a_grid(anchor, X, y)
+    assert (least <= truth + 1e-6).all()
+    assert (least > 1).sum() >= (truth > 1.02).sum() > 0
+
+
+def test_three_moving_groups_are_no_plane():
+    X, y = blobs(30)
+    (anchor,) = Screener(X, y, 1).anchors(GroupShift(np.arange(30) % 3, 0.5, 2))
+    assert rectangles.weight_plane(anchor) is None
+
+
+def variants_of(proposal, fault, count=6):
+    yield proposal
+    for seed in range(count):
+        saboteur = Saboteur(fault, seed)
+        field = proposal._fields[seed % len(proposal)]
+        yield proposal._replace(**{field: saboteur.spoil(getattr(proposal, field))})
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_no_mesh_overstates_a_margin(fault):
+    proven = 0
+    for case in cases(["classes"], noises=[0]):
+        anchor, whole = case.anchor, mesh_of(case.anchor)
+        places = [(whole.points == corner).all(1).nonzero()[0, 0] for corner in SQUARE[:4]]
+        coarse = whole._replace(corners=torch.stack(places)[None])
+        for mesh in (
+            *variants_of(whole, fault),
+            *variants_of(coarse, fault),
+            coarse._replace(capped=~coarse.capped),
+        ):
+            least = rectangles.least_margins(anchor, mesh).nan_to_num(-1e9, 1e9, -1e9)
+            assert_at_most(least, (case.optima @ anchor.rows.T).amin(0))
+            proven += int((least > 1).sum())
+    assert proven
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_no_response_overstates_a_margin(fault):
+    proven = 0
+    for case in cases(losses=["hinge"], noises=[0]):
+        anchor, good = case.anchor, propose_response(case.anchor, Budget(1e11))
+        fixed = good._replace(gains=0 * good.gains, mass=(anchor.center * anchor.dual)[good.used])
+        for proposal in (*variants_of(good, fault, 4), fixed):
+            if proposal.used.sum() == len(proposal.mass):
+                least = response.least_margins(anchor, proposal).nan_to_num(-1e9, 1e9, -1e9)
+                assert_at_most(least, (case.optima @ anchor.rows.T).amin(0))
+                proven += int((least > 1).sum())
+    assert proven
+
+
+def test_a_response_is_nearly_exact_where_no_sample_changes_its_state():
+    X, y = blobs(40, 20, separation=2)
+    screener = Screener(X, y, 8)
+    (anchor,) = screener.anchors(Box(0.999, 1.001))
+    least = response.least_margins(anchor, propose_response(anchor, Budget(1e11)))
+    assert (anchor.dual > 0.999).any()
+    assert (anchor.margins - least).max() < 0.02
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_only_the_pairs_that_cannot_move_are_settled_at_once(fault):
+    X, y = clusters(4, 12, spread=2, seed=3)
+    screener, shift = Screener(X, y, 0.5, multi_class="ovo"), Box(0.5, 2)
+    task, bounds, mass = screener.task, shift.bounds(screener.nominal), screener.fit.dual[0]
+    weights = shift.worst(
+        screener.nominal, torch.tensor(np.random.default_rng(0).normal(size=(12, 48)))
+    )
+    least = task.solve(weights, 0.5).margins.amin(0)
+    good = unmoved_rule(task.pair_tables, bounds, 0.5, task.loss, 0, mass)
+    still = task.pair_tables.total((mass > 0.5).double())[task.pair_tables.pair] == 0
+    assert 0 < (still & least.isfinite()).double().mean() < 0.75
+    assert good[still & (least > 1.001)].all()
+    spoilt = unmoved_rule(
+        task.pair_tables, bounds, 0.5, task.loss, 0, Saboteur(fault, 0).spoil(mass)
+    )
+    assert (least[good | spoilt] > 1).all()
