@@ -81,9 +81,19 @@ def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _adult(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """60% of the rows, with standardised numbers and one column for each word."""
+    """60% of the rows."""
+    X, y = adult_columns(adult_cells(path))
+    rows = np.random.default_rng(0).permutation(len(X))[: round(0.6 * len(X))]
+    return X[rows], y[rows]
+
+
+def adult_cells(path: Path) -> np.ndarray:
     lines = gzip.decompress(path.read_bytes()).decode().splitlines()
-    cells = np.array([[cell.strip() for cell in line.split(",")] for line in lines if line.strip()])
+    return np.array([[cell.strip() for cell in line.split(",")] for line in lines if line.strip()])
+
+
+def adult_columns(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Standardised numbers and one column for each word, and the labels."""
     columns = []
     for column in cells.T[:-1]:
         if np.char.isdecimal(column).all():
@@ -91,8 +101,7 @@ def _adult(path: Path) -> tuple[np.ndarray, np.ndarray]:
             columns.append((numbers - numbers.mean()) / numbers.std())
         else:
             columns.append(column[:, None] == np.unique(column))
-    rows = np.random.default_rng(0).permutation(len(cells))[: round(0.6 * len(cells))]
-    return np.hstack(columns)[rows], np.where(np.char.startswith(cells[rows, -1], ">"), 1, -1)
+    return np.hstack(columns), np.where(np.char.startswith(cells[:, -1], ">"), 1, -1)
 
 
 def synthetic(n: int, setting: Setting) -> tuple[Tensor, Tensor]:

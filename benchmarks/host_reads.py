@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from benchmarks.common import Setting, load_set, print_table
-from drss_dl import Box, GroupShift, L2Ball, fit_svm, screen_samples
+from drss_dl import Box, GroupShift, L2Ball, Screener, fit_svm, screen_samples
 from drss_dl.screening.search.tilts import Tilts
 from drss_dl.svm import rows
 
@@ -70,7 +70,7 @@ def run(setting: Setting) -> None:
     draws = torch.rand(256, len(X), generator=torch.Generator().manual_seed(0))
     weights, classes = (0.9 + 0.2 * draws).to(X), GroupShift(y, [1, 0.1], [1, 10])
     works: dict[str, Callable[[], object]] = {
-        "one solve": lambda: fit_svm(X, y, 10),
+        "one solve": lambda: Screener(X, y, 10),
         "256 reweightings": lambda: fit_svm(X, y, 10, weights),
         "solve and sphere rule": lambda: screen_samples(X, y, 10, L2Ball(1.1), rule="sphere"),
         "solve and level-set rule": lambda: screen_samples(X, y, 10, L2Ball(1.1), progress=False),

@@ -19,7 +19,7 @@ from drss_dl.screening.audit import AuditReport, audit
 from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples
-from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, Shift
+from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, RegionShift, Shift
 from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
 from drss_dl.svm.kernels import Kernel
 
@@ -44,6 +44,7 @@ __all__ = [
     "L1Ball",
     "L2Ball",
     "Model",
+    "RegionShift",
     "SVMFit",
     "Screener",
     "Shift",

@@ -17,7 +17,12 @@ SHIFTS = {  # each from a size and the labels
     "box": lambda size, y: Box(max(0, 1 - size / 2), 1 + size),
     "classes": lambda size, y: GroupShift(y, [1, max(0, 1 - size)], [1 + size, 1 + 2 * size]),
     "many groups": lambda size, y: GroupShift(np.arange(len(y)) % 7, 1 / (1 + size), 1 + size),
+    "soft groups": lambda size, y: GroupShift(memberships(len(y)), 1 / (1 + size), 1 + size),
 }
+
+
+def memberships(n, count=3):
+    return np.random.default_rng(0).dirichlet(np.full(count, 0.4), n)
 
 
 def blobs(n=80, d=3, seed=0, separation=1.5):

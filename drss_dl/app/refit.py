@@ -1,5 +1,6 @@
 """The `refit` command."""
 
+import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +24,7 @@ from drss_dl.keeping.refit import refit
 from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE
+from drss_dl.shifts import RegionShift
 from drss_dl.storage import digest_file, digest_tensors
 
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
@@ -43,8 +45,6 @@ class NewData(NamedTuple):
 def refit_from_files(cfg: DictConfig) -> Model:
     if OmegaConf.is_missing(cfg, "kept"):
         raise InputError(f"Set kept=... to a run's folder, or to its {KEPT_SET}.")
-    if cfg.target is not None and cfg.class_factors is not None:
-        raise InputError("Give class_factors, or a target to estimate them from, but not both.")
     source, folder = kept_set_path(as_path(cfg.kept)), output_folder(cfg)
     digest = digest_file(source) if source.is_file() else ""
     kept = earlier = load_kept_set(source)
@@ -90,7 +90,10 @@ def _fit(kept: KeptSet, cfg: DictConfig) -> Model:
     settings: Any = OmegaConf.to_container(cfg, resolve=True)
     options = {name: settings[name] for name in ("class_factors", "group_factors", "lam", "strict")}
     if cfg.target is not None:
-        options["class_factors"] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
+        kind = "class_factors" if kept.region_map is None else "group_factors"
+        if options[kind] is not None:
+            raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
+        options[kind] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
     weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights), kept)
     return refit(kept, weights, device=choose_device(cfg.device), **options)
 
@@ -151,12 +154,25 @@ def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> 
 
 def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:
     estimates = kept.estimate_factors(X)
-    print(
-        f"Class factors, from {len(X):,} unlabelled samples. These are estimates, and assume "
-        "that only the classes' shares have changed:"
+    kind, assumption = (
+        ("Class", "the classes'") if kept.region_map is None else ("Region", "the regions'")
     )
+    print(
+        f"{kind} factors, from {len(X):,} unlabelled samples. These are estimates, and assume "
+        f"that only {assumption} shares have changed:"
+    )
+    shift = kept.shift
+    covered: dict[Any, tuple[float, float]] = {}
+    if isinstance(shift, RegionShift):
+        covered = dict(enumerate(zip(shift.low.tolist(), shift.high.tolist(), strict=True)))
+    outside = []
     for name, (factor, low, high) in estimates.items():
-        print(f"  {name}: {factor:.2f} (95% interval: {low:.2f} to {high:.2f})")
+        least, most = covered.get(name, (0, math.inf))
+        note = "" if least <= factor <= most else f", outside the covered {least:g} to {most:g}"
+        print(f"  {name}: {factor:.2f} (95% interval: {low:.2f} to {high:.2f}){note}")
+        outside += [str(name)] if note else []
+    if outside:
+        print(f"The certificate does not cover region {', '.join(outside)}, so the guard must try.")
     return {name: estimate.factor for name, estimate in estimates.items()}
 
 

@@ -9,7 +9,7 @@ from drss_dl.app.settings import build
 from drss_dl.errors import InputError
 from drss_dl.inputs import CPU, as_float64, encode_labels
 from drss_dl.keeping.names import find_label
-from drss_dl.shifts import Box, GroupShift, Shift, check_shift
+from drss_dl.shifts import Box, GroupShift, RegionShift, Shift, check_shift
 
 
 def build_shift(cfg: DictConfig, groups: np.ndarray) -> Shift:
@@ -21,8 +21,12 @@ def box(size: float, low: float | None, high: float | None) -> Box:
     return Box(max(0, 1 - size) if low is None else low, 1 + size if high is None else high)
 
 
+def regions(regions: int, size: float, low: Any, high: Any, seed: int) -> RegionShift:
+    return RegionShift(regions, *_ends(size, low, high), seed)
+
+
 def group(groups: np.ndarray, size: float, low: Any, high: Any, only: Any) -> GroupShift:
-    ends = 1 / (1 + size) if low is None else low, 1 + size if high is None else high
+    ends = _ends(size, low, high)
     if only is None:
         return GroupShift(groups, *ends)
     labels = encode_labels(groups, "groups")[0]
@@ -38,3 +42,7 @@ def group(groups: np.ndarray, size: float, low: Any, high: Any, only: Any) -> Gr
             )
         row[moving] = values
     return GroupShift(groups, *factors)
+
+
+def _ends(size: float, low: Any, high: Any) -> tuple[Any, Any]:
+    return 1 / (1 + size) if low is None else low, 1 + size if high is None else high

@@ -2,7 +2,7 @@ kept: ???  # a run's folder, or its kept.safetensors
 class_factors: null  # such as {cat:2,dog:0.5}
 group_factors: null
 weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
-target: null  # unlabelled images or rows, from which to estimate the class factors
+target: null  # unlabelled images or rows, from which to estimate the regions' or the classes' factors
 add: null  # new samples: a folder of class folders, or a table
 allow_repeat: false  # true adds a batch that the kept set has taken before
 lam: null  # another λ

@@ -81,6 +81,8 @@ def extend(
         stands_for=stands_for,
         class_weights=None if kept.class_weights is None else kept.class_weights + by_class,
         held_out=None if model.kernel else kept.held_out,
+        region_map=kept.region_map
+        and kept.region_map.with_samples(request.X[len(kept) :], weights[len(kept) :]),
         batches=(*kept.batches, batch),
     ).on_cpu()
     # Samples too few to be worth a guard wait for the next batch.

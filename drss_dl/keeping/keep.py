@@ -118,6 +118,7 @@ def keep(
         reserve=reserve,
         seed=seed,
         origin=certificate.origin,
+        region_map=getattr(certificate.shift, "region_map", None),
         reserved=reserved[indices],
         stands_for=stands_for[indices],
         class_weights=nominal.new_zeros(len(samples.classes)).index_add_(

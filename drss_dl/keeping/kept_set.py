@@ -7,7 +7,8 @@ from typing import Any
 from torch import Tensor, nn
 
 from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Label, check_matrix, moved_fields
+from drss_dl.inputs import CPU, Label, check_matrix, device_of, moved_fields, working_device
+from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.guard import pack_guard, unpack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.model import Model
@@ -17,6 +18,7 @@ from drss_dl.precision import rounding_of
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.screening.proof.guard import Guard
 from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
+from drss_dl.shifts.regions import RegionMap
 from drss_dl.storage import FileFormat, PathLike, digest_tensors
 
 FORMAT = FileFormat("kept set", version=3)
@@ -62,6 +64,7 @@ class KeptSet:
     held_out: HeldOut | None = None
     origin: Origin | None = None  # the certificate's
     batches: Sequence[str] = ()  # a digest of each batch that `extend` has taken in
+    region_map: RegionMap | None = None  # if it was certified for a `RegionShift`
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -108,7 +111,13 @@ class KeptSet:
         )
 
     def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
-        """Each class's factor in these unlabelled samples, if only the classes' shares changed."""
+        """The factors by which the weights must change to match these unlabelled samples.
+
+        Under a `RegionShift` there is one for each region, to pass to `refit` as `group_factors`.
+        Otherwise there is one for each class, which assumes that only the classes' shares changed.
+        """
+        if self.region_map is not None:
+            return dict(estimate_region_factors(self.region_map, _on_their_device(X)).items())
         if self.held_out is None or self.class_weights is None:
             raise InputError(
                 "Estimating class factors needs held-out statistics, which this kept set lacks. "
@@ -121,6 +130,12 @@ class KeptSet:
         )
         parts = counts, predicted.bincount(minlength=len(classes)), self.class_weights
         return dict(zip(classes, estimate_factors(*(part.numpy() for part in parts)), strict=True))
+
+    def regions(self, X: Any) -> Tensor:
+        """The region of each row of X, numbered from 0."""
+        if self.region_map is None:
+            raise InputError("This kept set has no regions: it was not made for a RegionShift.")
+        return self.region_map.locate(_on_their_device(X))[0].to(device_of(X))
 
     def describes(self, model: nn.Module) -> bool:
         """Whether this model has, up to its last layer, the very weights that were certified."""
@@ -169,6 +184,8 @@ class KeptSet:
             tensors |= pack_guard(guard, f"guard{number}.")
         if self.held_out is not None:
             tensors |= {f"held_out.{name}": part for name, part in self.held_out._asdict().items()}
+        if self.region_map is not None:
+            tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
         present = {name: value for name, value in tensors.items() if value is not None}
         FORMAT.write(
@@ -201,12 +218,18 @@ def load_kept_set(path: PathLike) -> KeptSet:
     values["batches"] = tuple(values.get("batches", ()))
     if "held_out.counts" in tensors:
         values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
+    if "regions.centers" in tensors:
+        values["region_map"] = RegionMap(*(tensors[f"regions.{n}"] for n in RegionMap._fields))
     return KeptSet(
         **values,
         shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
         guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
     )
+
+
+def _on_their_device(X: Any) -> Tensor:
+    return check_matrix(X, working_device(device_of(X)))
 
 
 def digest_embeddings(embeddings: Tensor) -> str:

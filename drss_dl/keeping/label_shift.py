@@ -25,7 +25,7 @@ class HeldOut(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """A class's factor, with a 95% bootstrap interval."""
+    """A class's or a region's factor, with a 95% interval."""
 
     factor: float
     low: float

@@ -39,18 +39,24 @@ def build_request(
     if sample_weight is not None:
         request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
     if class_factors is not None:
-        request = _times(
-            request, _factors(class_factors, kept.model.classes, "class"), request.targets
-        )
+        factors = _factors(class_factors, kept.model.classes, "class")
+        request = _times(request, factors[request.targets], factors.max().item())
     if group_factors is not None:
-        if not isinstance(kept.shift, GroupShift):
-            raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
-        if new is not None:
-            raise InputError("The new samples' groups are not known. Use sample_weight.")
-        request = _times(
-            request, _factors(group_factors, kept.shift.labels, "group"), kept.shift.group
-        )
+        request = _by_groups(kept, request, group_factors)
     return request
+
+
+def _by_groups(kept: KeptSet, request: Request, given: Mapping[Any, float]) -> Request:
+    shift, grown = kept.shift, len(request.X) > len(kept)
+    if kept.region_map is not None and (shift is None or grown):
+        factors = _factors(given, range(len(kept.region_map.centers)), "region")
+        return _times(request, factors[kept.regions(request.X)], factors.max().item())
+    if not isinstance(shift, GroupShift):
+        raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
+    if grown:
+        raise InputError("The new samples' groups are not known. Use sample_weight.")
+    factors = _factors(given, shift.labels, "group")
+    return _times(request, shift.multipliers(factors), factors.max().item() * shift.heaviest_row)
 
 
 def _new_samples(kept: KeptSet, new: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -95,9 +101,10 @@ def _reweighted(kept: KeptSet, request: Request, given: Tensor) -> Request:
     return request._replace(weights=weights)
 
 
-def _times(request: Request, factors: Tensor, members: Tensor) -> Request:
-    heaviest = request.heaviest_removed * factors.max().item()
-    return request._replace(weights=request.weights * factors[members], heaviest_removed=heaviest)
+def _times(request: Request, multipliers: Tensor, greatest: float) -> Request:
+    """`greatest` is at least the multiplier of any deleted sample."""
+    heaviest = request.heaviest_removed * greatest
+    return request._replace(weights=request.weights * multipliers, heaviest_removed=heaviest)
 
 
 def _factors(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:

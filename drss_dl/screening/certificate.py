@@ -127,7 +127,7 @@ hold_shift_by_value(Verdicts)
 class Certificate(Verdicts):
     """Deleting every removable sample changes no optimum, for any weights in `shift`."""
 
-    FORMAT = FileFormat("certificate", version=2)
+    FORMAT = FileFormat("certificate", version=3)
     UNIT = "samples"
 
     critical_radius: Tensor  # (n,) proven removable for every `shift.radius` below this
@@ -161,7 +161,7 @@ class Certificate(Verdicts):
 class FeatureCertificate(Verdicts):
     """Every removable column has a zero coefficient, for any weights in `shift`."""
 
-    FORMAT = FileFormat("feature certificate", version=1)
+    FORMAT = FileFormat("feature certificate", version=2)
     UNIT = "features"
 
     lam_max: float  # at the nominal weights

@@ -43,7 +43,7 @@ def screen_features(
     samples = check_samples(X, y)
     lam, tol = check_number(lam, "lam", positive=True), check_number(tol, "tol")
     nominal = check_weights(sample_weight, len(samples), samples.X.device)
-    check_shift(shift, nominal)
+    shift = check_shift(shift, nominal).placed_on(samples.X, nominal)
     check_rule(rule)
     require_in_range(lam, features=samples.X, weights=shift.bounds(nominal)[1])
     fits, proven, printed, lam_max = [], [], [], 0.0

@@ -11,7 +11,7 @@ from drss_dl.screening.advice import advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Anchors, Outcome, screen_problems
 from drss_dl.screening.search.effort import TaskBudget
-from drss_dl.shifts import Shift, check_shift
+from drss_dl.shifts import RegionShift, Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.kernels import Kernel
@@ -110,7 +110,7 @@ class Screener:
         progress: bool = False,
     ) -> Certificate:
         rule, effort, n_jobs = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs)
-        n, d = self.task.features.shape
+        (n, d), shift = self.task.features.shape, self._placed(shift)
         budget = TaskBudget.of(effort, n, d, len(self.task))
         outcome = screen_problems(self.anchors(shift), rule, budget, n_jobs, progress)
 
@@ -146,7 +146,7 @@ class Screener:
 
     def anchors(self, shift: Shift) -> Anchors:
         """Each two-class problem, solved where the shift's rules start."""
-        check_shift(shift, self.nominal)
+        shift = self._placed(shift)
         require_in_range(self.lam, weights=shift.bounds(self.nominal)[1])
         fit, weights = self.fit, shift.anchor_weights(self.nominal)
         if not torch.allclose(weights, self.nominal, rtol=1e-12, atol=0):
@@ -154,3 +154,9 @@ class Screener:
                 weights, self.lam, fit.point, tol=self.tol, max_iter=self.max_iter
             )
         return Anchors(self.task, fit, self.nominal, shift, self.lam)
+
+    def _placed(self, shift: Shift) -> Shift:
+        kernel = self.task.kernel
+        if isinstance(shift, RegionShift) and kernel and kernel.name == "precomputed":
+            raise InputError("Regions need embeddings, which a precomputed kernel does not give.")
+        return check_shift(shift, self.nominal).placed_on(self.task.samples.X, self.nominal)

@@ -7,10 +7,12 @@ from torch import Tensor
 from drss_dl.errors import InputError
 from drss_dl.shifts.balls import L1Ball, L2Ball
 from drss_dl.shifts.base import Shift
-from drss_dl.shifts.boxes import Box, GroupShift
+from drss_dl.shifts.boxes import Box
+from drss_dl.shifts.groups import GroupShift
 from drss_dl.shifts.known import KnownChange
 from drss_dl.shifts.packing import hold_shift_by_value, pack_shift, unpack_shift
 from drss_dl.shifts.projection import restrict
+from drss_dl.shifts.regions import RegionShift
 
 __all__ = [
     "Box",
@@ -18,6 +20,7 @@ __all__ = [
     "KnownChange",
     "L1Ball",
     "L2Ball",
+    "RegionShift",
     "Shift",
     "check_shift",
     "hold_shift_by_value",

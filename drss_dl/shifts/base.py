@@ -55,6 +55,10 @@ class Shift(ABC):
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)
         """Raise an `InputError` if the set does not suit these samples."""
 
+    def placed_on(self, X: Tensor, nominal: Tensor) -> Self:
+        """The set for these very samples, if it depends on their embeddings."""
+        return self
+
     def center(self, nominal: Tensor) -> Tensor:
         return nominal
 
@@ -64,6 +68,13 @@ class Shift(ABC):
 
     def factors(self, nominal: Tensor) -> Factors | None:
         """The set as one factor a group, if it has that form."""
+        return None
+
+    def pulls(self, nominal: Tensor, rows: Tensor) -> Tensor | None:
+        """(G, d) vectors such that each rowsᵀδ is a sum of them, each times a number from −1 to 1.
+
+        None unless there are few of them, beside the samples.
+        """
         return None
 
     def yardstick(self) -> Self:
@@ -130,8 +141,17 @@ class Shift(ABC):
 
 
 GEOMETRY = (
-    *("center", "anchor_weights", "factors", "bounds", "support", "image", "max_quadratic"),
-    *("max_norm", "relax", "worst", "objection", "nearest", "state", "_swings"),
+    *(
+        "center",
+        "anchor_weights",
+        "factors",
+        "pulls",
+        "bounds",
+        "support",
+        "image",
+        "max_quadratic",
+    ),
+    *("max_norm", "relax", "worst", "objection", "nearest", "_swings"),
 )
 
 

@@ -37,6 +37,9 @@ class Projection(Shift):
         factors = self.whole.factors(self._all(nominal))
         return factors and factors._replace(group=self._own(factors.group))
 
+    def pulls(self, nominal: Tensor, rows: Tensor) -> Tensor | None:
+        return self.whole.pulls(self._all(nominal), self._padded(rows.T).T)
+
     def yardstick(self) -> Self:
         return type(self)(self.whole.yardstick(), self._nominal, self._keep)
 

@@ -9,6 +9,7 @@ from drss_dl import (
     GroupShift,
     KnownChange,
     L2Ball,
+    RegionShift,
     audit,
     fit_l1_svm,
     fit_svm,
@@ -64,6 +65,14 @@ CERTIFICATES = {
     "level sets": (blobs(40, 2), lambda y: SHIFTS["l1"](0.2, y), {"effort": 0.05}),
     "absorption": (blobs(40, 520, separation=15), lambda y: L2Ball(0.01), {"effort": 0.005}),
     "groups": (blobs(40, 2), lambda y: GroupShift(y, 0.8, 1.25), {"loss": "squared_hinge"}),
+    "regions": (blobs(40, 2), lambda y: RegionShift(6, 0.9, 1.1), {"effort": 0.05}),
+    "memberships": (blobs(40, 2), lambda y: SHIFTS["soft groups"](0.02, y), {"rule": "sphere"}),
+    "rectangles": (
+        clusters(4, 10, spread=2),
+        lambda y: GroupShift(y, 0.5, 2),
+        {"multi_class": "ovo"},
+    ),
+    "response": (blobs(30, 60, separation=6), lambda y: Box(0.9, 1.1), {"effort": 0.003}),
     "pairs": (clusters(3, 15), lambda y: GroupShift(y, 0.5, 2), {"multi_class": "ovo"}),
     "kernel": (blobs(40, 2), lambda y: Box(0.99, 1.01), {"kernel": "rbf", "rule": "sphere"}),
 }

@@ -33,6 +33,7 @@ DOORS = [
     (GroupProof, "split"),
     (GroupProof, "check_level_sets"),
     (Proofs, "by_absorption"),
+    (Proofs, "by_halves"),
 ]
 FAULTS = ["random", "stale", "infeasible", "nan", "infinite", "timid", "greedy"]
 

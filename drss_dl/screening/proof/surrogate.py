@@ -6,6 +6,7 @@ The shift bounds that sum without w, and the loss bounds each term without α. T
 """
 
 from copy import copy
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -34,6 +35,7 @@ class Choices(NamedTuple):
     typical: Tensor  # the size of its work, at which the shift's bound is tightest
     curved: Tensor  # bool: whether that bound is a parabola, and not a chord
     softened: Tensor  # the share of its kink that gives way to a parabola
+    spans: Tensor | None = None  # for the groups' inequality: about how large each |pull·Δ| gets
 
 
 class Axes(NamedTuple):
@@ -50,6 +52,7 @@ class Bound(NamedTuple):
     terms: Minorant  # whose quadratic part may have either sign
     cost: Tensor
     magnitude: Tensor  # of what was added up, for the rounding allowance
+    bends: Tensor  # (G, d) rows v, for each of which (v·Δ)² is subtracted too
 
 
 class Premises:
@@ -87,7 +90,12 @@ class Premises:
         loss, k, t = self.anchor.loss, len(self.which), self.shortfall
         curved, typical = choices.curved.bool().expand(k), finite(choices.typical, k).abs()
         terms = Terms(self.least, self.greatest, typical, curved)
-        slope, bend, cost = self.shift.relax(self.nominal, terms)
+        if choices.spans is None or self.pulls is None:
+            slope, bend, cost = self.shift.relax(self.nominal, terms)
+            offset, bends, size = torch.zeros_like(t), self.rows[:0], cost
+        else:
+            slope, bend = self.shift.bounds(self.nominal)[0], torch.zeros_like(t)
+            offset, bends, cost, size = self._by_groups(slope, self.pulls, choices.spans)
         work = loss.work_minorant(t, self.low, self.high, curved)
         softened = shares(choices.softened, k) * work.kink
         parabola = loss.parabola(t, self.low, self.high)
@@ -95,15 +103,32 @@ class Premises:
         concave = bend * self.peak.square()
         summed = Minorant(
             constant=slope * (work.constant + softened * parabola.constant),
-            linear=slope * (work.linear + softened * parabola.linear),
+            linear=slope * (work.linear + softened * parabola.linear) + offset,
             quadratic=convex - concave,
             kink=slope * (work.kink - softened),
         )
-        return Bound(summed, cost, cost + self._magnitude(slope, convex + concave))
+        return Bound(summed, cost, size + self._magnitude(slope, convex + concave), bends)
+
+    @cached_property
+    def pulls(self) -> Tensor | None:
+        """How far each group's factor can move Zᵀw. None unless the shift has groups."""
+        pulls = self.shift.pulls(self.nominal, self.anchor.scaled_rows[self.which])
+        return None if pulls is None else pulls[pulls.any(1)]
+
+    def _by_groups(self, low: Tensor, pulls: Tensor, spans: Tensor) -> tuple[Tensor, ...]:
+        """docs/proofs/many-groups.md: the linear terms, the bends, the cost and its magnitude."""
+        anchor, which = self.anchor, self.which
+        spans, dual = finite(spans, len(pulls)).abs() + 1e-30, anchor.dual[which]
+        cost = (anchor.high[which] - low) @ anchor.mismatch[which] + spans.sum() / 2
+        bends = pulls / (2 * spans[:, None]).sqrt()
+        pull = (anchor.high[which] * dual) @ anchor.norms[which]
+        size = cost + 4 * pull * (self.radius + anchor.beta.norm() + 1)
+        size = (size + bends.square().sum() * self.radius.square()) * (1 + len(pulls))
+        return (low - anchor.center[which]) * dual, bends, cost, size
 
     def quadratic(self, bound: Bound) -> Tensor:
         """Q, before any chord."""
-        matrix = (self.rows.T * bound.terms.quadratic) @ self.rows
+        matrix = (self.rows.T * bound.terms.quadratic) @ self.rows - bound.bends.T @ bound.bends
         return matrix + torch.full_like(self.anchor.beta, self.anchor.lam).diag()
 
     def objective(self, bound: Bound, axes: Axes) -> Objective | None:

@@ -1,5 +1,9 @@
 """Putting the rules' verdicts together: the last section of docs/proofs/README.md."""
 
+from collections.abc import Callable
+from copy import deepcopy
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -8,6 +12,8 @@ from drss_dl.screening.proof.absorption import Absorption, absorption_rule
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.proof.level_set import LevelSetProof
+from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.shifts import GroupShift
 from drss_dl.svm.classes import ClassLayout
 
 
@@ -17,6 +23,7 @@ class Proofs:
     def __init__(self, anchor: Anchor, closed_forms: Tensor) -> None:
         self.anchor, self._proven = anchor, closed_forms
         self._open: list[GroupProof | LevelSetProof] = []
+        self._parts: list[list[Proofs]] = []  # each list covers the shift
 
     def by_groups(self) -> GroupProof | None:
         factors = self.anchor.shift.factors(self.anchor.nominal)
@@ -28,6 +35,18 @@ class Proofs:
     def by_level_sets(self) -> LevelSetProof:
         self._open.append(proof := LevelSetProof(self.anchor))
         return proof
+
+    def by_halves(
+        self, group: int, at: float, solve: Callable[[GroupShift], tuple[Tensor, Tensor]]
+    ) -> list["Proofs"]:
+        """Proofs for the two halves of a group's range, each from a proposed anchor of its own."""
+        shift, parts = self.anchor.shift, []
+        for half in (isinstance(shift, GroupShift) and shift.halves(group, at)) or ():
+            beta, dual = solve(deepcopy(half))
+            anchor = replace(self.anchor, shift=half, beta=beta, dual=dual)
+            parts.append(Proofs(anchor, self.removable() | Sphere(anchor).removable()))
+        self._parts += [parts.copy()] if parts else []
+        return parts
 
     def by_absorption(self, proposal: Absorption) -> None:
         self._proven = self._proven | absorption_rule(self.anchor, proposal)
@@ -41,7 +60,9 @@ class Proofs:
         self._proven = self._proven | (least > self.anchor.floor)
 
     def removable(self) -> Tensor:
-        return torch.stack([self._proven, *(proof.removable() for proof in self._open)]).any(0)
+        by_parts = [torch.stack([p.removable() for p in parts]).all(0) for parts in self._parts]
+        by_rules = [proof.removable() for proof in self._open]
+        return torch.stack([self._proven, *by_rules, *by_parts]).any(0)
 
 
 class Tally:

@@ -42,6 +42,7 @@ RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is 
 MODEST, LOOSE, MIXED = 1.2, 1.6, 2.1  # a guess this much wider than the estimates is confirmed
 # by one stage of search, by a poor one, or by mixtures alone
 THOROUGH, THRIFTY, SCANT = 100, 5, 0.5  # passes over every side, for a tight, modest or loose guess
+SPAN = 1.2  # of a pull's reach: where its bound is tightest, before tuning
 OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
 
 
@@ -69,12 +70,14 @@ def affordable(anchor: Anchor, budget: Budget) -> bool:
     return budget.allows(LEAST_ROUNDS * setup_work(inside, len(anchor.beta)))
 
 
-def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> None:
-    """Feed the proof, for the sake of the `wanted` samples."""
+def search_level_sets(
+    proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool = False
+) -> None:
+    """Feed the proof, for the `wanted` samples, from the groups' inequality or the general one."""
     if not (wanted & ~proof.removable() & (proof.anchor.spare > 0)).any():
         return
     with torch.inference_mode():  # which makes the many small operations much cheaper
-        search = LevelSets(proof, wanted, budget)
+        search = LevelSets(proof, wanted, budget, by_groups)
         guess = search.rehearse()
         with budget.overdraft(OVERDRAFT):
             found = search.prove(guess)
@@ -87,7 +90,10 @@ def search_level_sets(proof: LevelSetProof, wanted: Tensor, budget: Budget) -> N
 
 
 class LevelSets:
-    def __init__(self, proof: LevelSetProof, wanted: Tensor, budget: Budget) -> None:
+    def __init__(
+        self, proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool
+    ) -> None:
+        self.by_groups = by_groups
         self.proof, self.anchor, self.budget = proof, proof.anchor, budget
         self.spare = self.anchor.spare
         self.wanted = wanted & (self.spare > 0)
@@ -202,15 +208,21 @@ class LevelSets:
             assert last is not None
             return belief.scale * last.rough_reach(rows)
 
+        spans = None
+        if self.by_groups and premises.pulls is not None:
+            known = self.proof.sphere.reach(premises.pulls) * belief.scale
+            spans = SPAN * (rough(premises.pulls) if last else known).view(2, -1).mean(0)
         if tune and last is not None:
             probes = belief.scale * last.extreme_points(-premises.rows[:: count // PROBES + 1])
             self.turn += 1
             candidates = self.tuning.neighbours(self.turn)
             self.tuning, choices, missing = retune(
-                premises, belief.usual, candidates, probes, rough
+                premises, belief.usual, candidates, probes, rough, spans
             )
         else:
-            (choices,) = choose(premises, belief.usual, [self.tuning], rough if last else None)
+            (choices,) = choose(
+                premises, belief.usual, [self.tuning], rough if last else None, spans
+            )
             (missing,) = missing_curvature(premises, [premises.bound(choices)])
         axes = chords(missing, partial(self._extent, belief, rehearsal))
         guess = loosened(premises, guess, choices, self.proven.reach)

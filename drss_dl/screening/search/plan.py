@@ -1,6 +1,7 @@
 """Which searches a two-class problem gets, and in what order."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,10 +13,12 @@ from drss_dl.screening.proof.verdict import Proofs
 from drss_dl.screening.search import group, level_set, rectangles
 from drss_dl.screening.search.absorption import propose_absorption
 from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.halves import is_promising, propose_cut, solve_center
 from drss_dl.screening.search.response import propose_response
 
 NARROW = 48  # with fewer columns, too few samples lie on the margin to absorb much
 WIDE = 512  # with more, absorption is the likelier to succeed, and far the cheaper
+MAX_CUTS = 3  # halvings of the groups' ranges, one within another
 MANY = 6  # problems, from which it pays to load the compiled search for narrow rows too
 
 
@@ -52,8 +55,11 @@ def search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int = 1) ->
         hopeful = group.search_cells(cells, wanted, budget)
         if (hopeful & ~proofs.removable()).sum() <= max(int(wanted.sum()), len(wanted) / 10) / 10:
             return Progress(hopeful, True)  # a few stragglers are not worth a search of their own
-    searches = [_level_sets, _absorption]
-    for attempt in reversed(searches) if len(proofs.anchor.beta) > WIDE else searches:
+    anchor, searches = proofs.anchor, [_level_sets, _absorption]
+    searches = searches[::-1] if len(anchor.beta) > WIDE else searches
+    if anchor.shift.pulls(anchor.nominal, anchor.rows[:, :1]) is not None:
+        searches = [_by_groups, _level_sets]
+    for attempt in searches:
         left = hopeful & ~proofs.removable()
         if left.any():
             budget.renew()
@@ -63,10 +69,23 @@ def search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int = 1) ->
     return Progress(hopeful, True)
 
 
-def _level_sets(proofs: Proofs, wanted: Tensor, budget: Budget) -> None:
+def _level_sets(proofs: Proofs, wanted: Tensor, budget: Budget, by_groups: bool = False) -> None:
     n, d = proofs.anchor.rows.shape
     if (n > d or d <= NARROW) and level_set.affordable(proofs.anchor, budget):
-        level_set.search_level_sets(proofs.by_level_sets(), wanted, budget)
+        level_set.search_level_sets(proofs.by_level_sets(), wanted, budget, by_groups)
+
+
+def _by_groups(proofs: Proofs, wanted: Tensor, budget: Budget, cuts: int = MAX_CUTS) -> None:
+    anchor = proofs.anchor
+    cut = propose_cut(anchor, wanted) if cuts and len(anchor.beta) <= NARROW else None
+    parts = proofs.by_halves(*cut, partial(solve_center, anchor)) if cut else []
+    if not parts and (len(anchor.beta) > NARROW or is_promising(anchor)):
+        budget.renew()
+        _level_sets(proofs, wanted, budget, by_groups=True)
+    for part in reversed(parts):  # the upper half is the harder, and leaves the other less
+        if (wanted & ~part.removable()).any():
+            _by_groups(part, wanted & ~part.removable(), budget, cuts - 1)
+        wanted = wanted & part.removable()
 
 
 def _absorption(proofs: Proofs, wanted: Tensor, budget: Budget) -> None:

@@ -36,9 +36,16 @@ class Tuning(NamedTuple):
 
 
 def choose(
-    premises: Premises, usual: Tensor, tunings: list[Tuning], rough: Extent | None
+    premises: Premises,
+    usual: Tensor,
+    tunings: list[Tuning],
+    rough: Extent | None,
+    spans: Tensor | None = None,
 ) -> list[Choices]:
-    """`usual` estimates the true reach of each margin, where the premises are loose."""
+    """`usual` estimates the true reach of each margin, where the premises are loose.
+
+    `spans` estimates the reach along each group's pull, if the groups' inequality is to be used.
+    """
     anchor, which = premises.anchor, premises.which
     fall, rise = usual.view(2, -1)[:, which].relu() + anchor.margin_error[which]
     least, greatest = anchor.loss.least_work(premises.shortfall, rise), fall * premises.peak
@@ -47,7 +54,14 @@ def choose(
     for tuning in tunings:
         curved = -least > tuning.balance * greatest
         typical = tuning.price * both_ways.where(curved, one_way).maximum(0.05 * greatest)
-        plain.append(Choices(typical, curved, torch.zeros_like(typical)))
+        plain.append(
+            Choices(
+                typical,
+                curved,
+                torch.zeros_like(typical),
+                None if spans is None else tuning.price * spans,
+            )
+        )
     fills = [tuning.fill for tuning in tunings]
     if rough is None or not any(fills):
         return plain
@@ -81,12 +95,17 @@ def chords(missing: tuple[Tensor, Tensor], extent: Extent) -> Axes:
 
 
 def retune(
-    premises: Premises, usual: Tensor, candidates: list[Tuning], probes: Tensor, rough: Extent
+    premises: Premises,
+    usual: Tensor,
+    candidates: list[Tuning],
+    probes: Tensor,
+    rough: Extent,
+    spans: Tensor | None,
 ) -> tuple[Tuning, Choices, tuple[Tensor, Tensor]]:
     """The tuning whose surrogate cuts deepest at these points of the last region."""
     moves = probes @ premises.rows.T
     losses = premises.anchor.loss.value(premises.shortfall - moves)
-    choices = choose(premises, usual, candidates, rough)
+    choices = choose(premises, usual, candidates, rough, spans)
     bounds = list(map(premises.bound, choices))
     missing = missing_curvature(premises, bounds)
 
@@ -95,6 +114,7 @@ def retune(
         along, (backward, forward) = probes @ axes.rows.T, axes.reach.view(2, -1)
         values = losses @ terms.kink + moves @ terms.linear + moves.square() @ terms.quadratic
         values += ((along + backward) * (along - forward)) @ axes.curvature
+        values -= (probes @ bound.bends.T).square().sum(1)
         values += premises.anchor.lam * (probes * (probes + premises.anchor.beta)).sum(1)
         return values.quantile(0.25) + terms.constant.sum() - bound.cost
 
