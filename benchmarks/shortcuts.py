@@ -8,9 +8,9 @@ from torch import Tensor
 
 from benchmarks.common import Pair, Setting, interleaved, load_set, synthetic
 from drss_dl import L2Ball, Screener, fit_svm, keep, refit, screen_samples
+from drss_dl._support.spectrum import eigh
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.paper import paper_rule
-from drss_dl.spectrum import eigh
 
 
 def pairs(setting: Setting) -> Iterator[Pair]:

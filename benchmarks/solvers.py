@@ -68,5 +68,5 @@ def _problems(
 ) -> list[Problem]:
     if weights is not None:
         return [Problem(X, y, lam, row) for row in weights]
-    duels = ((np.isin(y, pair), pair[1]) for pair in combinations(np.unique(y), 2))
-    return [Problem(X[rows], np.where(y[rows] == top, 1, -1), lam) for rows, top in duels]
+    binaries = ((np.isin(y, pair), pair[1]) for pair in combinations(np.unique(y), 2))
+    return [Problem(X[rows], np.where(y[rows] == top, 1, -1), lam) for rows, top in binaries]

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
-from drss_dl.deep.screen import screen_model
-from drss_dl.deep.voting import VotingLayer
-from drss_dl.errors import (
+from drss_dl._support.errors import (
     ConvergenceWarning,
     CorruptFileError,
     InputError,
     StaleCertificateWarning,
     UnprovenRefitError,
 )
+from drss_dl.integrations.loops.screen import screen_model
+from drss_dl.integrations.loops.voting import VotingLayer
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model, load_model
@@ -20,12 +20,13 @@ from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples
 from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, RegionShift, Shift
+from drss_dl.sources.model_inputs import ModelInputs
 from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
 from drss_dl.svm.kernels import Kernel
 
 if TYPE_CHECKING:
-    from drss_dl.deep.callback import DRSSCallback
-    from drss_dl.estimator import DRSSClassifier
+    from drss_dl.integrations.lightning.callback import DRSSCallback
+    from drss_dl.integrations.sklearn_estimator import DRSSClassifier
 
 __all__ = [
     "AuditReport",
@@ -65,15 +66,17 @@ __all__ = [
     "screen_samples",
 ]
 
+Model.inputs = ModelInputs()
+
 
 def __getattr__(name: str) -> Any:
     # Lightning takes seconds to import, so only users of the callback pay for it.
     if name == "DRSSCallback":
-        from drss_dl.deep.callback import DRSSCallback
+        from drss_dl.integrations.lightning.callback import DRSSCallback
 
         return DRSSCallback
     if name == "DRSSClassifier":  # and likewise scikit-learn
-        from drss_dl.estimator import DRSSClassifier
+        from drss_dl.integrations.sklearn_estimator import DRSSClassifier
 
         return DRSSClassifier
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

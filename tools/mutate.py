@@ -25,7 +25,7 @@ from unittest.mock import patch
 ROOT = Path(__file__).resolve().parents[1]
 PROOF, TESTS = "drss_dl/screening/proof", "tests/screening/proof"
 SHIFT_TESTS = [
-    "tests/test_shifts.py",
+    "tests/shifts/test_shifts.py",
     "tests/screening/test_closed_form_rules.py::test_the_quadratic_is_maximised_exactly",
 ]
 SUITES = {  # the tests for each file
@@ -156,7 +156,8 @@ def main() -> None:
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
     suites |= {
-        ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS for name in ("base", "balls", "boxes")
+        ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS
+        for name in ("base", "balls", "boxes", "groups")
     }
     listed = tomllib.loads((ROOT / "tools/survivors.toml").read_text("utf-8"))
     excused = {name for group in listed.values() for name in group["mutants"]}

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TextIO
 
-from drss_dl.errors import InputError
+from drss_dl._support.errors import InputError
 
 TRACES = "HYDRA_FULL_ERROR"
 

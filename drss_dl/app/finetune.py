@@ -18,19 +18,19 @@ from omegaconf import DictConfig
 from torch import Tensor
 from torch.utils.data import DataLoader, TensorDataset
 
-from drss_dl.app.loaded import Loaded
-from drss_dl.app.settings import as_path, choose_device
-from drss_dl.encoders.cache import Cache, Tensors
-from drss_dl.encoders.encoder import Encoder
-from drss_dl.encoders.head import HeadClassifier
-from drss_dl.errors import InputError
-from drss_dl.inputs import encode_labels
-from drss_dl.storage import digest_tensors
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import encode_labels
+from drss_dl._support.storage import digest_tensors
+from drss_dl.app.head import HeadClassifier
+from drss_dl.sources.cache import Cache, Tensors
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.settings import as_path, choose_device
 
 log = logging.getLogger(__name__)
 
 
-def finetune(data: Loaded, rows: np.ndarray, cfg: DictConfig) -> Encoder:
+def finetune(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> Encoder:
     """The data's encoder, with a head trained on these rows."""
     assert data.encoder is not None
     classes, targets = encode_labels(data.labels, "labels")

@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from drss_dl.app.jobs import new_run, output_folder
-from drss_dl.app.report import render_report
-from drss_dl.app.screened import Screened
+from drss_dl._support.rounding import CLEARANCE
+from drss_dl._support.storage import write_json, write_text
+from drss_dl.app.hydra_job import new_run, output_folder
+from drss_dl.app.report.page import render_report
+from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.keeping.keep import held_out_counts, keep
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.rounding import CLEARANCE
 from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
-from drss_dl.storage import write_json, write_text
 
 RESERVE = 0.02  # by default, where a head is trained
 LISTED_COLUMNS = 200
@@ -31,7 +31,7 @@ def check_outputs(cfg: DictConfig) -> None:
     output_folder(cfg).check([CERTIFICATE, SUMMARY, REPORT, *own], input_files(cfg))
 
 
-def write_outputs(run: Screened, found: AuditReport | None, cfg: DictConfig) -> Summary:
+def write_outputs(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Summary:
     certificate, data, summary = run.certificate, run.data, _summarise(run, found, cfg)
     kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
     with new_run(cfg, certificate.fingerprint, input_files(cfg)) as stage:
@@ -48,7 +48,7 @@ def write_outputs(run: Screened, found: AuditReport | None, cfg: DictConfig) -> 
     return summary
 
 
-def _summarise(run: Screened, found: AuditReport | None, cfg: DictConfig) -> Summary:
+def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Summary:
     certificate, data = run.certificate, run.data
     scored = next(name for name in ("test", "validation", "folds") if name in run.trials)
     names, counts = np.unique(run.labels, return_counts=True)
@@ -89,7 +89,7 @@ def _summarise(run: Screened, found: AuditReport | None, cfg: DictConfig) -> Sum
     return summary
 
 
-def _kept_set(run: Screened, certificate: Certificate, cfg: DictConfig) -> KeptSet:
+def _kept_set(run: Screening, certificate: Certificate, cfg: DictConfig) -> KeptSet:
     numbered = all(name == str(position) for position, name in enumerate(run.ids))
     reserve = RESERVE * trains_head(cfg) if cfg.keep.reserve is None else cfg.keep.reserve
     kept = keep(
@@ -112,7 +112,9 @@ def _kept_set(run: Screened, certificate: Certificate, cfg: DictConfig) -> KeptS
     return replace(kept, model=model, held_out=held_out_counts(model, predicted, truth))
 
 
-def _write_samples(run: Screened, certificate: Certificate, kept: KeptSet, folder: Path) -> Summary:
+def _write_samples(
+    run: Screening, certificate: Certificate, kept: KeptSet, folder: Path
+) -> Summary:
     """The certified samples come first, in the certificate's order."""
     kept.save(folder / KEPT_SET)
     kept.model.save(folder / MODEL)
@@ -147,7 +149,7 @@ def _write_samples(run: Screened, certificate: Certificate, kept: KeptSet, folde
     }
 
 
-def _write_features(run: Screened, certificate: FeatureCertificate, folder: Path) -> Summary:
+def _write_features(run: Screening, certificate: FeatureCertificate, folder: Path) -> Summary:
     coef = certificate.coef.reshape(-1, len(certificate.removable))
     largest = coef.gather(0, coef.abs().argmax(0)[None])[0]  # over the classes
     rows = zip(

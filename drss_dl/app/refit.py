@@ -4,28 +4,28 @@ import math
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from drss_dl.app.jobs import identify, new_run, output_folder, run_job
-from drss_dl.app.settings import as_path, choose_device, input_files
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import digest_file, digest_tensors
+from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
+from drss_dl.app.settings import input_files
 from drss_dl.app.spreadsheet import from_text, write_csv
-from drss_dl.data.folders import class_images, find_images, is_image
-from drss_dl.data.table import Layout
-from drss_dl.data.tables import read_table
-from drss_dl.errors import InputError
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import known_targets
 from drss_dl.keeping.refit import refit
 from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE
 from drss_dl.shifts import RegionShift
-from drss_dl.storage import digest_file, digest_tensors
+from drss_dl.sources.settings import as_path, choose_device
+from drss_dl.sources.source import NewData, source_named
+from drss_dl.sources.tables.reader import read_table
+from drss_dl.sources.tables.schema import Layout
 
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
 ASSURANCES = {
@@ -33,13 +33,6 @@ ASSURANCES = {
     "checked": "The guard has checked that this is the full data's model.",
     "unproven": "This model is UNPROVEN: deleted samples may matter.",
 }
-
-
-class NewData(NamedTuple):
-    ids: list[str] | None
-    X: Tensor
-    labels: np.ndarray | None
-    weights: np.ndarray | None = None
 
 
 def refit_from_files(cfg: DictConfig) -> Model:
@@ -123,33 +116,8 @@ def _write_model(model: Model, wanted: NewData | None, stage: Path, folder: Path
 
 
 def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> NewData:
-    """Images or a table, embedded as the training samples were."""
-    if not (path.is_dir() or is_image(path.name)):
-        given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
-        layout = {key: value for key, value in given.items() if value is not None}
-        layout["label"] = (
-            layout.get("label", (model.layout or {}).get("label", "label")) if labelled else None
-        )
-        layout["labels"] = layout.get("labels") if labelled else None
-        table, X = model.read_table(path, **layout)
-        return NewData(
-            None if table.ids is None else list(table.ids), X, table.labels, table.weights
-        )
-    if model.encoder is None:
-        raise InputError(f"This kept set was not made from images, so {path} must be a table.")
-    labels = None
-    if labelled:
-        names, classes = class_images(path)
-        root, labels = path, np.array(classes)
-        known_targets(labels, model.classes)  # to refuse a new class before the long work
-    else:
-        root, names = (path, find_images(path)) if path.is_dir() else (path.parent, [path.name])
-    X = model.encoder.embed(
-        (root / name for name in names), cfg.backbone.weights, choose_device(cfg.device)
-    )
-    return NewData(
-        [f"{path.resolve().name}/{name}" for name in names] if labelled else names, X, labels
-    )
+    kind = model.encoder.kind if model.encoder else "table"
+    return source_named(kind).load_new(model, path, cfg, labelled)
 
 
 def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:

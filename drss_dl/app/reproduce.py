@@ -11,20 +11,21 @@ import torch
 from omegaconf import DictConfig, ListConfig
 from tqdm.auto import tqdm
 
-from drss_dl.app.jobs import new_run, output_folder, run_job
-from drss_dl.app.settings import as_path, check_settings, choose_device, input_files
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import check_number, working_device
+from drss_dl._support.storage import atomic_path
+from drss_dl.app.hydra_job import new_run, output_folder, run_job
+from drss_dl.app.settings import check_settings, input_files
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.app.train import prepare
-from drss_dl.data.libsvm_sets import libsvm_set
-from drss_dl.data.tables import read_table
-from drss_dl.errors import InputError, unknown_name
-from drss_dl.inputs import check_number, working_device
 from drss_dl.runs.names import RATES
 from drss_dl.screening.certificate import Verdicts
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener
 from drss_dl.shifts import L2Ball
-from drss_dl.storage import atomic_path
+from drss_dl.sources.settings import as_path, choose_device
+from drss_dl.sources.tables.libsvm_sets import libsvm_set
+from drss_dl.sources.tables.reader import read_table
 from drss_dl.svm.fit import lambda_max
 
 CIFAR = "cifar10"

@@ -10,10 +10,11 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
-from drss_dl.app.loaded import Loaded
-from drss_dl.app.settings import build_kernel, choose_device, trains_head
-from drss_dl.encoders.encoder import Encoder
-from drss_dl.inputs import working_device
+from drss_dl._support.inputs import working_device
+from drss_dl.app.settings import build_kernel, trains_head
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.settings import choose_device
 from drss_dl.svm.fit import fit_l1_svm, fit_svm
 
 log = logging.getLogger(__name__)
@@ -23,7 +24,7 @@ POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm
 ROUGH = 1e-5  # a gap that changes no prediction to speak of
 
 
-class Trial(NamedTuple):
+class HeldOutPredictions(NamedTuple):
     """Held-out samples, with what one model or each of several made of them."""
 
     rows: np.ndarray
@@ -31,7 +32,7 @@ class Trial(NamedTuple):
     method: str
 
 
-def embed(data: Loaded, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Encoder | None]:
+def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Encoder | None]:
     """Every sample's embedding, under a head that is trained on these rows if the run has one."""
     if not trains_head(cfg):
         kernel = build_kernel(cfg)
@@ -45,14 +46,16 @@ def embed(data: Loaded, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Enco
     return encoder.project(data.features), encoder
 
 
-def choose_lam(data: Loaded, X: Tensor, cfg: DictConfig) -> float:
+def choose_lam(data: Dataset, X: Tensor, cfg: DictConfig) -> float:
     """The largest λ within half a standard error of the best accuracy, since it certifies most."""
     train = data.split.train
     typical = 1.0 if build_kernel(cfg) else X[train].double().square().sum(1).median().item() + 1
     typical *= 1 if data.weights is None else data.weights[train].mean()
     grid = [float(f"{value:.2g}") for value in typical * 10**POWERS]
     if len(rows := data.split.validation):
-        trial = Trial(rows, _predict(data, X, train, rows, grid, cfg), "the validation split")
+        trial = HeldOutPredictions(
+            rows, _predict(data, X, train, rows, grid, cfg), "the validation split"
+        )
     else:
         trial = cross_validate(data, grid, cfg)
     accuracies = (trial.predicted == data.labels[trial.rows]).mean(1)
@@ -64,7 +67,7 @@ def choose_lam(data: Loaded, X: Tensor, cfg: DictConfig) -> float:
     return lam
 
 
-def cross_validate(data: Loaded, lams: Sequence[float], cfg: DictConfig) -> Trial:
+def cross_validate(data: Dataset, lams: Sequence[float], cfg: DictConfig) -> HeldOutPredictions:
     """Each fold trains its own head, which would otherwise have seen the held-out labels."""
     count = FOLDS_WITH_A_HEAD if trains_head(cfg) else FOLDS
     folds = list(_folds(data, count, cfg.seed))
@@ -72,10 +75,10 @@ def cross_validate(data: Loaded, lams: Sequence[float], cfg: DictConfig) -> Tria
         _predict(data, embed(data, rest, cfg)[0], rest, held, lams, cfg) for rest, held in folds
     ]
     rows = np.concatenate([held for _, held in folds])
-    return Trial(rows, np.concatenate(parts, axis=1), f"{count}-fold cross-validation")
+    return HeldOutPredictions(rows, np.concatenate(parts, axis=1), f"{count}-fold cross-validation")
 
 
-def _folds(data: Loaded, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _folds(data: Dataset, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     train = np.random.default_rng(seed).permutation(data.split.train)
     train = train[data.labels[train].argsort(kind="stable")]
     fold = np.arange(len(train)) % count
@@ -84,7 +87,7 @@ def _folds(data: Loaded, count: int, seed: int) -> Iterator[tuple[np.ndarray, np
 
 
 def _predict(
-    data: Loaded,
+    data: Dataset,
     X: Tensor,
     train: np.ndarray,
     rows: np.ndarray,

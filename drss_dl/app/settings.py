@@ -1,17 +1,14 @@
 """Checks of the config, made before any long work starts."""
 
 from pathlib import Path
-from typing import Any
 
-import torch
-from hydra.errors import InstantiationException
-from hydra.utils import instantiate
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from drss_dl.errors import InputError, unknown_name
-from drss_dl.inputs import check_number
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import check_number
 from drss_dl.keeping.thinning import check_share
 from drss_dl.screening.samples import check_jobs, check_rule
+from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
@@ -79,30 +76,8 @@ def _missing_keys(cfg: DictConfig) -> list[str]:
     return [f"dataset.{key!s}" for key in cfg.dataset if OmegaConf.is_missing(cfg.dataset, key)]
 
 
-def choose_device(name: str) -> torch.device:
-    if name == "auto":
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    try:
-        return torch.empty(0, device=name).device
-    except (RuntimeError, AssertionError, TypeError) as error:
-        raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
-
-
-def build(node: DictConfig, **arguments: Any) -> Any:
-    """Call a config's `_target_`, and let our own errors through unwrapped."""
-    try:
-        target = instantiate(node, _partial_=True, _convert_="all")
-    except InstantiationException as error:
-        raise InputError(str(error)) from None
-    return target(**arguments)
-
-
 def trains_head(cfg: DictConfig) -> bool:
     return cfg.dataset.kind != "table" and cfg.head.dim is not None
-
-
-def as_path(value: object) -> Path:
-    return Path(str(value)).expanduser()
 
 
 def input_files(cfg: DictConfig) -> list[Path]:

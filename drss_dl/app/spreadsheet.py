@@ -4,8 +4,8 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from drss_dl.data.cells import is_number
-from drss_dl.storage import atomic_path
+from drss_dl._support.storage import atomic_path
+from drss_dl.sources.tables.cells import is_number
 
 FORMULA_STARTS = tuple("=+-@＝＋－＠'")  # the quote, so that it can be undone
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf
 
+from drss_dl._support.storage import atomic_path, read_json
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import FAILURE, PREVIOUS, SUMMARY, SWEEP_PLOT, SWEEP_TABLE, WORKSPACE
 from drss_dl.screening.certificate import SCOPE
-from drss_dl.storage import atomic_path, read_json
 
 COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
 

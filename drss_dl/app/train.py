@@ -5,18 +5,21 @@ from functools import partial
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from drss_dl.app.jobs import run_job
-from drss_dl.app.loaded import Loaded, load_table
+from drss_dl.app.hydra_job import run_job
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import Summary, check_outputs, write_outputs
 from drss_dl.app.scoring import embed
-from drss_dl.app.screened import screen
-from drss_dl.app.settings import as_path, check_settings
-from drss_dl.app.words import facts, next_step
-from drss_dl.encoders.encoder import Encoder
+from drss_dl.app.screening import screen
+from drss_dl.app.settings import check_settings
+from drss_dl.app.shifts import build_shift
+from drss_dl.app.summary_text import facts, next_step
 from drss_dl.runs.names import REPORT
 from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import SCOPE, Certificate
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.settings import as_path
+from drss_dl.sources.source import Reading, source_named
 
 
 def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
@@ -42,15 +45,15 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     return summary
 
 
-def prepare(cfg: DictConfig) -> tuple[Loaded, tuple[Tensor, Encoder | None]]:
+def prepare(cfg: DictConfig) -> tuple[Dataset, tuple[Tensor, Encoder | None]]:
     """All that does not depend on λ or the shift."""
-    if cfg.dataset.kind in ("table", "embeddings"):
-        data = load_table(cfg)
-    else:
-        from drss_dl.app.images import load_images  # tables need not wait for torchvision
-
-        data = load_images(cfg)
+    data = source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg))
     return data, embed(data, data.split.train, cfg)
+
+
+def _on_read(cfg: DictConfig, reading: Reading) -> None:
+    groups = reading.labels if reading.groups is None else reading.groups
+    build_shift(cfg, groups[reading.split.train])  # to fail before the long work
 
 
 def main() -> None:

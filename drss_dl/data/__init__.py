@@ -1,1 +1,1 @@
-"""Images, tables and splits."""
+"""Import paths that users' configs hold. The code is in `drss_dl.sources`."""

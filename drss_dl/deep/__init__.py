@@ -1,1 +1,1 @@
-"""Other people's training loops: the callback and the embedding pass."""
+"""Import paths that users' configs hold. The code is in `drss_dl.integrations`."""

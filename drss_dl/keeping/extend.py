@@ -2,40 +2,41 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, announced_device, device_of
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, announced_device, device_of
+from drss_dl._support.rounding import CLEARANCE
 from drss_dl.keeping.batches import digest_batch
+from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.guard import build_guard
-from drss_dl.keeping.kept_set import KeptSet, compact
+from drss_dl.keeping.kept_samples import KeptSamples, compact
 from drss_dl.keeping.names import check_ids, id_hashes
-from drss_dl.keeping.refit import fit_request
 from drss_dl.keeping.thinning import (
     check_share,
     draw_reserve,
-    guard_objection,
     share_of,
+    why_no_guard,
     with_headroom,
 )
 from drss_dl.keeping.weights import build_request
-from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.proof.guard import Guard
 
+Kept = TypeVar("Kept", bound=KeptSamples)
 PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
 
 
 def extend(
-    kept: KeptSet,
+    kept: Kept,
     new: Any,
     ids: Sequence[object] | None,
     share: float,
     strict: bool,
     allow_repeat: bool,
-) -> KeptSet:
+) -> Kept:
     share, request = check_share(share, "share"), build_request(kept, new)
     added, weights, targets = len(request.X) - len(kept), request.weights, request.targets
     total = kept.n_total + added
@@ -90,7 +91,7 @@ def extend(
         model.assurance != "checked"
         or model.kernel
         or not deleted.any()
-        or guard_objection(len(task), request.X.shape[1], int(deleted.sum()))
+        or why_no_guard(len(task), request.X.shape[1], int(deleted.sum()))
     ):
         return whole
     thinned = _without(
@@ -103,7 +104,7 @@ def extend(
     return thinned if trial.assurance == "checked" else whole
 
 
-def _without(kept: KeptSet, deleted: Tensor, guard: Guard) -> KeptSet:
+def _without(kept: Kept, deleted: Tensor, guard: Guard) -> Kept:
     gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
     names, per_sample = kept.ids, {name: getattr(kept, name)[rest] for name in PER_SAMPLE}
     hashes = id_hashes([names[place] for place in gone] if names else [])
@@ -125,7 +126,7 @@ def _padded(values: Tensor | None, length: int, fill: float) -> Tensor:
 
 
 def _names(
-    kept: KeptSet, ids: Sequence[object] | None, positions: Tensor
+    kept: KeptSamples, ids: Sequence[object] | None, positions: Tensor
 ) -> tuple[list[str] | None, Tensor]:
     """The ids of the kept and the new samples, and the hashes of those deleted before."""
     if ids is None and kept.ids is None:

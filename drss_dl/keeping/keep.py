@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drss_dl.encoders.encoder import Encoder
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Samples
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, Samples
+from drss_dl._support.rounding import CLEARANCE
 from drss_dl.keeping.guard import build_guard
-from drss_dl.keeping.kept_set import KeptSet, compact, digest_embeddings
+from drss_dl.keeping.kept_samples import compact, digest_embeddings
+from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import check_ids, id_hashes, known_targets
@@ -20,11 +21,10 @@ from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.thinning import (
     check_share,
     draw_reserve,
-    guard_objection,
     share_of,
+    why_no_guard,
     with_headroom,
 )
-from drss_dl.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.proof.assurance import CERTIFIED, Assurance, assure_whole
 from drss_dl.shifts import restrict
@@ -43,7 +43,7 @@ def keep(
     reserve: float = 0.0,
     seed: int = 0,
     held_out: tuple[Any, Any] | None = None,
-    encoder: Encoder | None = None,
+    encoder: Any = None,
     feature_names: Sequence[str] | None = None,
 ) -> KeptSet:
     """The samples that the certificate keeps, with a guard in place of the others.
@@ -81,7 +81,7 @@ def keep(
     if certificate.kernel:
         unguarded = "guards do not apply to kernels" if len(gone) else ""
     else:
-        unguarded = guard_objection(len(task), samples.X.shape[1], len(gone))
+        unguarded = why_no_guard(len(task), samples.X.shape[1], len(gone))
     if unguarded and share:
         warnings.warn(
             f"The kept set has no guard: {unguarded}. Only certified refits will be exact.",

@@ -1,86 +1,22 @@
-"""The kept set: all that a refit needs once the removable samples are gone."""
+"""The kept set that users hold: it can take in further samples, and be read from a file."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from torch import Tensor, nn
-
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Label, check_matrix, device_of, moved_fields, working_device
-from drss_dl.keeping.covariate_shift import estimate_region_factors
-from drss_dl.keeping.guard import pack_guard, unpack_guard
-from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
+from drss_dl._support.storage import PathLike
+from drss_dl.keeping.extend import extend
+from drss_dl.keeping.guard import unpack_guard
+from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples
+from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import id_hashes, known_targets
-from drss_dl.origin import Origin, describes
-from drss_dl.precision import rounding_of
-from drss_dl.screening.certificate import SCOPE
-from drss_dl.screening.proof.guard import Guard
-from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
+from drss_dl.shifts import unpack_shift
 from drss_dl.shifts.regions import RegionMap
-from drss_dl.storage import FileFormat, PathLike, digest_tensors
-
-FORMAT = FileFormat("kept set", version=3)
-TENSORS = (
-    *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
-    *("needed", "stands_for", "reserved", "class_weights"),
-)
-FIELDS = (
-    *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
-    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches"),
-)
-SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KeptSet:
+class KeptSet(KeptSamples):
     """Enough to refit the last layer. To train anything else on it, see `training_weights`."""
-
-    embeddings: Tensor  # (k, d)
-    targets: Tensor  # (k,) positions in `model.classes`
-    indices: Tensor  # (k,) positions in the certified data, followed by each added batch
-    ids: list[str] | None  # the user's names for the kept samples, where they have any
-    removed_id_hashes: Tensor  # to tell a removed sample's id from a mistyped one
-    nominal_weights: Tensor  # (k,)
-    n_total: int
-    lam: float
-    loss: str
-    shift: Shift | None  # over the kept samples. None once added samples have voided it
-    model: Model  # at the nominal weights
-    fingerprint: str  # the certificate's
-    embedding_digest: str  # of all the certified embeddings, without their labels
-    # What version 1 lacks has a default, which is what that version meant.
-    needed: Tensor | None = None  # (k,) bool: which samples the certificate keeps, if not all
-    guards: tuple[Guard, ...] = ()  # one for each round of deletions
-    unguarded: str = "it was made before guards were stored"  # why some deletions have no guard
-    heaviest_removed: float = 1.0  # the greatest nominal weight among the deleted samples
-    share: float = 0.0
-    reserve: float = 0.0
-    seed: int = 0
-    reserved: Tensor | None = None  # (k,) bool
-    stands_for: Tensor | None = None  # (k,) how many samples each one represents
-    class_weights: Tensor | None = None  # (K,) the nominal weight of all samples, by class
-    held_out: HeldOut | None = None
-    origin: Origin | None = None  # the certificate's
-    batches: Sequence[str] = ()  # a digest of each batch that `extend` has taken in
-    region_map: RegionMap | None = None  # if it was certified for a `RegionShift`
-
-    def __len__(self) -> int:
-        return len(self.indices)
-
-    @property
-    def labels(self) -> list[Any]:
-        return [self.model.classes[target] for target in self.targets.tolist()]
-
-    @property
-    def training_weights(self) -> Tensor:
-        """For training something else: each reserve sample also counts for those not drawn.
-
-        Without a reserve, the kept samples are the hard and the mislabelled ones, and a head
-        trained on them does little better than chance. With one it does well, but unproven.
-        """
-        return self.nominal_weights * (1 if self.stands_for is None else self.stands_for)
 
     def extend(
         self,
@@ -99,8 +35,6 @@ class KeptSet:
         those cannot vouch for this batch, it raises or, unless `strict`, deletes nothing more.
         A batch that it has taken before is refused, unless `allow_repeat` says to count it again.
         """
-        from drss_dl.keeping.extend import extend  # which builds on this class
-
         return extend(
             self,
             (X, y, sample_weight),
@@ -109,105 +43,6 @@ class KeptSet:
             strict,
             allow_repeat,
         )
-
-    def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
-        """The factors by which the weights must change to match these unlabelled samples.
-
-        Under a `RegionShift` there is one for each region, to pass to `refit` as `group_factors`.
-        Otherwise there is one for each class, which assumes that only the classes' shares changed.
-        """
-        if self.region_map is not None:
-            return dict(estimate_region_factors(self.region_map, _on_their_device(X)).items())
-        if self.held_out is None or self.class_weights is None:
-            raise InputError(
-                "Estimating class factors needs held-out statistics, which this kept set lacks. "
-                "Train with a dataset.split, or pass held_out=(X, y) to keep."
-            )
-        counts, coef, intercept = self.held_out
-        classes = self.model.classes
-        predicted = known_targets(
-            replace(self.model, coef=coef, intercept=intercept).predict(X), classes
-        )
-        parts = counts, predicted.bincount(minlength=len(classes)), self.class_weights
-        return dict(zip(classes, estimate_factors(*(part.numpy() for part in parts)), strict=True))
-
-    def regions(self, X: Any) -> Tensor:
-        """The region of each row of X, numbered from 0."""
-        if self.region_map is None:
-            raise InputError("This kept set has no regions: it was not made for a RegionShift.")
-        return self.region_map.locate(_on_their_device(X))[0].to(device_of(X))
-
-    def describes(self, model: nn.Module) -> bool:
-        """Whether this model has, up to its last layer, the very weights that were certified."""
-        return describes(self.origin, model)
-
-    def verify(self, embeddings: Any) -> None:
-        """Raise an `InputError` unless these are the certified embeddings: all, or the kept."""
-        given, own = check_matrix(embeddings, CPU), self.embeddings.double()
-        if digest_embeddings(given) == self.embedding_digest:
-            return
-        if len(given) == self.n_total:
-            given = given[self.indices]
-        elif self.needed is not None and len(given) == self.needed.sum():
-            own = own[self.needed]
-        tolerance = max(SAME_EMBEDDING, rounding_of(getattr(embeddings, "dtype", None)))
-        if given.shape != own.shape or (given - own).abs().max() > tolerance * own.abs().max():
-            raise InputError(
-                "These embeddings do not match the kept set's fingerprint, by more than rounding. "
-                "If the head or the backbone has changed, the certificate is void: screen the full "
-                "data again."
-            )
-
-    def positions(self, ids: Sequence[str]) -> list[int | None]:
-        """Where each id is in the kept set. None stands for a sample that was removed."""
-        own = self.ids or map(str, self.indices.tolist())
-        kept = {name: position for position, name in enumerate(own)}
-        removed = set(self.removed_id_hashes.tolist())
-        for name, hashed in zip(ids, id_hashes(ids).tolist(), strict=True):
-            numbered = not self.ids and name.isdecimal() and str(int(name)) == name
-            known = int(name) < self.n_total if numbered else hashed in removed
-            if name not in kept and not known:
-                raise InputError(f"No certified sample has the id {name!r}.")
-        return [kept.get(name) for name in ids]
-
-    def on_cpu(self) -> "KeptSet":
-        """A kept set rests on the CPU, wherever the work on it was done."""
-        guards = tuple(moved_fields(guard, CPU) for guard in self.guards)
-        return replace(moved_fields(self, CPU), model=moved_fields(self.model, CPU), guards=guards)
-
-    def save(self, path: PathLike) -> None:
-        """Write the kept set atomically, for `load_kept_set`."""
-        tensors, shift = ({}, None) if self.shift is None else pack_shift(self.shift)
-        model_tensors, model = self.model.pack()
-        tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}
-        for number, guard in enumerate(self.guards):
-            tensors |= pack_guard(guard, f"guard{number}.")
-        if self.held_out is not None:
-            tensors |= {f"held_out.{name}": part for name, part in self.held_out._asdict().items()}
-        if self.region_map is not None:
-            tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
-        fields = {name: getattr(self, name) for name in FIELDS}
-        present = {name: value for name, value in tensors.items() if value is not None}
-        FORMAT.write(
-            path, present, fields | {"shift": shift, "model": model, "guards": len(self.guards)}
-        )
-
-    def __repr__(self) -> str:
-        terms = (
-            "with no guarantee in advance"
-            if self.shift is None
-            else f"enough if {self.shift.describe()}"
-        )
-        guard = (
-            f"It has no guard: {self.unguarded}."
-            if self.unguarded
-            else "Its guard checks other refits."
-        )
-        size = f"{len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}"
-        return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
-
-
-hold_shift_by_value(KeptSet)
 
 
 def load_kept_set(path: PathLike) -> KeptSet:
@@ -226,16 +61,3 @@ def load_kept_set(path: PathLike) -> KeptSet:
         model=Model.unpack(tensors, fields["model"]),
         guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
     )
-
-
-def _on_their_device(X: Any) -> Tensor:
-    return check_matrix(X, working_device(device_of(X)))
-
-
-def digest_embeddings(embeddings: Tensor) -> str:
-    return digest_tensors({"X": embeddings + 0.0})  # turns -0.0 into 0.0
-
-
-def compact(embeddings: Tensor) -> Tensor:
-    """In float32, if that loses nothing."""
-    return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
-from drss_dl.errors import InputError
+from drss_dl._support.errors import InputError
 
 DRAWS = 400
 COVERAGE = 0.95

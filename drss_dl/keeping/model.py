@@ -2,33 +2,42 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import numpy as np
 from torch import Tensor
 
-from drss_dl.data.table import Layout, Table
-from drss_dl.data.tables import read_table
-from drss_dl.encoders.columns import Columns, pack_names, unpack_names
-from drss_dl.encoders.encoder import Encoder
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, check_matrix
-from drss_dl.storage import FileFormat, PathLike
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import FileFormat, PathLike
+from drss_dl.keeping.names import pack_names, unpack_names
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("model", version=2)
-LASTING = ("id", "weight", "decimal")  # of the layout: the rest may differ from file to file
 PLAIN = ("classes", "multi_class", "layout", "assurance", "excess")
+
+
+class Inputs(Protocol):
+    """The part of a model that knows users' file formats. A model only stores and calls it."""
+
+    def unpack_encoder(self, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Any: ...
+
+    def unpack_columns(self, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Any: ...
+
+    def read_table(
+        self, model: "Model", path: PathLike, layout: dict[str, Any]
+    ) -> tuple[Any, Tensor]: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(LastLayer):
     """`predict` takes rows like the certified ones: embeddings, or a table's features."""
 
-    encoder: Encoder | None = field(default=None, repr=False)
+    inputs: ClassVar[Inputs]  # the package sets it
+
+    encoder: Any = field(default=None, repr=False)  # from images or texts to embeddings
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
-    columns: Columns | None = field(default=None, repr=False)  # from its table to its features
+    columns: Any = field(default=None, repr=False)  # from its table to its features
     layout: dict[str, Any] | None = field(default=None, repr=False)  # how its table was read
     assurance: str = "certified"  # or "checked", or "unproven": see `refit`
     excess: float = 0.0  # if unproven: the most by which its objective exceeds the full data's
@@ -42,22 +51,9 @@ class Model(LastLayer):
             )
         return self.predict(self.encoder.embed(images, weights, self.coef.device))
 
-    def read_table(self, path: PathLike, **layout: Any) -> tuple[Table, Tensor]:
+    def read_table(self, path: PathLike, **layout: Any) -> tuple[Any, Tensor]:
         """A table like the training one, and its rows for `predict`. `layout` says how to read."""
-        columns, stored = (
-            self.columns,
-            {k: v for k, v in (self.layout or {}).items() if k in LASTING},
-        )
-        stored["categorical"] = list(columns.categories) if columns else ()
-        features = columns.names if columns else self.feature_names
-        chosen: dict[str, Any] = (
-            stored | {"label": None, "features": features, "optional": ("id", "weight")} | layout
-        )
-        table = read_table(path, Layout(**chosen))
-        rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
-        return table, self.encoder.project(
-            rows
-        ) if self.encoder and not self.encoder.backbone else rows
+        return self.inputs.read_table(self, path, layout)
 
     def save(self, path: PathLike) -> None:
         FORMAT.write(path, *self.pack())
@@ -80,13 +76,15 @@ class Model(LastLayer):
         return cls(
             **plain,
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
-            columns=Columns.unpack(tensors, fields["columns"]) if fields.get("columns") else None,
+            columns=cls.inputs.unpack_columns(tensors, fields["columns"])
+            if fields.get("columns")
+            else None,
             coef=tensors["coef"],
             intercept=tensors["intercept"],
             basis=tensors.get("basis"),
             restore=tensors.get("restore"),
             kernel=fields["kernel"] and Kernel(**fields["kernel"]),
-            encoder=fields["encoder"] and Encoder.unpack(tensors, fields["encoder"]),
+            encoder=fields["encoder"] and cls.inputs.unpack_encoder(tensors, fields["encoder"]),
         )
 
 

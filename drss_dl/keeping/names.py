@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError, unknown_name
-from drss_dl.inputs import CPU, Label, encode_labels
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import CPU, Label, encode_labels
 
 
 def check_ids(ids: Iterable[object], count: int) -> list[str]:
@@ -46,3 +46,16 @@ def known_targets(labels: Any, classes: Sequence[Label]) -> Tensor:
             "from the others. Train again on the full data."
         ) from None
     return positions.new_tensor(places)[positions]
+
+
+def pack_names(names: Sequence[str]) -> Any:
+    """A million numbered columns are stored as a range."""
+    start = int(names[0]) if names and names[0] in ("0", "1") else 0
+    numbered = all(name == str(number) for number, name in enumerate(names, start))
+    return {"start": start, "stop": start + len(names)} if numbered else list(names)
+
+
+def unpack_names(stored: Any) -> tuple[str, ...]:
+    return tuple(
+        map(str, range(stored["start"], stored["stop"])) if isinstance(stored, dict) else stored
+    )

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import check_number
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import check_number
 from drss_dl.keeping.guard import guard_size
 from drss_dl.screening.search.guard import remoteness
 from drss_dl.svm.task import Task
@@ -40,8 +40,8 @@ def with_headroom(
         return kept
     distance = torch.full_like(weights, torch.inf)
     for number, own_beta in enumerate(beta):
-        members, signs, _ = duel = task.duel(number)
-        rows = task.rows(duel) * signs[:, None]
+        members, signs, _ = binary = task.problem(number)
+        rows = task.rows(binary) * signs[:, None]
         if len(own_beta) <= MAX_WHITENED_WIDTH:
             own = remoteness(rows, own_beta, weights[members], lam)
         else:
@@ -65,7 +65,7 @@ def draw_reserve(targets: Tensor, pool: Tensor, count: int, seed: int) -> Reserv
     return Reserve(drawn.to(device), stands_for.to(device))
 
 
-def guard_objection(problems: int, width: int, deleted: int) -> str:
+def why_no_guard(problems: int, width: int, deleted: int) -> str:
     """Why so many deleted rows of this width get no guard, if they get none."""
     size = guard_size(problems, width + 1)
     if size <= deleted * width or not deleted:

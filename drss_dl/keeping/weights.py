@@ -6,9 +6,16 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Label, as_float64, check_matrix, check_number, check_weights
-from drss_dl.keeping.kept_set import KeptSet
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import (
+    CPU,
+    Label,
+    as_float64,
+    check_matrix,
+    check_number,
+    check_weights,
+)
+from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.names import find_label, known_targets
 from drss_dl.shifts import GroupShift
 
@@ -23,7 +30,7 @@ class Request(NamedTuple):
 
 
 def build_request(
-    kept: KeptSet,
+    kept: KeptSamples,
     new: Any = None,
     sample_weight: Any = None,
     class_factors: Mapping[Any, float] | None = None,
@@ -46,7 +53,7 @@ def build_request(
     return request
 
 
-def _by_groups(kept: KeptSet, request: Request, given: Mapping[Any, float]) -> Request:
+def _by_groups(kept: KeptSamples, request: Request, given: Mapping[Any, float]) -> Request:
     shift, grown = kept.shift, len(request.X) > len(kept)
     if kept.region_map is not None and (shift is None or grown):
         factors = _factors(given, range(len(kept.region_map.centers)), "region")
@@ -59,7 +66,7 @@ def _by_groups(kept: KeptSet, request: Request, given: Mapping[Any, float]) -> R
     return _times(request, shift.multipliers(factors), factors.max().item() * shift.heaviest_row)
 
 
-def _new_samples(kept: KeptSet, new: Any) -> tuple[Tensor, Tensor, Tensor]:
+def _new_samples(kept: KeptSamples, new: Any) -> tuple[Tensor, Tensor, Tensor]:
     if not isinstance(new, tuple | list) or len(new) not in (2, 3):
         raise InputError("new must be (X, y), or (X, y, weights).")
     if kept.model.kernel and kept.model.kernel.name == "precomputed":
@@ -74,7 +81,7 @@ def _new_samples(kept: KeptSet, new: Any) -> tuple[Tensor, Tensor, Tensor]:
     return X, targets, check_weights(new[2] if new[2:] else None, len(X), CPU)
 
 
-def _reweighted(kept: KeptSet, request: Request, given: Tensor) -> Request:
+def _reweighted(kept: KeptSamples, request: Request, given: Tensor) -> Request:
     """The weights are for the kept samples or for all, and may go on with the new ones."""
     added, weights = len(request.X) - len(kept), request.weights.clone()
     needed = len(kept) if kept.needed is None else int(kept.needed.sum())

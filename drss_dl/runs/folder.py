@@ -8,12 +8,12 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from drss_dl.errors import InputError
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import PathLike, digest_file, files_below, format_name, make_folder
 from drss_dl.runs.manifest import Manifest
 from drss_dl.runs.names import KEPT_SET, MANIFEST, PREVIOUS, WORKSPACE
 from drss_dl.runs.signatures import TENSOR_FILES, recognised_files
 from drss_dl.runs.switch import Switch, duplicate
-from drss_dl.storage import PathLike, digest_file, files_below, format_name, make_folder
 
 log = logging.getLogger(__name__)
 

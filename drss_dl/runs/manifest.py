@@ -4,15 +4,15 @@ from dataclasses import asdict, dataclass
 from pathlib import Path, PurePosixPath
 from typing import Self
 
-from drss_dl.errors import CorruptFileError
-from drss_dl.runs.names import MANIFEST
-from drss_dl.storage import (
+from drss_dl._support.errors import CorruptFileError
+from drss_dl._support.storage import (
     digest_file,
     files_below,
     read_json,
     require_known_version,
     write_json,
 )
+from drss_dl.runs.names import MANIFEST
 
 VERSION = 1
 

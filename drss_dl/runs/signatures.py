@@ -3,8 +3,8 @@
 import re
 from pathlib import Path
 
+from drss_dl._support.storage import format_name
 from drss_dl.runs import names
-from drss_dl.storage import format_name
 
 TENSOR_FILES = (names.CERTIFICATE, names.KEPT_SET, names.MODEL)
 OPENINGS = {  # such text counts only beside one of our tensor files

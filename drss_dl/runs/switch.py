@@ -16,8 +16,8 @@ from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
+from drss_dl._support.storage import files_below, sync, sync_tree
 from drss_dl.runs.names import PREVIOUS, WORKSPACE
-from drss_dl.storage import files_below, sync, sync_tree
 
 
 class Switch:

@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.memory import batch_slices
-from drss_dl.progress import progress_bar
-from drss_dl.rounding import CLEARANCE
+from drss_dl._support.errors import InputError
+from drss_dl._support.memory import batch_slices
+from drss_dl._support.progress import progress_bar
+from drss_dl._support.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import restrict
 from drss_dl.svm.block_ascent import solve
@@ -114,16 +114,16 @@ class _Search:
         for slot, sample in zip(
             self.least[:, chosen].argmin(0).tolist(), chosen.tolist(), strict=True
         ):
-            targets[self.task.duel_number(slot, sample)].append(sample)
+            targets[self.task.problem_number(slot, sample)].append(sample)
         for number, samples in targets.items():
             self._attack_in(number, chosen.new_tensor(samples))
 
     def _attack_in(self, number: int, targets: Tensor) -> None:
         """Tilt against each target, and move weight to the samples whose loss falls with it."""
-        loss, duel = self.task.loss, self.task.duel(number)
-        members, signs, slots = duel
+        loss, binary = self.task.loss, self.task.problem(number)
+        members, signs, slots = binary
         features, shift, nominal = (
-            self.task.rows(duel),
+            self.task.rows(binary),
             restrict(self.shift, self.nominal, members),
             self.nominal[members],
         )

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import Label, Samples, check_samples, moved, working_device
-from drss_dl.origin import Origin, check_same_samples, describes
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import Label, Samples, check_samples, moved, working_device
+from drss_dl._support.provenance import Origin, check_same_samples, describes
+from drss_dl._support.storage import FileFormat, PathLike
 from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
-from drss_dl.storage import FileFormat, PathLike
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from drss_dl.jobs import Job, Runner, job_runner
-from drss_dl.precision import no_autocast
-from drss_dl.progress import progress_bar
+from drss_dl._support.parallel import Job, Runner, job_runner
+from drss_dl._support.precision import no_autocast
+from drss_dl._support.progress import progress_bar
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.paper import paper_critical_scales, paper_rule
 from drss_dl.screening.proof.sphere import Sphere
@@ -44,7 +44,7 @@ class Anchors(Sequence[Anchor]):
 
     def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
         task, beta = self.task, self.fit.beta[0, number]
-        members, signs, slots = duel = task.duel(number)
+        members, signs, slots = binary = task.problem(number)
         terms = (
             self.nominal[members],
             restrict(self.shift, self.nominal, members),
@@ -52,7 +52,7 @@ class Anchors(Sequence[Anchor]):
             task.loss,
         )
         dual = self.fit.dual[0, slots, members]
-        return Anchor(task.rows(duel), signs, *terms, beta, dual, task.kernel_error)
+        return Anchor(task.rows(binary), signs, *terms, beta, dual, task.kernel_error)
 
 
 class Outcome(NamedTuple):
@@ -208,15 +208,15 @@ def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:
     # The paper's radius exceeds this one, which often spares its eigendecomposition.
     within_reach = anchor.norms * (0.99 * anchor.image.radius / anchor.lam) < anchor.spare
     by_paper = paper_rule(anchor) if within_reach.any() else within_reach
-    yardstick = anchor.shift.yardstick()
-    measured = anchor if yardstick is anchor.shift else replace(anchor, shift=yardstick)
+    with_radius = anchor.shift.with_radius()
+    measured = anchor if with_radius is anchor.shift else replace(anchor, shift=with_radius)
     if rule == "paper":
         proven, scales = by_paper, paper_critical_scales(measured)
     else:
         sphere = Sphere(anchor)
         proven = by_paper | sphere.removable()
         scales = (sphere if measured is anchor else Sphere(measured)).critical_scales()
-    return by_paper, proven, (scales * yardstick.radius).nan_to_num(0, posinf=math.inf)
+    return by_paper, proven, (scales * with_radius.radius).nan_to_num(0, posinf=math.inf)
 
 
 def _nothing(anchor: Anchor) -> tuple[Tensor, Tensor, Tensor]:

@@ -4,9 +4,9 @@ from typing import Any
 
 import torch
 
-from drss_dl.errors import InputError, unknown_name
-from drss_dl.inputs import check_number, check_samples, check_weights
-from drss_dl.rounding import CLEARANCE, require_in_range
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import check_number, check_samples, check_weights
+from drss_dl._support.rounding import CLEARANCE, require_in_range
 from drss_dl.screening.advice import advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Anchors, Outcome, screen_problems

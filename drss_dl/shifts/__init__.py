@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor
 
-from drss_dl.errors import InputError
+from drss_dl._support.errors import InputError
 from drss_dl.shifts.balls import L1Ball, L2Ball
 from drss_dl.shifts.base import Shift
 from drss_dl.shifts.boxes import Box

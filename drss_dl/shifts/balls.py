@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor
 
-from drss_dl.inputs import check_number
-from drss_dl.rounding import TINY, WEIGHT_SLACK, rounding
-from drss_dl.shifts.base import Image, Relaxation, Shift, Terms, chord, ellipsoid_image
-from drss_dl.spectrum import eigh
+from drss_dl._support.inputs import check_number
+from drss_dl._support.rounding import TINY, WEIGHT_SLACK, rounding
+from drss_dl._support.spectrum import eigh
+from drss_dl.shifts.base import Ellipsoid, Relaxation, Shift, Terms, chord, ellipsoid_image
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Ball(Shift):
     def __post_init__(self) -> None:
         object.__setattr__(self, "radius", check_number(self.radius, "The radius S"))
 
-    def yardstick(self) -> Self:
+    def with_radius(self) -> Self:
         return self if self.radius else replace(self, radius=1)
 
     def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
@@ -36,13 +36,13 @@ class Ball(Shift):
     def bounds(self, nominal: Tensor) -> tuple[Tensor, Tensor]:
         return (nominal - self.radius).relu(), nominal + self.radius
 
-    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+    def image(self, nominal: Tensor, rows: Tensor) -> Ellipsoid:
         return ellipsoid_image(self.radius * rows)
 
     def max_norm(self, nominal: Tensor, scales: Tensor) -> Tensor:
         return self.radius * scales.abs().amax(dim=-1)
 
-    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+    def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         distance = (weights - nominal).norm(p=self.order).item()
         if distance <= self.radius * (1 + WEIGHT_SLACK):
             return None
@@ -150,7 +150,7 @@ class L1Ball(Ball):
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self.radius * scores.abs().amax(dim=-1)
 
-    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+    def image(self, nominal: Tensor, rows: Tensor) -> Ellipsoid:
         longest = self.radius * rows.norm(dim=1).max() * (1 + rounding(rows.shape[1]))
         return super().image(nominal, rows)._replace(radius=longest)
 

@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import TINY, rounding
+from drss_dl._support.rounding import TINY, rounding
+
+EARLIER_NAMES = {"objection": "why_outside", "yardstick": "with_radius"}  # in users' subclasses
 
 
-class Image(NamedTuple):
+class Ellipsoid(NamedTuple):
     """A cover of {Zᵀδ}: each point is factorᵀξ for some ‖ξ‖ ≤ 1, and no longer than `radius`."""
 
     factor: Tensor  # (at most d, d)
@@ -52,6 +54,12 @@ class Shift(ABC):
     solid: ClassVar[bool] = False  # whether the bounds on δ also hold once its entries are shrunk
     radius: float  # the size of the set about its centre, and the unit of critical radii
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for earlier, name in EARLIER_NAMES.items():
+            if earlier in vars(cls) and name not in vars(cls):
+                setattr(cls, name, vars(cls)[earlier])
+
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)
         """Raise an `InputError` if the set does not suit these samples."""
 
@@ -77,7 +85,7 @@ class Shift(ABC):
         """
         return None
 
-    def yardstick(self) -> Self:
+    def with_radius(self) -> Self:
         """A set of this shape whose radius is not zero, where there is one."""
         return self
 
@@ -86,7 +94,7 @@ class Shift(ABC):
         raise NotImplementedError(f"{type(self).__name__} does not define restricted().")
 
     def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
-        """A member of W near weights that `objection` accepts. Define it if that has any slack."""
+        """A member of W near weights that `why_outside` accepts. Needed if that has slack."""
         return weights
 
     @abstractmethod
@@ -102,7 +110,7 @@ class Shift(ABC):
         """An upper bound on |δ·scores|, from (..., n) to (...)."""
 
     @abstractmethod
-    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+    def image(self, nominal: Tensor, rows: Tensor) -> Ellipsoid:
         """A cover of all rowsᵀδ, for rows of shape (n, d)."""
 
     def max_quadratic(self, nominal: Tensor, slope: Tensor, rows: Tensor, offset: Tensor) -> Tensor:
@@ -124,7 +132,7 @@ class Shift(ABC):
         """For each row of (B, n) scores, the member of W with the greatest w·scores."""
 
     @abstractmethod
-    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+    def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         """By how much these weights (≥ 0) lie outside W, in words. None if they are covered."""
 
     @abstractmethod
@@ -151,7 +159,7 @@ GEOMETRY = (
         "image",
         "max_quadratic",
     ),
-    *("max_norm", "relax", "worst", "objection", "nearest", "_swings"),
+    *("max_norm", "relax", "worst", "why_outside", "nearest", "_swings"),
 )
 
 
@@ -165,16 +173,16 @@ def is_up_to_date(kind: type, attribute: str) -> bool:
     return False
 
 
-def ellipsoid_image(rows: Tensor) -> Image:
+def ellipsoid_image(rows: Tensor) -> Ellipsoid:
     """The image of the unit ball under rowsᵀ, without any n × n matrix."""
     rows = rows[rows.any(dim=1)]
     n, d = rows.shape
     if n == 0:
-        return Image(rows, rows.new_zeros(()))
+        return Ellipsoid(rows, rows.new_zeros(()))
     # QR, unlike a Gram matrix, keeps small directions accurate beside huge ones.
     factor = torch.linalg.qr(rows, mode="r").R if n > d else rows
     top = torch.linalg.eigvalsh(factor @ factor.T)[-1]
-    return Image(factor, top.relu().sqrt() * (1 + d * rounding(n + d)))
+    return Ellipsoid(factor, top.relu().sqrt() * (1 + d * rounding(n + d)))
 
 
 def chord(concave: Callable[[Tensor], Tensor], terms: Terms) -> tuple[Tensor, Tensor]:

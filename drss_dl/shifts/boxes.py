@@ -7,11 +7,11 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import check_number
-from drss_dl.rounding import TINY, WEIGHT_SLACK, rounding
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import check_number
+from drss_dl._support.rounding import TINY, WEIGHT_SLACK, rounding
 from drss_dl.shifts.base import (
-    Image,
+    Ellipsoid,
     Relaxation,
     Shift,
     Terms,
@@ -30,7 +30,7 @@ class FactorShift(Shift):
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self._swings(nominal, scores).abs().sum(-1)
 
-    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+    def image(self, nominal: Tensor, rows: Tensor) -> Ellipsoid:
         # A sum of segments ±g lies in the ellipsoid Σ g gᵀ/p, for any shares p that add up to 1.
         segments = self._swings(nominal, rows.T).T
         lengths = segments.norm(dim=1, keepdim=True) + TINY
@@ -48,7 +48,7 @@ class FactorShift(Shift):
             cost=(half_width * typical / 2).where(terms.curved, cost).sum(),
         )
 
-    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+    def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         low, high = self.bounds(nominal)
         beyond = torch.maximum(low - weights, weights - high)
         outside = (weights < low * (1 - WEIGHT_SLACK)) | (weights > high * (1 + WEIGHT_SLACK))

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, Label, as_array, as_float64, encode_labels
-from drss_dl.rounding import WEIGHT_SLACK
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, Label, as_array, as_float64, encode_labels
+from drss_dl._support.rounding import WEIGHT_SLACK
 from drss_dl.shifts.base import Factors, is_up_to_date
 from drss_dl.shifts.boxes import FactorShift
 
@@ -98,8 +98,8 @@ class GroupShift(FactorShift):
         low, high = self._ends(nominal)
         return self.multipliers(high.where(self._totals(scores * nominal) > 0, low)) * nominal
 
-    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
-        if beyond := super().objection(nominal, weights):
+    def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
+        if beyond := super().why_outside(nominal, weights):
             return beyond
         shared = self.nearest(nominal, weights)
         uneven = ((weights - shared).abs() / shared).nan_to_num(0)

@@ -5,8 +5,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import CPU, as_float64
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, as_float64
 from drss_dl.shifts.boxes import FactorShift
 
 

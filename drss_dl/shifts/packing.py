@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from drss_dl.errors import InputError
+from drss_dl._support.errors import InputError
 from drss_dl.shifts.base import Shift, is_up_to_date
 
 _PREFIX = "shift."

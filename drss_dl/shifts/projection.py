@@ -5,7 +5,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl.shifts.base import Factors, Image, Relaxation, Shift, Terms, is_up_to_date
+from drss_dl.shifts.base import Ellipsoid, Factors, Relaxation, Shift, Terms, is_up_to_date
 from drss_dl.shifts.packing import pack_shift, unpack_shift
 
 
@@ -40,8 +40,8 @@ class Projection(Shift):
     def pulls(self, nominal: Tensor, rows: Tensor) -> Tensor | None:
         return self.whole.pulls(self._all(nominal), self._padded(rows.T).T)
 
-    def yardstick(self) -> Self:
-        return type(self)(self.whole.yardstick(), self._nominal, self._keep)
+    def with_radius(self) -> Self:
+        return type(self)(self.whole.with_radius(), self._nominal, self._keep)
 
     def restricted(self, keep: Tensor) -> Self:
         return type(self)(self.whole, self._nominal, self._keep[keep.to(self._keep.device)])
@@ -56,7 +56,7 @@ class Projection(Shift):
     def support(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self.whole.support(self._all(nominal), self._padded(scores))
 
-    def image(self, nominal: Tensor, rows: Tensor) -> Image:
+    def image(self, nominal: Tensor, rows: Tensor) -> Ellipsoid:
         return self.whole.image(self._all(nominal), self._padded(rows.T).T)
 
     def max_quadratic(self, nominal: Tensor, slope: Tensor, rows: Tensor, offset: Tensor) -> Tensor:
@@ -73,9 +73,9 @@ class Projection(Shift):
     def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
         return self._own(self.whole.worst(self._all(nominal), self._padded(scores)))
 
-    def objection(self, nominal: Tensor, weights: Tensor) -> str | None:
+    def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         """Only one choice of the other weights is tried, so some covered weights are refused."""
-        return self.whole.objection(self._all(nominal), self._completed(weights))
+        return self.whole.why_outside(self._all(nominal), self._completed(weights))
 
     def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
         return self._own(self.whole.nearest(self._all(nominal), self._completed(weights)))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.memory import batch_slices
+from drss_dl._support.errors import InputError
+from drss_dl._support.memory import batch_slices
 from drss_dl.shifts.groups import GroupShift
 
 CLUSTERED_VALUES = 2**25  # the centres come from evenly spaced rows with at most so many numbers

@@ -9,8 +9,8 @@ import warnings
 import torch
 from torch import Tensor
 
-from drss_dl.errors import ConvergenceWarning
-from drss_dl.rounding import TINY
+from drss_dl._support.errors import ConvergenceWarning
+from drss_dl._support.rounding import TINY
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE, solve
 from drss_dl.svm.problem import Point, Problems, Solution
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.problem import Point, Problems, Solution, duality_gap, objective_value
 from drss_dl.svm.rows import Rows

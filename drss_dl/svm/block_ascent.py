@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block import MOST_IN_BLOCK, maximise
 from drss_dl.svm.problem import Point, Problems, Solution

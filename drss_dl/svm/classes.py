@@ -7,13 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError, unknown_name
+from drss_dl._support.errors import InputError, unknown_name
 
 SCHEMES = ("ovr", "ovo")
 MAX_PAIRS = 20_000
 
 
-class Duel(NamedTuple):
+class BinaryProblem(NamedTuple):
     """One two-class problem. Its dual variables and margins are at [slots, members] of (K, n)."""
 
     members: Tensor  # (m,) the samples that take part
@@ -28,7 +28,9 @@ class ClassLayout:
     targets: Tensor  # (n,)
     n_classes: int
     multi_class: str
-    _latest: dict[int, Duel] = field(default_factory=dict, repr=False)  # it is asked for in runs
+    _latest: dict[int, BinaryProblem] = field(
+        default_factory=dict, repr=False
+    )  # it is asked for in runs
 
     def __len__(self) -> int:
         if self.multi_class == "ovo":
@@ -39,19 +41,21 @@ class ClassLayout:
     def table_shape(self) -> tuple[int, int]:
         return 1 if len(self) == 1 else self.n_classes, len(self.targets)
 
-    def problem(self, number: int) -> Duel:
+    def problem(self, number: int) -> BinaryProblem:
         targets = self.targets
         if self.multi_class == "ovr":
             members = torch.arange(len(targets), device=targets.device)
             signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
-            return Duel(members, signs, torch.full_like(members, number))
+            return BinaryProblem(members, signs, torch.full_like(members, number))
         negative, positive = self.pairs[number]
         if number in self._latest:
             return self._latest[number]
         members = torch.cat([self.members[negative], self.members[positive]]).sort().values
         own = targets[members]
         self._latest.clear()
-        problem = Duel(members, (own == positive).double() * 2 - 1, negative + positive - own)
+        problem = BinaryProblem(
+            members, (own == positive).double() * 2 - 1, negative + positive - own
+        )
         return self._latest.setdefault(number, problem)
 
     @cached_property

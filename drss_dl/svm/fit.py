@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl.errors import InputError
-from drss_dl.inputs import (
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import (
     Label,
     as_float64,
     check_matrix,
@@ -18,13 +18,13 @@ from drss_dl.inputs import (
     check_weights,
     working_device,
 )
-from drss_dl.rounding import RANGE, require_in_range
+from drss_dl._support.rounding import RANGE, require_in_range
 from drss_dl.svm.accuracy import warn_unless_accurate, warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import votes
 from drss_dl.svm.kernels import Kernel
+from drss_dl.svm.l1 import SparseProblem, SparseSolution
 from drss_dl.svm.problem import Point
-from drss_dl.svm.sparse import SparseProblem, SparseSolution
 from drss_dl.svm.task import Task
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm.losses import Loss
 from drss_dl.svm.pair_tables import PairTables
 from drss_dl.svm.problem import Solution

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.errors import unknown_name
+from drss_dl._support.errors import unknown_name
 
 MAX_GAIN = 8  # a steeper kink gains next to nothing, and slows the solver
 

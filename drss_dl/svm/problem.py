@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm.losses import Loss
 
 ROW_MAJOR_FROM = 128  # columns

@@ -6,7 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from drss_dl.memory import BATCH_BYTES
+from drss_dl._support.memory import BATCH_BYTES
 
 NewtonSolve = Callable[[Tensor], tuple[Tensor, Tensor]]
 JITTER = 1 + 1e-14  # on the diagonal: keeps a nearly singular matrix positive definite

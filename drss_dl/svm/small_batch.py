@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm.block import STEPS_PER_BLOCK, converge
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.problem import Point, Problems

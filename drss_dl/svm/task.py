@@ -8,12 +8,12 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl.inputs import Samples
-from drss_dl.memory import batch_slices
+from drss_dl._support.inputs import Samples
+from drss_dl._support.memory import batch_slices
 from drss_dl.svm import gram_pairs, narrow, small_batch
 from drss_dl.svm.accuracy import is_settled, solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
-from drss_dl.svm.classes import ClassLayout, Duel, check_scheme
+from drss_dl.svm.classes import BinaryProblem, ClassLayout, check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import Loss, get_loss
 from drss_dl.svm.pair_tables import PairTables
@@ -22,7 +22,7 @@ from drss_dl.svm.problem import Point, Problems, Solution, with_intercept
 
 @dataclass(frozen=True, eq=False)
 class Task:
-    """P two-class problems. Their dual variables and margins share one (K, n) table: see `Duel`."""
+    """P two-class problems, whose dual variables and margins share one (K, n) table."""
 
     samples: Samples  # whose X is our own copy
     features: Tensor  # (n, d + 1): X, or the kernel's factor, and a column of ones
@@ -59,21 +59,21 @@ class Task:
     def table_shape(self) -> tuple[int, int]:
         return self.layout.table_shape
 
-    def duel(self, number: int) -> Duel:
+    def problem(self, number: int) -> BinaryProblem:
         return self.layout.problem(number)
 
-    def duel_number(self, slot: int, sample: int) -> int:
+    def problem_number(self, slot: int, sample: int) -> int:
         """The problem that an entry of the table belongs to."""
         if self.multi_class == "ovr":
             return slot
         return self.layout.pairs.index(sorted([slot, int(self.samples.targets[sample])]))
 
-    def rows(self, duel: Duel) -> Tensor:
+    def rows(self, binary: BinaryProblem) -> Tensor:
         """The features of a problem's members."""
         if self.multi_class == "ovr":
             return self.features
         by_row = self.features.is_contiguous()
-        return self.features[duel.members] if by_row else self.features.T[:, duel.members].T
+        return self.features[binary.members] if by_row else self.features.T[:, binary.members].T
 
     def solve(
         self,
@@ -104,7 +104,7 @@ class Task:
         strengths = torch.as_tensor(lam, dtype=weights.dtype, device=weights.device).view(-1, 1, 1)
         mass = found.dual * weights[..., None, :] / strengths
         expansion = mass.new_zeros(len(mass), len(self), len(self.samples))
-        for number, (members, signs, slots) in enumerate(map(self.duel, range(len(self)))):
+        for number, (members, signs, slots) in enumerate(map(self.problem, range(len(self)))):
             expansion[:, number, members] = mass[:, slots, members] * signs
         return expansion, expansion.sum(2)
 
@@ -118,9 +118,9 @@ class Task:
     def best_duals(self, beta: Tensor) -> Tensor:
         """The (K, n) table of the dual variables that suit (P, d) coefficients best."""
         dual = self.features.new_zeros(self.table_shape)
-        for own, duel in zip(beta, map(self.duel, range(len(self))), strict=True):
-            shortfall = 1 - self.rows(duel) @ own * duel.signs
-            dual[duel.slots, duel.members] = self.loss.best_dual(shortfall)
+        for own, binary in zip(beta, map(self.problem, range(len(self))), strict=True):
+            shortfall = 1 - self.rows(binary) @ own * binary.signs
+            dual[binary.slots, binary.members] = self.loss.best_dual(shortfall)
         return dual
 
     def _solve_against_rest(
@@ -152,9 +152,9 @@ class Task:
         found = gram_pairs.solve_pairs(self.pair_tables, *terms)
         settled = is_settled(found, terms[1], self.features, limits.get("tol", TOLERANCE))
         for number in (~settled).nonzero()[:, 0].tolist():
-            members, signs, slots = duel = self.duel(number)
+            members, signs, slots = binary = self.problem(number)
             weights = one.weights[:, members]
-            problem = Problems.untilted(self.rows(duel), signs, weights, one.lam, self.loss)
+            problem = Problems.untilted(self.rows(binary), signs, weights, one.lam, self.loss)
             start = Point(found.beta[number][None], found.dual[slots, members][None])
             better = solve_accurately(problem, start if found.gap[number] < 1 else None, **limits)
             for values, new in zip(found, better, strict=True):
@@ -181,7 +181,7 @@ class Task:
 
     def _pair_problems(
         self, both: Problems, cold: bool, limits: Any
-    ) -> Iterator[tuple[Duel, Problems, Point | None]]:
+    ) -> Iterator[tuple[BinaryProblem, Problems, Point | None]]:
         """Each pair, with a point from one batch of many where they are small enough for that."""
         rows, width = 2 * max(map(len, self.layout.members)), self.features.shape[1]
         together = (
@@ -190,15 +190,19 @@ class Task:
             and small_batch.pays(len(self), rows, width, self.features.device)
         )
         for part in batch_slices(len(self), rows * width, small_batch.BATCH_BYTES):
-            duels = [self.duel(number) for number in range(len(self))[part]]
+            binaries = [self.problem(number) for number in range(len(self))[part]]
             problems = [
                 Problems.untilted(
-                    self.rows(duel), duel.signs, both.weights[:, duel.members], both.lam, self.loss
+                    self.rows(binary),
+                    binary.signs,
+                    both.weights[:, binary.members],
+                    both.lam,
+                    self.loss,
                 )
-                for duel in duels
+                for binary in binaries
             ]
             terms = limits.get("tol", TOLERANCE), limits.get("max_iter", MAX_ITER)
             points = (
-                small_batch.solve_together(problems, *terms) if together else [None] * len(duels)
+                small_batch.solve_together(problems, *terms) if together else [None] * len(binaries)
             )
-            yield from zip(duels, problems, points, strict=True)
+            yield from zip(binaries, problems, points, strict=True)

@@ -22,7 +22,7 @@ from drss_dl import (
     screen_features,
     screen_samples,
 )
-from drss_dl import memory as limits
+from drss_dl._support import memory as limits
 from tests.datasets import SHIFTS, blobs, clusters, shared_set
 from tests.device.simulator import DEVICE, simulated
 

@@ -13,10 +13,18 @@ from drss_dl import StaleCertificateWarning, screen_model
 from drss_dl.app.export import export
 from drss_dl.app.finetune import _placement
 from drss_dl.app.refit import refit_from_files
-from drss_dl.deep import distributed
+from drss_dl.integrations.loops import distributed
 from tests.app.runs import config, run, write_images
-from tests.deep.models import TERMS, Net, assert_certifies, callback, dataset, loader, trainer
 from tests.device.simulator import DEVICE, simulated
+from tests.integrations.models import (
+    TERMS,
+    Net,
+    assert_certifies,
+    callback,
+    dataset,
+    loader,
+    trainer,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*has no float64")
 

@@ -11,9 +11,13 @@ from pathlib import Path
 import hydra.core.plugins
 import torch
 
-from drss_dl.app import cli, export, refit, report, train  # noqa: F401 (so that no child imports them)
+from drss_dl._support.storage import files_below
+from drss_dl.app import (
+    cli,
+    train,  # noqa: F401 (so that no child imports them)
+)
+from drss_dl.app.report import page as report
 from drss_dl.runs.names import MANIFEST, WORKSPACE
-from drss_dl.storage import files_below
 from tests.app.runs import write_table
 from tests.datasets import blobs
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 import pytest
 
 from drss_dl import CorruptFileError, load_kept_set
-from drss_dl.keeping.kept_set import FORMAT
-from drss_dl.storage import digest_tensors
+from drss_dl._support.storage import digest_tensors
+from drss_dl.keeping.kept_samples import FORMAT
 from tests.app.runs import read_csv, write_images
 from tests.runs.commands import command, contents, succeed, table, training
 

@@ -78,7 +78,7 @@ def test_less_effort_proves_less_and_stays_safe(kind):
 @pytest.mark.parametrize("kind", ["l2", "l1", "box"])
 def test_the_loose_guesses_and_mixed_bounds_of_large_problems_are_safe(kind, loss, monkeypatch):
     X, y = blobs(300)
-    monkeypatch.setattr(level_set, "THRIFTY", np.inf)
+    monkeypatch.setattr(level_set, "PASSES_FOR_MODEST", np.inf)
     monkeypatch.setattr(level_set.Region, "worth_mixing", lambda self, count, work: count)
     terms = X, y, 1, SHIFTS[kind](0.25, y), None, loss
     certificate = screen_samples(*terms)

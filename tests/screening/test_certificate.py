@@ -3,7 +3,8 @@ import dataclasses
 import pytest
 import torch
 
-from drss_dl import InputError, L2Ball, load_certificate, screen_samples, storage
+from drss_dl import InputError, L2Ball, load_certificate, screen_samples
+from drss_dl._support import storage
 from tests.datasets import blobs
 
 

@@ -62,9 +62,11 @@ def test_no_result_shares_memory_with_an_input_or_another_result():
 def test_each_end_of_a_range_has_its_own_tolerance(make):
     X, y = blobs(100, separation=4)
     shift, nominal = make(y), torch.ones(100).double()
-    assert shift.objection(nominal, nominal * (1 - 1e-12)) is None
+    assert shift.why_outside(nominal, nominal * (1 - 1e-12)) is None
     kept = keep(screen_samples(X, y, 1, shift, rule="sphere"), X, y)
-    assert "0.99 outside" in kept.shift.objection(kept.nominal_weights, kept.nominal_weights / 100)
+    assert "0.99 outside" in kept.shift.why_outside(
+        kept.nominal_weights, kept.nominal_weights / 100
+    )
 
 
 @pytest.mark.parametrize("lam", [1, 0.01])

@@ -21,7 +21,7 @@ from drss_dl.app.refit import refit_from_files
 from drss_dl.screening.search import halves
 from tests.app.runs import config, run, write_table
 from tests.datasets import LOSSES, blobs, clusters, memberships
-from tests.deep.models import Net, callback, loader, trainer
+from tests.integrations.models import Net, callback, loader, trainer
 from tests.oracle import assert_safe
 
 QUIET = {"advice": False, "progress": False}

@@ -8,7 +8,7 @@ dataset:
   split: [6, 2, 2]
   image_size: 8
   source:
-    _target_: drss_dl.data.builtin.digits
+    _target_: drss_dl.sources.images.builtin.digits
     classes: ${dataset.classes}
 
 S: 0.5

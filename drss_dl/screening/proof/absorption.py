@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
-from drss_dl.rounding import rounding
+from drss_dl._support.memory import batch_slices
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.shifts import Shift
@@ -82,8 +82,8 @@ def greatest_fall(
     moving = shift.max_quadratic(nominal, 2 * lam * slope, left, residual)
     radius = (moving.relu() / (2 * lam**2) + mismatch.relu() / lam).sqrt() + 2 * error / lam
     spread, rise = anchor.norms * radius, anchor.rows @ residual / (2 * lam)
-    hopeful, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
-    drift[hopeful] = _drift(shift, nominal, left, anchor.rows[hopeful], allowance)
+    candidates, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
+    drift[candidates] = _drift(shift, nominal, left, anchor.rows[candidates], allowance)
     return (drift / (2 * lam) + spread) * (1 + allowance) - rise
 
 

@@ -5,11 +5,11 @@ from functools import cached_property
 
 from torch import Tensor
 
-from drss_dl.rounding import CLEARANCE, rounding
+from drss_dl._support.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.proposals import feasible_dual, finite
 from drss_dl.shifts import Shift, restrict
-from drss_dl.shifts.base import Image
+from drss_dl.shifts.base import Ellipsoid
 from drss_dl.svm.losses import Loss
 
 
@@ -111,5 +111,5 @@ class Anchor:
         return self.rounding * (mass + self.lam * self.beta.norm())
 
     @cached_property
-    def image(self) -> Image:
+    def image(self) -> Ellipsoid:
         return self.shift.image(self.nominal, self.scaled_rows)

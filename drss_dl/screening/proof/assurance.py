@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.inputs import moved_fields
-from drss_dl.rounding import rounding
+from drss_dl._support.inputs import moved_fields
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.accuracy import Candidate
 from drss_dl.screening.proof.guard import Guard, ShrinkSearch
 from drss_dl.shifts import Shift, restrict
@@ -61,7 +61,7 @@ class Terms(NamedTuple):
             return "The certificate does not cover added samples."
         if lam != self.lam:
             return f"The kept set is certified for λ = {self.lam:g} alone, not {lam:g}."
-        if beyond := self._shift().objection(self.nominal[self.needed], weights[self.needed]):
+        if beyond := self._shift().why_outside(self.nominal[self.needed], weights[self.needed]):
             return (
                 f"The certificate does not cover these weights. For the kept samples, {beyond}. "
                 f"It holds only if {self.shift.describe()}."

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import rounding
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.proposals import feasible_dual, finite, first_mentions, shares
 

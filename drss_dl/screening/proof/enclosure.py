@@ -6,7 +6,7 @@ Every bound only ever falls, and a NaN never replaces one.
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import rounding
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.objective import Objective
 from drss_dl.screening.proof.proposals import finite
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import rounding
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.cells import Cell, Vertex, first_cells
 from drss_dl.screening.proof.curvature import Curvature, level_ellipsoids
@@ -25,9 +25,9 @@ class GroupProof:
         self.low, self.high = (tuple(end[present].tolist()) for end in (factors.low, factors.high))
         self.cells: list[tuple[Cell, list[bool]]] = []
         self._append(first_cells(self.low, self.high))
-        self._hopeful = anchor.spare > 0
-        self.samples = self._hopeful.nonzero()[:, 0]  # those in doubt in some cell
-        self._doubt = self._hopeful.new_ones(len(self.cells), len(self.samples))
+        self._candidates = anchor.spare > 0
+        self.samples = self._candidates.nonzero()[:, 0]  # those in doubt in some cell
+        self._doubt = self._candidates.new_ones(len(self.cells), len(self.samples))
 
     def doubts(self) -> Tensor:
         """How many samples are in doubt in each cell."""
@@ -43,8 +43,8 @@ class GroupProof:
 
     def give_up(self, samples: Tensor) -> None:
         """Keep these samples (a mask), and spend nothing more on them or on the proven ones."""
-        self._hopeful = self._hopeful & ~samples
-        open_ = self._hopeful[self.samples] & self._doubt.any(0)
+        self._candidates = self._candidates & ~samples
+        open_ = self._candidates[self.samples] & self._doubt.any(0)
         self.samples, self._doubt = self.samples[open_], self._doubt[:, open_]
 
     def split(self, cuts: dict[int, tuple[int, float]]) -> range:
@@ -81,7 +81,7 @@ class GroupProof:
         self._clear(cells, open_, least.view(*corners.shape, len(samples)).amin(1))
 
     def removable(self) -> Tensor:
-        return self._hopeful.index_fill(0, self.samples[self._doubt.any(0)], False)
+        return self._candidates.index_fill(0, self.samples[self._doubt.any(0)], False)
 
     def _append(self, cells: Iterable[tuple[Cell, list[bool]]]) -> int:
         new = [(cell, axes) for cell, axes in cells if cell.least_scale(self.low) <= cell.high[-1]]

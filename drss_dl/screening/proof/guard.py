@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import CLEARANCE, rounding
+from drss_dl._support.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
@@ -30,7 +30,7 @@ class Fence(NamedTuple):
     error: Tensor  # () infinite if the fence proves nothing
 
 
-def seal(rows: Tensor, center: Tensor, lower: Tensor) -> tuple[Fence, Tensor, Tensor]:
+def build_fence(rows: Tensor, center: Tensor, lower: Tensor) -> tuple[Fence, Tensor, Tensor]:
     """(fence, levels, rooms), from any centre and any lower-triangular factor."""
     d = rows.shape[1]
     center, lower, allowance = finite(center, d), finite(lower, d, d).tril(), rounding(d * d)
@@ -44,7 +44,7 @@ def seal(rows: Tensor, center: Tensor, lower: Tensor) -> tuple[Fence, Tensor, Te
     return Fence(center, lower * levels.max(), error), levels / levels.max(), rooms
 
 
-def strain(fence: Fence, beta: Tensor, level: Tensor | float = 1.0) -> Tensor:
+def room_used(fence: Fence, beta: Tensor, level: Tensor | float = 1.0) -> Tensor:
     """ρ: each deleted row of at most this level has a margin of at least 1 + room·(1 − ρ) at β."""
     move = beta - fence.center
     length = move.norm(dim=-1) + beta.norm(dim=-1)
@@ -56,7 +56,7 @@ def strain(fence: Fence, beta: Tensor, level: Tensor | float = 1.0) -> Tensor:
 def holds(fence: Fence, beta: Tensor, shrink: Tensor, level: Tensor | float = 1.0) -> Tensor:
     """Whether those margins are all at least 1. If they are so at θβ with θ ≤ 1, they are at β."""
     theta = finite(shrink, *fence.error.shape).clamp(0, 1)
-    return strain(fence, theta[..., None] * beta, level) < 1 - CLEARANCE
+    return room_used(fence, theta[..., None] * beta, level) < 1 - CLEARANCE
 
 
 FactorSearch = Callable[[Tensor, Tensor], Tensor]  # from rows and a centre
@@ -98,7 +98,7 @@ class Guard:
             own = deleted[members]
             rows = features[members[own]] * signs[own, None]
             for place, point in enumerate(centers[number] if len(rows) else ()):
-                fence, levels, rooms = seal(rows, point, propose(rows, point))
+                fence, levels, rooms = build_fence(rows, point, propose(rows, point))
                 center[number, place], factor[number, place], error[number, place] = fence
                 if place == 0:
                     steps = (levels.nan_to_num(1) * LEVELS).ceil().long()
@@ -115,9 +115,9 @@ class Guard:
         levels = torch.arange(LEVELS + 1, dtype=beta.dtype, device=beta.device) / LEVELS
         losses = torch.full_like(beta[:, 0], torch.inf)
         if loss.power is not None:  # so that ℓ(room·(ρ − 1)) = ℓ(room)·ℓ(ρ − 1)
-            losses = (self.room_loss * (strain(first, each, levels) - 1).relu() ** loss.power).sum(
-                1
-            )
+            losses = (
+                self.room_loss * (room_used(first, each, levels) - 1).relu() ** loss.power
+            ).sum(1)
         losses = losses.nan_to_num(torch.inf, torch.inf).where(~safe, 0)
         cleared = holds(first, each, shrink(first, each), levels) | safe[:, None]
         problem, position, step = self.listed.long()

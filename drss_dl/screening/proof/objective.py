@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import rounding
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.proposals import feasible_dual
 from drss_dl.svm.losses import Loss
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from drss_dl.memory import batch_slices
-from drss_dl.rounding import rounding
+from drss_dl._support.memory import batch_slices
+from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.proposals import finite, first_mentions, shares
 from drss_dl.screening.proof.vertices import greatest_mixture

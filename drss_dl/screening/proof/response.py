@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
-from drss_dl.rounding import TINY, rounding
+from drss_dl._support.memory import batch_slices
+from drss_dl._support.rounding import TINY, rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts import Shift

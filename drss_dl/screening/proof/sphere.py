@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import CLEARANCE
+from drss_dl._support.rounding import CLEARANCE
 from drss_dl.screening.proof.anchor import Anchor
 
 
@@ -61,9 +61,9 @@ class Sphere:
     def _row_drift(self) -> Tensor:
         """Infinite for the samples that even a drift of zero could not remove."""
         rows = self.anchor.rows
-        hopeful = self.anchor.spare + rows @ self.offset > 0
+        candidates = self.anchor.spare + rows @ self.offset > 0
         drift = torch.full_like(self.anchor.spare, torch.inf)
-        return drift.masked_scatter(hopeful, self._drift(rows[hopeful]))
+        return drift.masked_scatter(candidates, self._drift(rows[candidates]))
 
 
 def critical_scales(

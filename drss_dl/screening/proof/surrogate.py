@@ -12,12 +12,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl.rounding import rounding
+from drss_dl._support.rounding import rounding
+from drss_dl._support.spectrum import whitening
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.objective import Objective
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts.base import Terms
-from drss_dl.spectrum import whitening
 from drss_dl.svm.losses import MAX_GAIN, Minorant
 
 

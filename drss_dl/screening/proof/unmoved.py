@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from drss_dl.rounding import CLEARANCE, rounding
+from drss_dl._support.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.svm.losses import Loss

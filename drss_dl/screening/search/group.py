@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.screening.proof.cells import Vertex
 from drss_dl.screening.proof.curvature import Curvature
 from drss_dl.screening.proof.group import GroupProof
@@ -51,12 +51,12 @@ def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
             count = min(int((doubts >= URGENT * doubts.max()).sum()), int(budget.left / split_work))
             chosen = doubts.argsort(descending=True)[:count].tolist()
             fresh = search.trim(proof.split(search.cuts(chosen)))
-    return search.hopeful
+    return search.candidates
 
 
 class _Cells:
     def __init__(self, proof: GroupProof, wanted: Tensor, budget: Budget) -> None:
-        self.proof, self.anchor, self.hopeful, self.budget = proof, proof.anchor, wanted, budget
+        self.proof, self.anchor, self.candidates, self.budget = proof, proof.anchor, wanted, budget
         self.corners, narrow = (
             2 ** sum(proof.cells[0][1]),
             len(self.anchor.beta) <= MAX_CURVED_WIDTH,
@@ -70,7 +70,7 @@ class _Cells:
         new = [vertex for vertex in every if vertex not in proof.vertices.numbers]
         for part in batch_slices(len(new), 12 * n, device=self.anchor.rows.device):
             self._solve(new[part])
-        proof.give_up(~self.hopeful)
+        proof.give_up(~self.candidates)
         if cells and not self.curved:
             self.curved = self._curving_pays(cells[:: len(cells) // 2 + 1])
         doubted = len(proof.samples)
@@ -80,7 +80,7 @@ class _Cells:
             doubts = proof.doubts().tolist()
             if self.curved and (open_ := [cell for cell in cells[part] if doubts[cell]]):
                 self._check_level_sets(open_)
-        proof.give_up(~self.hopeful)
+        proof.give_up(~self.candidates)
 
     def cuts(self, cells: list[int]) -> dict[int, tuple[int, float]]:
         """For each cell, the middle of the axis along which its gap is greatest."""
@@ -114,7 +114,7 @@ class _Cells:
         self.budget.spend(1e8 + len(vertices) * solve_work(*self.anchor.rows.shape))
         factors = margins.new_tensor(vertices)
         covered = (factors >= factors.new_tensor(self.proof.low) * (1 - 1e-9)).all(1)
-        self.hopeful = self.hopeful & (margins[covered] > self.anchor.floor).all(0)
+        self.candidates = self.candidates & (margins[covered] > self.anchor.floor).all(0)
 
     def _depths(self, corners: Tensor) -> Tensor:
         return self.proof.vertices.cell_gaps(corners).repeat_interleave(self.corners)

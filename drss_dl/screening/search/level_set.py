@@ -38,15 +38,19 @@ CHEAP = 1e9  # multiply-adds for which a round need only gain ...
 TRIFLING = 0.001  # ... this share of the wanted samples
 PATIENT = 0.03  # the share of the budget that a round may cost to get a second chance
 GENEROUS = 1.15  # on the estimate for a side that was not searched
-RESERVE = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
+BUDGET_HELD_BACK = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
 MODEST, LOOSE, MIXED = 1.2, 1.6, 2.1  # a guess this much wider than the estimates is confirmed
 # by one stage of search, by a poor one, or by mixtures alone
-THOROUGH, THRIFTY, SCANT = 100, 5, 0.5  # passes over every side, for a tight, modest or loose guess
+PASSES_FOR_TIGHT, PASSES_FOR_MODEST, PASSES_FOR_LOOSE = (
+    100,
+    5,
+    0.5,
+)  # passes over every side, for a tight, modest or loose guess
 SPAN = 1.2  # of a pull's reach: where its bound is tightest, before tuning
 OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
 
 
-class Belief(NamedTuple):
+class ReachEstimate(NamedTuple):
     """How far Δ = β* − β goes, proven or guessed."""
 
     reach: Tensor  # (2n,) along each side
@@ -57,12 +61,12 @@ class Belief(NamedTuple):
 
 
 class Round(NamedTuple):
-    """The region that follows from a belief."""
+    """The region that follows from a estimated."""
 
     region: Region
     binding: Tensor  # the sides whose limits shape it, those nearest the margin first
     usual: Tensor  # (2n,) what a search of every side would probably give
-    growth: float  # of the region, over the belief
+    growth: float  # of the region, over the estimated
 
 
 def affordable(anchor: Anchor, budget: Budget) -> bool:
@@ -98,16 +102,16 @@ class LevelSets:
         self.spare = self.anchor.spare
         self.wanted = wanted & (self.spare > 0)
         self.n_wanted = int(self.wanted.sum())
-        self.proven = Belief(proof.reach, proof.reach, proof.radius, None)
+        self.proven = ReachEstimate(proof.reach, proof.reach, proof.radius, None)
         self.tuning, self.turn = Tuning(), 0
         self.slack: float = 1
 
-    def rehearse(self) -> Belief:
+    def rehearse(self) -> ReachEstimate:
         """Find, by cheap rounds that prove nothing, a guess that about reproduces itself."""
         reach, _, radius, source, _ = self.proven
         scale = FIRST_GUESS / reach.median().clamp(min=FIRST_GUESS)
-        guess = Belief(scale * reach, scale * reach, scale * radius, source, scale)
-        reserve = RESERVE * self.budget.left
+        guess = ReachEstimate(scale * reach, scale * reach, scale * radius, source, scale)
+        reserve = BUDGET_HELD_BACK * self.budget.left
         for count in range(MAX_ROUNDS):
             # A guess that is still held back would mislead the tuning.
             found = self._round(guess, tune=bool(guess.scale == 1), rehearsal=True)
@@ -122,7 +126,7 @@ class LevelSets:
                 break
         return guess
 
-    def prove(self, guess: Belief) -> Round | None:
+    def prove(self, guess: ReachEstimate) -> Round | None:
         """Grow the guess until its region lies inside it, or it no longer promises anything."""
         for count in range(MAX_ROUNDS):
             found = self._round(guess, tune=False) if self._promises(guess.usual) else None
@@ -137,7 +141,7 @@ class LevelSets:
             guess = grown._replace(reach=reach)
         return None
 
-    def by_the_box(self, guess: Belief) -> Belief:
+    def by_the_box(self, guess: ReachEstimate) -> ReachEstimate:
         """A guess so wide that the region's box confirms it. It proves less, but at no cost."""
         self.slack = MODEST * len(self.anchor.beta) ** 0.5
         return guess._replace(reach=(self.slack * guess.usual).fmin(self.proven.reach))
@@ -194,11 +198,13 @@ class LevelSets:
     def _undecided(self) -> Tensor:
         return self.wanted & (self.spare <= self.proven.reach[: len(self.spare)])
 
-    def _round(self, belief: Belief, tune: bool, rehearsal: bool = False) -> Round | None:
+    def _round(self, estimated: ReachEstimate, tune: bool, rehearsal: bool = False) -> Round | None:
         """None if there is nothing left to spend."""
         n, d = self.anchor.rows.shape
-        guess = Guess(~(self.spare > GENEROUS * belief.usual[:n]), belief.reach, belief.radius)
-        premises, last = Premises(self.anchor, guess), belief.source
+        guess = Guess(
+            ~(self.spare > GENEROUS * estimated.usual[:n]), estimated.reach, estimated.radius
+        )
+        premises, last = Premises(self.anchor, guess), estimated.source
         count = len(premises.which)
         if not (count and self.budget.allows(2 * setup_work(count, d))):
             return None
@@ -206,46 +212,48 @@ class LevelSets:
 
         def rough(rows: Tensor) -> Tensor:
             assert last is not None
-            return belief.scale * last.rough_reach(rows)
+            return estimated.scale * last.rough_reach(rows)
 
         spans = None
         if self.by_groups and premises.pulls is not None:
-            known = self.proof.sphere.reach(premises.pulls) * belief.scale
+            known = self.proof.sphere.reach(premises.pulls) * estimated.scale
             spans = SPAN * (rough(premises.pulls) if last else known).view(2, -1).mean(0)
         if tune and last is not None:
-            probes = belief.scale * last.extreme_points(-premises.rows[:: count // PROBES + 1])
+            probes = estimated.scale * last.extreme_points(-premises.rows[:: count // PROBES + 1])
             self.turn += 1
             candidates = self.tuning.neighbours(self.turn)
             self.tuning, choices, missing = retune(
-                premises, belief.usual, candidates, probes, rough, spans
+                premises, estimated.usual, candidates, probes, rough, spans
             )
         else:
             (choices,) = choose(
-                premises, belief.usual, [self.tuning], rough if last else None, spans
+                premises, estimated.usual, [self.tuning], rough if last else None, spans
             )
             (missing,) = missing_curvature(premises, [premises.bound(choices)])
-        axes = chords(missing, partial(self._extent, belief, rehearsal))
+        axes = chords(missing, partial(self._extent, estimated, rehearsal))
         guess = loosened(premises, guess, choices, self.proven.reach)
         trial = Trial(self.anchor, guess, choices, axes)
         if trial.objective is None:
             return None
-        return self._measure(Region(trial, self.budget), belief, rehearsal)
+        return self._measure(Region(trial, self.budget), estimated, rehearsal)
 
-    def _extent(self, belief: Belief, rehearsal: bool, rows: Tensor) -> Tensor:
-        if belief.source is None:
+    def _extent(self, estimated: ReachEstimate, rehearsal: bool, rows: Tensor) -> Tensor:
+        if estimated.source is None:
             reach = self.proof.sphere.reach(rows)
         else:
-            reach = belief.source.rough_reach(rows) if rehearsal else belief.source.along(rows)
+            reach = (
+                estimated.source.rough_reach(rows) if rehearsal else estimated.source.along(rows)
+            )
         known = self.proof.along(rows)
-        if belief is self.proven:
+        if estimated is self.proven:
             return known
-        return _with_room(belief.scale * (1 + 2 * ROOM) * reach.relu()).fmin(known)
+        return _with_room(estimated.scale * (1 + 2 * ROOM) * reach.relu()).fmin(known)
 
-    def _measure(self, region: Region, belief: Belief, rehearsal: bool) -> Round:
+    def _measure(self, region: Region, estimated: ReachEstimate, rehearsal: bool) -> Round:
         """Search the binding sides, or a few of them, and estimate the others from those."""
         n, trial = len(self.spare), region.trial
         middle, half = region.estimate(self.anchor.rows)
-        binding = trial.assumed[(trial.premises.reach <= belief.reach)[trial.assumed]]
+        binding = trial.assumed[(trial.premises.reach <= estimated.reach)[trial.assumed]]
         binding = binding if len(binding) else trial.assumed
         binding = binding[(self.spare.abs() / half)[binding % n].argsort()]
         searched = (
@@ -255,7 +263,7 @@ class LevelSets:
         reach, start, half = trial.margins[:], torch.cat([-middle, middle]), half.repeat(2)
         estimate = start + half * ((reach - start) / half)[searched].nanmedian().nan_to_num(1)
         usual = reach.fmin(estimate).index_put((searched,), reach[searched]).relu()
-        return Round(region, binding, usual, (usual / belief.usual)[binding].nanmedian().item())
+        return Round(region, binding, usual, (usual / estimated.usual)[binding].nanmedian().item())
 
     def _loosen(self, found: Round) -> None:
         """A looser guess is cheaper to prove. The box alone is within √d, and needs no search."""
@@ -263,20 +271,20 @@ class LevelSets:
         passes = self.budget.left / work
         slack = (
             len(self.anchor.beta) ** 0.5
-            if passes < SCANT
+            if passes < PASSES_FOR_LOOSE
             else LOOSE
-            if passes < THRIFTY
+            if passes < PASSES_FOR_MODEST
             else MODEST
         )
-        if self.budget.left < SCANT * len(found.binding) * found.region.search_work / 2:
+        if self.budget.left < PASSES_FOR_LOOSE * len(found.binding) * found.region.search_work / 2:
             slack = max(slack, MIXED)
-        self.slack = max(self.slack, slack if passes < THOROUGH else 1)
+        self.slack = max(self.slack, slack if passes < PASSES_FOR_TIGHT else 1)
 
-    def _guess(self, found: Round, scale: float) -> Belief:
+    def _guess(self, found: Round, scale: float) -> ReachEstimate:
         usual = _with_room(scale * found.usual).fmin(self.proven.reach)
         reach = (self.slack * usual).fmin(self.proven.reach)
         radius = self.proven.radius.fmin(4 * found.region.enclosure.radius)
-        return Belief(reach, usual, radius, found.region, scale)
+        return ReachEstimate(reach, usual, radius, found.region, scale)
 
     def _confirm(self, found: Round) -> bool:
         region, trial = found.region, found.region.trial
@@ -300,7 +308,7 @@ class LevelSets:
     def _collect(self, found: Round) -> None:
         self.proof.collect()
         reach = self.proof.reach
-        self.proven = Belief(reach, reach.fmin(found.usual), self.proof.radius, found.region)
+        self.proven = ReachEstimate(reach, reach.fmin(found.usual), self.proof.radius, found.region)
 
 
 def _with_room(reach: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from drss_dl.screening.search.halves import is_promising, propose_cut, solve_cen
 from drss_dl.screening.search.response import propose_response
 
 NARROW = 48  # with fewer columns, too few samples lie on the margin to absorb much
-WIDE = 512  # with more, absorption is the likelier to succeed, and far the cheaper
+ABSORPTION_FIRST = 512  # with more, absorption is the likelier to succeed, and far the cheaper
 MAX_CUTS = 3  # halvings of the groups' ranges, one within another
 MANY = 6  # problems, from which it pays to load the compiled search for narrow rows too
 
@@ -50,23 +50,27 @@ def quick_search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int) 
 
 def search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int = 1) -> Progress:
     """The slower rules, which take any number of rows."""
-    hopeful, cells = wanted, proofs.by_groups()
+    candidates, cells = wanted, proofs.by_groups()
     if cells is not None and group.affordable(cells, budget):
-        hopeful = group.search_cells(cells, wanted, budget)
-        if (hopeful & ~proofs.removable()).sum() <= max(int(wanted.sum()), len(wanted) / 10) / 10:
-            return Progress(hopeful, True)  # a few stragglers are not worth a search of their own
+        candidates = group.search_cells(cells, wanted, budget)
+        if (candidates & ~proofs.removable()).sum() <= max(
+            int(wanted.sum()), len(wanted) / 10
+        ) / 10:
+            return Progress(
+                candidates, True
+            )  # a few stragglers are not worth a search of their own
     anchor, searches = proofs.anchor, [_level_sets, _absorption]
-    searches = searches[::-1] if len(anchor.beta) > WIDE else searches
+    searches = searches[::-1] if len(anchor.beta) > ABSORPTION_FIRST else searches
     if anchor.shift.pulls(anchor.nominal, anchor.rows[:, :1]) is not None:
         searches = [_by_groups, _level_sets]
     for attempt in searches:
-        left = hopeful & ~proofs.removable()
+        left = candidates & ~proofs.removable()
         if left.any():
             budget.renew()
             attempt(proofs, left, budget)
         if (left & proofs.removable()).sum() > left.sum() / 2:
             break
-    return Progress(hopeful, True)
+    return Progress(candidates, True)
 
 
 def _level_sets(proofs: Proofs, wanted: Tensor, budget: Budget, by_groups: bool = False) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from drss_dl.memory import batch_slices
+from drss_dl._support.memory import batch_slices
 from drss_dl.screening.proof.enclosure import Reach
 from drss_dl.screening.proof.level_set import Trial
 from drss_dl.screening.search.effort import Budget

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from drss_dl._support.spectrum import eigh
 from drss_dl.screening.proof.objective import Objective
-from drss_dl.spectrum import eigh
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.rows import Rows
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drss_dl._support.spectrum import least_axes
 from drss_dl.screening.proof.surrogate import Axes, Bound, Choices, Guess, Premises
-from drss_dl.spectrum import least_axes
 
 FLOOR = 0.02  # the share of the penalty's curvature that is never given away
 SOFTENING_PASSES = 8

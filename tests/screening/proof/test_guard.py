@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from drss_dl.screening.proof.guard import holds, seal, strain
+from drss_dl.screening.proof.guard import build_fence, holds, room_used
 from drss_dl.screening.search.guard import best_shrink, enclosing_factor
 from tests.screening.proof.cases import assert_at_most, cases
 
@@ -21,11 +21,13 @@ def test_a_fence_bounds_every_margin_whatever_is_proposed(fault):
             "singular": lower * torch.arange(d),
             "nan": lower * torch.nan,
         }.get(fault, lower)
-        fence, levels, rooms = seal(rows, center / 9 if fault == "far centre" else center, lower)
+        fence, levels, rooms = build_fence(
+            rows, center / 9 if fault == "far centre" else center, lower
+        )
         betas = center + center.norm() * case.draw(500, 1, d) * case.uniform(500, 1, 1) ** 2
         margins = betas[:, 0] @ rows.T
         if fence.error.isfinite():
-            assert_at_most(1 + rooms * (1 - strain(fence, betas, levels)), margins)
+            assert_at_most(1 + rooms * (1 - room_used(fence, betas, levels)), margins)
         for beta, least in zip(betas[:60, 0], margins.amin(1), strict=False):
             for shrink in (best_shrink(fence, beta), 3 * case.draw(1)[0]):
                 passed += (verdict := holds(fence, beta, shrink))
@@ -37,4 +39,4 @@ def test_a_fence_bounds_every_margin_whatever_is_proposed(fault):
 
 def test_one_row_inside_the_margin_voids_the_fence():
     rows, center = torch.tensor([[3.0, 0], [0, 0.5]]).double(), torch.ones(2).double()
-    assert not holds(seal(rows, center, torch.eye(2))[0], center, torch.tensor(1.0))
+    assert not holds(build_fence(rows, center, torch.eye(2))[0], center, torch.tensor(1.0))

@@ -1,0 +1,123 @@
+"""Running a command's function as a Hydra job, whose settings and log are part of its run.
+
+Hydra would write both into the folder before the job starts, over those of the run that is there.
+Our configs turn that off, and `new_run` writes them together with the results.
+"""
+
+import contextlib
+import hashlib
+import io
+import logging
+import time
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextvars import ContextVar
+from pathlib import Path
+from typing import NamedTuple
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import files_below, write_text
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import FAILURE, SETTINGS
+from drss_dl.sources.settings import as_path
+
+log = logging.getLogger(__name__)
+
+Command = Callable[[DictConfig], object]
+
+
+class JobRecord(NamedTuple):
+    settings: dict[str, str]  # the text of each file
+    log_name: str
+    log: io.StringIO
+
+    def write(self, stage: Path) -> None:
+        for name, text in (self.settings | {self.log_name: self.log.getvalue()}).items():
+            write_text(stage / name, text)
+
+
+_RECORD: ContextVar[JobRecord | None] = ContextVar("job record", default=None)
+
+
+def run_job(name: str, command: Command) -> None:
+    started = time.time()
+
+    @hydra.main(config_path="pkg://drss_dl.conf", config_name=name, version_base="1.3")
+    def job(cfg: DictConfig) -> None:
+        _run(name, command, cfg, started)
+
+    job()
+
+
+def output_folder(cfg: DictConfig) -> RunFolder:
+    return RunFolder(as_path(cfg.output_dir))
+
+
+def identify(cfg: DictConfig, fingerprint: str) -> str:
+    """The same for the same settings and data."""
+    settings = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "output_dir"])
+    return hashlib.sha256(f"{settings} {fingerprint}".encode(errors="replace")).hexdigest()
+
+
+@contextlib.contextmanager
+def new_run(
+    cfg: DictConfig, fingerprint: str, inputs: Iterable[Path] = (), carry: Collection[str] = ()
+) -> Iterator[Path]:
+    """Yield a folder for the results, which then replace the run in `cfg.output_dir`."""
+    folder, record = output_folder(cfg), _RECORD.get()
+    if record and (subdir := HydraConfig.get().output_subdir):  # the user had Hydra write them
+        carry = [*carry, *(f"{subdir}/{name}" for name in files_below(folder.path / subdir))]
+    with folder.publish(identify(cfg, fingerprint), inputs=inputs, carry=carry) as stage:
+        yield stage
+        if record:
+            record.write(stage)
+
+
+def _run(name: str, command: Command, cfg: DictConfig, started: float) -> None:
+    own = HydraConfig.get()
+    folder = Path(own.runtime.output_dir)
+    made_by_hydra = folder.stat().st_ctime >= started and not any(folder.iterdir())
+    with _recording(name, cfg) as record:
+        cfg.output_dir = str(folder)
+        try:
+            with contextlib.chdir(own.runtime.cwd):  # the user's paths start there
+                command(cfg)
+        except Exception as error:
+            if own.mode != RunMode.MULTIRUN or "sweep_summary" not in own.callbacks:
+                if made_by_hydra:
+                    with contextlib.suppress(OSError):
+                        folder.rmdir()
+                raise
+            # The other jobs go on. The sweep's summary reports this one, and fails in the end.
+            log.error("Error: %s", error, exc_info=not isinstance(error, InputError | OSError))
+            _note_failure(RunFolder(folder), error, record)
+
+
+def _note_failure(folder: RunFolder, error: Exception, record: JobRecord) -> None:
+    """An earlier run stays as it is, with its own settings."""
+    earlier = folder.own_files()
+    with folder.publish("failure", carry=earlier) as stage:
+        write_text(stage / FAILURE, f"{error}\n")
+        if not earlier:
+            record.write(stage)
+
+
+@contextlib.contextmanager
+def _recording(name: str, cfg: DictConfig) -> Iterator[JobRecord]:
+    own, settings = HydraConfig.get(), {}
+    chosen = any(override.startswith("hydra.output_subdir=") for override in own.overrides.hydra)
+    if name in SETTINGS and not (chosen or own.output_subdir):
+        parts = {"config": cfg, "hydra": {"hydra": own}, "overrides": own.overrides.task}
+        settings = {f"{SETTINGS[name]}/{k}.yaml": OmegaConf.to_yaml(v) for k, v in parts.items()}
+    record = JobRecord(settings, f"{own.job.name}.log", io.StringIO())
+    handler, token = logging.StreamHandler(record.log), _RECORD.set(record)
+    logging.getLogger().addHandler(handler)
+    try:
+        yield record
+    finally:
+        logging.getLogger().removeHandler(handler)
+        _RECORD.reset(token)

@@ -1,0 +1,129 @@
+"""One self-contained HTML page for a run."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from omegaconf import DictConfig
+from PIL import Image, ImageOps
+
+from drss_dl.app.report.charts import HEIGHT, WIDTH, Axis, Curve, margin_histogram
+from drss_dl.app.screening import Screening, search_options
+from drss_dl.app.summary_text import chance_warning, facts, next_step
+from drss_dl.screening.certificate import SCOPE, Certificate, Verdicts
+from drss_dl.screening.features import screen_features
+from drss_dl.shifts import Shift
+
+SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
+THUMBNAILS = 12
+THUMBNAIL_SIZE = 96
+LISTED_FEATURES = 200
+
+
+def render_report(run: Screening, summary: dict[str, Any], cfg: DictConfig, folder: Path) -> str:
+    certificate = run.certificate
+    removable, widest = certificate.removable.cpu().numpy(), max([2, *cfg.report.scales])
+    page: dict[str, Any] = {
+        "summary": summary,
+        "facts": {name: text for name, text in facts(summary).items() if name != "Warning"},
+        "warning": chance_warning(summary),
+        "next_step": next_step(folder),
+        "scope": SCOPE,
+        "curves": _curves(run, cfg, widest),
+        "size": Axis(0, widest, WIDTH),
+        "share": Axis(0, 100, -HEIGHT),
+    }
+    if isinstance(certificate, Certificate):
+        margins = certificate.margins.cpu().numpy()
+        order = margins.argsort(kind="stable")
+        page |= {
+            "histogram": margin_histogram(margins, removable),
+            "classes": [
+                (
+                    name,
+                    int(members.sum()),
+                    int(removable[members].sum()),
+                    int((run.data.labels == name).sum() - members.sum()),
+                )
+                for name in np.unique(run.labels)
+                for members in [run.labels == name]
+            ],
+            "needed": _examples(run, margins, order[~removable[order]]),
+            "safest": _examples(run, margins, order[removable[order]][::-1]),
+        }
+    else:
+        kept = [name for name, go in zip(run.feature_names or (), removable, strict=True) if not go]
+        page |= {"kept_features": kept[:LISTED_FEATURES], "more": len(kept[LISTED_FEATURES:])}
+    return _template().render(page)
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("drss_dl.app.report", "templates"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template("report.html")
+
+
+def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
+    """The percentage certified against the size of the shift. Every point is a certificate."""
+    own = run.certificate
+    certify = _certifier(run, cfg)
+    quick: dict[float, Verdicts] = {}
+    latest = None
+    with warnings.catch_warnings(action="ignore"):  # these shifts are not the user's
+        for scale in (share * widest for share in SHARES):
+            if latest is None or latest.n_removable:  # after none, a wider shift also gives none
+                latest = certify(own.shift.scaled(scale), "sphere")
+            quick[scale] = latest
+    paper = Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in quick.items()])
+    sphere = [(scale, 100 * found.rate) for scale, found in quick.items()]
+    if not isinstance(own, Certificate):
+        return [paper, Curve("the proven rule", "best", sphere)]
+    curves = [paper, Curve("the sphere rule", "sphere", sphere)]
+    if own.rule == "best":
+        rates = {0.0: quick[0].rate, 1.0: own.rate}
+        for scale in sorted(set(cfg.report.scales) - set(rates)):
+            if rates[max(known for known in rates if known < scale)] > 0:
+                rates[scale] = certify(own.shift.scaled(scale), "best").rate
+        curves.append(Curve("all rules", "best", sorted((s, 100 * r) for s, r in rates.items())))
+    return curves
+
+
+def _certifier(run: Screening, cfg: DictConfig) -> Callable[[Shift, str], Verdicts]:
+    own = run.certificate
+    if (screener := run.screener) is None:
+        problem = run.X, run.labels, own.lam
+        return lambda shift, rule: screen_features(*problem, shift, own.nominal_weights, rule)
+    return lambda shift, rule: screener.certify(shift, rule, **search_options(cfg))
+
+
+def _examples(run: Screening, margins: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
+    data, rows = run.data, run.data.split.train
+    return [
+        {
+            "id": data.ids[rows[index]],
+            "label": data.labels[rows[index]],
+            "margin": margins[index],
+            "picture": data.picture and _thumbnail(data.picture(rows[index])),
+        }
+        for index in order[:THUMBNAILS]
+    ]
+
+
+def _thumbnail(image: Image.Image) -> str:
+    if max(image.size) > THUMBNAIL_SIZE:
+        image = ImageOps.contain(image, (THUMBNAIL_SIZE, THUMBNAIL_SIZE))
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", icc_profile=None)
+    return base64.b64encode(buffer.getvalue()).decode()

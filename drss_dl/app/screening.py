@@ -1,0 +1,87 @@
+"""From a run's samples to their certificate, with the accuracy of its model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig
+from torch import Tensor
+
+from drss_dl._support.inputs import CPU, working_device
+from drss_dl.app.scoring import HeldOutPredictions, choose_lam, cross_validate
+from drss_dl.app.settings import build_kernel
+from drss_dl.app.shifts import build_shift
+from drss_dl.screening.certificate import Certificate, FeatureCertificate
+from drss_dl.screening.features import screen_features
+from drss_dl.screening.samples import Screener
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.settings import choose_device
+
+
+@dataclass(frozen=True, eq=False)
+class Screening:
+    data: Dataset
+    certificate: Certificate | FeatureCertificate
+    screener: Screener | None  # of samples, for the report's further certificates
+    X: Tensor  # the training samples' embeddings, in the certificate's order
+    encoder: Encoder | None
+    trials: dict[str, HeldOutPredictions]  # "validation", "test", or else "folds"
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.data.labels[self.data.split.train]
+
+    @property
+    def ids(self) -> list[str]:
+        return [self.data.ids[row] for row in self.data.split.train]
+
+    @property
+    def feature_names(self) -> list[str] | None:
+        """Of X's columns, if they are a table's."""
+        kernel, columns = vars(self.certificate).get("kernel"), self.data.columns
+        plain = self.encoder is None and not (kernel and kernel.name == "precomputed")
+        return columns.feature_names if columns and plain else None
+
+    def accuracy(self, name: str) -> float | None:
+        trial = self.trials.get(name)
+        return (
+            None
+            if trial is None
+            else float((trial.predicted == self.data.labels[trial.rows]).mean())
+        )
+
+
+def screen(data: Dataset, embedded: tuple[Tensor, Encoder | None], cfg: DictConfig) -> Screening:
+    (embeddings, encoder), train = embedded, data.split.train
+    lam = choose_lam(data, embeddings, cfg) if cfg.lam == "auto" else cfg.lam
+    X, labels = embeddings[train].to(working_device(choose_device(cfg.device))), data.labels[train]
+    weights = None if data.weights is None else data.weights[train]
+    shift = build_shift(cfg, labels if data.groups is None else data.groups[train])
+    certificate: Certificate | FeatureCertificate
+    if cfg.screen == "features":
+        screener, certificate = None, screen_features(X, labels, lam, shift, weights, cfg.rule)
+    else:
+        screener = Screener(
+            X, labels, lam, weights, cfg.loss, build_kernel(cfg), multi_class=cfg.multi_class
+        )
+        certificate = screener.certify(shift, cfg.rule, advice=True, **search_options(cfg))
+    layer = certificate.to(CPU).last_layer(X.cpu())
+    held_out = {"validation": data.split.validation, "test": data.split.test}
+    trials = {
+        name: HeldOutPredictions(rows, layer.predict(embeddings[rows])[None], f"the {name} split")
+        for name, rows in held_out.items()
+        if len(rows)
+    }
+    return Screening(
+        data,
+        certificate,
+        screener,
+        X,
+        encoder,
+        trials or {"folds": cross_validate(data, [lam], cfg)},
+    )
+
+
+def search_options(cfg: DictConfig) -> dict[str, Any]:
+    return {name: cfg[name] for name in ("effort", "n_jobs", "progress")}

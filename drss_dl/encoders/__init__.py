@@ -1,1 +1,0 @@
-"""From raw data to embeddings: backbones, the head, and their cache."""

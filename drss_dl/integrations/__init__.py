@@ -1,0 +1,1 @@
+"""Screening from other people's code: plain loops, Lightning, transformers and scikit-learn."""

@@ -1,0 +1,269 @@
+"""The Lightning callback that screens the training set."""
+
+from __future__ import annotations
+
+import logging
+import uuid
+import warnings
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import nn
+from torch.utils.data import DataLoader
+
+from drss_dl._support.errors import InputError, StaleCertificateWarning, unknown_name
+from drss_dl._support.provenance import find_layer, same_weights, sample_marks, weights_digest
+from drss_dl._support.storage import digest_tensors
+from drss_dl.integrations.lightning import checkpoints
+from drss_dl.integrations.lightning.callback_base import EitherCallback
+from drss_dl.integrations.lightning.embed import LightningEmbedder
+from drss_dl.integrations.loops.distributed import Ranks
+from drss_dl.integrations.loops.embed import Embedder
+from drss_dl.integrations.loops.last_layer import check_installable, install
+from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.screen import ModelScreening
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import CERTIFICATE
+from drss_dl.screening.certificate import Certificate
+from drss_dl.shifts import Shift, pack_shift
+
+if TYPE_CHECKING:
+    from lightning.pytorch import LightningModule, Trainer
+
+log = logging.getLogger(__name__)
+
+METRIC = "drss/screening_rate"
+STATE_VERSION = 3
+SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy"}
+
+
+class DRSSCallback(ModelScreening, EitherCallback):
+    """Certify, at the end of each fit, which training samples the last layer will never need.
+
+    The result is `certificate`, whose indices are positions in the training Dataset.
+
+    Args:
+        last_layer: the name of the submodule whose input is the embedding.
+        loader: the samples to certify, if not the training loader's: say, without augmentation.
+        every_n_epochs: also screen after every so many epochs.
+        weights: "last" certifies the model as the fit leaves it, after any averaging. "best" first
+            loads the best checkpoint into it. The default is "last", with a warning if they differ.
+        options: those of `screen_model`.
+    """
+
+    def __init__(
+        self,
+        lam: float,
+        shift: Shift,
+        last_layer: str,
+        *,
+        loader: DataLoader[Any] | None = None,
+        every_n_epochs: int | None = None,
+        weights: str | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(lam, shift, last_layer, **options)
+        if every_n_epochs is not None and (
+            not isinstance(every_n_epochs, int) or every_n_epochs < 1
+        ):
+            raise InputError(
+                f"every_n_epochs must be a whole number above 0, not {every_n_epochs}."
+            )
+        if weights not in (None, "last", "best"):
+            raise unknown_name("value of weights", weights, ["last", "best"])
+        self.loader = None if loader is None else check_loader(loader)
+        self.every_n_epochs, self.weights = every_n_epochs, weights
+        self._screened_in_this_fit = False
+        self._last_fit = 0, torch.device("cpu")  # the model's id, and its device
+        self._warned_about: str | None = None
+        self._variant = self._describe_variant()
+
+    def screen(self, model: nn.Module, loader: DataLoader[Any]) -> Certificate:
+        """Screen now, outside any Trainer.
+
+        Lightning leaves a fitted model on the CPU, so that model visits its fit's device again.
+        """
+        fitted, device = self._last_fit
+        visits = id(model) == fitted and all(p.is_cpu for p in model.parameters())
+        try:
+            placed = model.to(device) if visits else model
+            embedder = Embedder(placed, loader, self.last_layer, self.adapter)
+            self.check(embedder, Ranks())
+            return self.run(embedder, Ranks())
+        finally:
+            if visits:
+                model.cpu()
+
+    def is_current(self, model: nn.Module) -> bool:
+        """Whether all that comes before the last layer is as it was when it was certified."""
+        return same_weights(self.digest, weights_digest(model, self.last_layer))
+
+    @property
+    def state_key(self) -> str:
+        return self._common_key + self._variant
+
+    def state_dict(self) -> dict[str, Any]:
+        if self.certificate is None:
+            return {}
+        packed = self.certificate.to("cpu").pack()
+        return {"version": STATE_VERSION, "certificate": packed, "digest": self.digest}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if state_dict["version"] > STATE_VERSION:
+            raise InputError("This checkpoint's certificate is from a newer drss-dl: upgrade it.")
+        certificate, digest = Certificate.unpack(*state_dict["certificate"]), state_dict["digest"]
+        # People act on the files, so a checkpoint's earlier certificate never displaces theirs.
+        path = RunFolder(self.output_dir or "").locate(CERTIFICATE)
+        if self.output_dir is not None and path.is_file():
+            written = Certificate.unpack(*Certificate.FORMAT.read(path))
+            if written.fingerprint != certificate.fingerprint:
+                certificate, digest = written, (written.origin or {}).get("weights", "")
+        if self.certificate is None or self.certificate.fingerprint != certificate.fingerprint:
+            self.certificate, self.digest, self.embeddings, self.labels = (
+                certificate,
+                digest,
+                None,
+                None,
+            )
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        states = checkpoint.get("callbacks", {})
+        state = states.get(self._common_key)
+        if (
+            state and state["version"] == 1 and self.state_key not in states
+        ):  # which had no variants
+            self.load_state_dict(state)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if SHARDED_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
+            raise InputError(
+                f"{type(trainer.strategy).__name__} is not supported: each process needs the whole "
+                "model. Use DDP, or call screen_model after training."
+            )
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._screened_in_this_fit, self._draft = False, uuid.uuid4().hex
+        self._last_fit = id(pl_module), trainer.strategy.root_device
+        layer = find_layer(pl_module, self.last_layer)
+        if self.install:
+            check_installable(layer)
+        if self.weights == "best" and checkpoints.monitored(trainer) is None:
+            raise InputError('weights="best" needs a ModelCheckpoint with a monitor.')
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self.check(self._embedder(trainer, pl_module), _ranks(trainer))
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        epoch = trainer.current_epoch + 1
+        if self.every_n_epochs and epoch % self.every_n_epochs == 0:
+            self._screen_and_log(trainer, pl_module, final=False)
+        else:
+            self._warn_if_stale(pl_module)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.weights != "best":
+            self._screen_and_log(trainer, pl_module, final=True)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Averaging may have replaced the weights since. A resumed fit may have called no hook."""
+        if self.loader is None and trainer.train_dataloader is None:
+            return
+        ranks, best = _ranks(trainer), checkpoints.monitored(trainer)
+        if self.weights == "best":
+            pl_module.load_state_dict(
+                ranks.from_first(lambda: checkpoints.read(best.best_model_path)["state_dict"])
+            )
+        if not all(ranks.gather(lambda: self._screened_in_this_fit and self.is_current(pl_module))):
+            pl_module.to(trainer.strategy.root_device)
+            self._screen_and_log(trainer, pl_module, final=True)
+            pl_module.cpu()
+        elif self.install and self.certificate is not None:  # over whatever averaging left there
+            install(self.certificate, pl_module, find_layer(pl_module, self.last_layer))
+        self._draft = None
+        if self.install and trainer.checkpoint_callbacks:
+            self._save_installed(trainer, pl_module)
+        path = (
+            best.best_model_path if best and self.weights is None and trainer.is_global_zero else ""
+        )
+        if path and not checkpoints.read_if_same(path, pl_module, self.last_layer):
+            warnings.warn(
+                f"The certificate describes the last weights, and is void for the best checkpoint, "
+                f'{path}. Pass weights="best" to certify that, or weights="last" to confirm this.',
+                StaleCertificateWarning,
+                stacklevel=2,
+            )
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage == "fit":
+            self._warn_if_stale(pl_module)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn != "fit":
+            self._warn_if_stale(pl_module)
+
+    def on_test_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._warn_if_stale(pl_module)
+
+    def on_predict_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._warn_if_stale(pl_module)
+
+    @property
+    def _common_key(self) -> str:
+        terms = {name: self.terms[name] for name in ("lam", "shift", "loss", "rule")}
+        return f"DRSSCallback({self.last_layer}, {terms})"
+
+    def _describe_variant(self) -> str:
+        """A hash of whatever else makes two callbacks certify different things."""
+        tensors = pack_shift(self.terms["shift"])[0]
+        if self.terms["sample_weight"] is not None:
+            tensors["sample_weight"] = self.terms["sample_weight"]
+        others = [
+            self.loader is not None
+            and (len(self.loader.dataset), sample_marks(self.loader.dataset)),  # type: ignore[arg-type]
+            getattr(self.adapter, "__qualname__", type(self.adapter).__name__)
+            if callable(self.adapter)
+            else self.adapter,
+            self.terms["multi_class"] == "ovo",
+            self.weights == "best",
+        ]
+        return f"[{digest_tensors(tensors, repr(others))[:12]}]" if tensors or any(others) else ""
+
+    def _embedder(self, trainer: Trainer, pl_module: LightningModule) -> Embedder:
+        loader: Any = trainer.train_dataloader if self.loader is None else self.loader
+        return LightningEmbedder(trainer, pl_module, loader, self.last_layer, self.adapter)
+
+    def _screen_and_log(self, trainer: Trainer, pl_module: LightningModule, final: bool) -> None:
+        certificate = self.run(self._embedder(trainer, pl_module), _ranks(trainer), final)
+        self._screened_in_this_fit |= final
+        trainer.callback_metrics[METRIC] = torch.tensor(certificate.rate, device="cpu")
+        if trainer.is_global_zero:
+            log.info("%s", certificate)
+            for logger in trainer.loggers:
+                logger.log_metrics({METRIC: certificate.rate}, step=trainer.global_step)
+
+    def _save_installed(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        states = {self.state_key: self.state_dict()}
+        update = partial(checkpoints.update_saved, trainer, pl_module, self.last_layer, states)
+        if not _ranks(trainer).from_first(update):
+            folder = (
+                getattr(trainer.checkpoint_callback, "dirpath", None) or trainer.default_root_dir
+            )
+            trainer.save_checkpoint(path := f"{folder}/{checkpoints.CERTIFIED}")
+            log.info("The model with its SVM is in %s.", path)
+
+    def _warn_if_stale(self, model: nn.Module) -> None:
+        if self.digest != self._warned_about and not self.is_current(model):
+            self._warned_about = self.digest
+            warnings.warn(
+                "The embedding has changed since it was certified, so that certificate is void for "
+                "this model. Delete nothing until the training set has been screened again.",
+                StaleCertificateWarning,
+                stacklevel=2,
+            )
+
+
+def _ranks(trainer: Trainer) -> Ranks:
+    return Ranks.current() if trainer.world_size > 1 else Ranks()

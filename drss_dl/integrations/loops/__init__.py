@@ -1,0 +1,1 @@
+"""Embedding and screening a model's training set, in any training loop."""

@@ -1,0 +1,267 @@
+"""Reading the input of a model's last layer for each sample."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.precision import rounding_of
+from drss_dl._support.provenance import find_layer
+from drss_dl._support.torch_state import borrowed
+from drss_dl.integrations.loops.batches import (
+    NAME_THEM,
+    Adapter,
+    Call,
+    Key,
+    Reached,
+    call_with,
+    calls_without_label,
+    check_keys,
+    class_labels,
+    find_label_key,
+)
+from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.placement import LENGTHS_OFF_THE_CPU, LengthsOnHost, move_batch
+from drss_dl.integrations.loops.weighting import weighting_by_loss, weighting_by_sampler
+
+Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
+Batches = Sequence[Sequence[int]]
+
+PROBE_SIZE = 256
+MAX_LABELS_READ_EARLY = 10_000
+DEFAULT_BATCH_SIZE = 64
+ALONE = 16  # samples that the probe also embeds with no other beside them
+SAME_BATCH = 1e-5
+OTHER_BATCH = 1e-4  # relative: what rounding may change when a float32 sample has other neighbours
+NOT_ITS_OWN = (
+    "Some samples' embeddings or labels changed when they were put in other batches, so they "
+    "depend on chance, on padding or on the other samples, and a certificate would hold for one "
+    "draw only. Look for an occasional augmentation, a missing attention mask, or statistics of "
+    "the batch. Pass a clean loader as loader=, or prepare the inputs with adapter=."
+)
+AUGMENTED = (
+    "The same samples gave different embeddings or labels twice in a row, so random augmentation "
+    "is at work, and a certificate would hold for one draw only. Pass a clean loader, over the "
+    "same samples in the same order, as loader=."
+)
+
+
+class Embedder:
+    """Embeds a loader's dataset in its own order, whatever the loader's sampler does."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        loader: DataLoader[Any],
+        last_layer: str,
+        adapter: Adapter | None = None,
+    ) -> None:
+        self.model, self.loader, self.adapter = model, check_loader(loader), adapter
+        self.layer = find_layer(model, last_layer)
+        self.size = len(loader.dataset)  # type: ignore[arg-type]
+        self.batch_size = loader.batch_size or DEFAULT_BATCH_SIZE
+        self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
+        self.rounding = max((rounding_of(p.dtype) for p in model.parameters()), default=0.0)
+        self._label_key: Key | None = None
+
+    def batches(self) -> Batches:
+        return self._in_batches(range(self.size))
+
+    def embed(self, batches: Batches, seed: int = 0, workers: int | None = None) -> list[Embedded]:
+        with self._loaded(batches, seed, workers) as pairs:
+            return [self._embed_batch(batch, size) for size, batch in pairs]
+
+    def probe(self) -> Embedded:
+        """Some samples' embeddings. It refuses unless they are repeatable and the model's own."""
+        first, second = self.draw_twice()
+        if not self.alike(first, second):
+            raise InputError(AUGMENTED)
+        if not self.holds_alone(first):
+            raise InputError(NOT_ITS_OWN)
+        self._check_unused_parts()
+        return first
+
+    def alike(self, first: Embedded, second: Embedded, tolerance: float = SAME_BATCH) -> bool:
+        """Up to rounding, which is coarse in half precision, and on a GPU varies each time."""
+        return alike(first, second, max(tolerance, self.rounding, rounding_of(first[0].dtype)))
+
+    def holds_alone(self, probed: Embedded) -> bool:
+        """A sample beside a copy of itself has no padding, which every full batch may share."""
+        places = np.unique(np.linspace(0, len(probed[1]) - 1, ALONE).astype(int))
+        pairs = [[position] * 2 for position in self._spread()[places].tolist()]
+        try:
+            embeddings, labels = join(self.embed(pairs, 3, 0))
+        except Exception:  # a model may need its own batch size, and the second pass still runs
+            return True
+        wanted = probed[0][places.tolist()], probed[1][places]
+        return self.alike(wanted, (embeddings[::2], labels[::2]), OTHER_BATCH)
+
+    def confirms(self, batches: Batches, embedded: Sequence[Embedded]) -> bool:
+        """Whether every sample gives the same again, under another seed and in another batch."""
+        if not batches:
+            return True
+        positions, (embeddings, labels) = np.concatenate(batches), join(embedded)
+        order = np.random.default_rng(0).permutation(len(positions))
+        again = join(self.embed(self._in_batches(positions[order].tolist()), 4))
+        return self.alike((embeddings[order.tolist()], labels[order]), again, OTHER_BATCH)
+
+    def avoid_chance(self) -> None:
+        """Take another way to the embeddings, after `confirms` has failed."""
+        raise InputError(NOT_ITS_OWN)
+
+    def weighting(self) -> Iterator[str]:
+        """What makes training weigh the samples unevenly."""
+        yield from weighting_by_sampler(self.loader)
+        yield from weighting_by_loss(self.model)
+
+    def doubts(self) -> Iterator[str]:
+        """Signs that the samples to certify are not those that were trained on."""
+        yield from ()
+
+    def draw_twice(self) -> tuple[Embedded, Embedded]:
+        """Under two seeds, and at two places of one worker's stream, for its own generator."""
+        batches, workers = (
+            self._in_batches(self._spread().tolist()),
+            min(1, self.loader.num_workers),
+        )
+        first = self.embed(batches, 1, workers)
+        return join(first), join(self.embed([*batches[:workers], *batches], 2, workers)[workers:])
+
+    def labels(self) -> np.ndarray | None:
+        """All labels, if there are few enough to read before training."""
+        if self.size > MAX_LABELS_READ_EARLY:
+            return None
+        with self._loaded(self.batches()) as pairs:
+            return np.concatenate([self._labels(batch, size) for size, batch in pairs])
+
+    def transfer(self, batch: Any) -> Any:
+        return move_batch(batch, self.device)
+
+    def run(self, batch: Any) -> None:
+        """Call the model on the batch."""
+        if callable(self.adapter):
+            calls = [call_with(self.model, self.adapter(batch)[0])]
+        else:
+            assert self._label_key is not None
+            first = None if self.adapter is None else self.adapter[0]
+            calls = calls_without_label(self.model, batch, self._label_key, first)
+        for call in calls:
+            try:
+                self.model(*call.args, **call.kwargs)
+                return
+            except (TypeError, ValueError) as error:
+                if call is not calls[-1]:
+                    continue
+                if isinstance(error, ValueError):
+                    raise
+                raise InputError(
+                    f"The model's forward cannot take this batch ({error}). {NAME_THEM}"
+                ) from error
+
+    def loss_target(self, batch: Any) -> Any:
+        """What the training loss takes as its target, where the training code is known."""
+        return None
+
+    @contextmanager
+    def _loaded(
+        self, batches: Batches, seed: int = 0, workers: int | None = None
+    ) -> Iterator[Iterator[tuple[int, Any]]]:
+        own = self.loader
+        workers = own.num_workers if workers is None else workers
+        loader = DataLoader(
+            own.dataset,
+            batch_sampler=[list(batch) for batch in batches],
+            collate_fn=own.collate_fn,
+            num_workers=workers,
+            worker_init_fn=own.worker_init_fn,
+            multiprocessing_context=own.multiprocessing_context,
+        )
+        with borrowed(self.model, self.device, seed):
+            yield zip(map(len, batches), map(self.transfer, loader), strict=True)
+
+    def _spread(self) -> np.ndarray:
+        return np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int))
+
+    def _in_batches(self, indices: Sequence[int]) -> Batches:
+        return [indices[i : i + self.batch_size] for i in range(0, len(indices), self.batch_size)]
+
+    def _labels(self, batch: Any, size: int) -> np.ndarray:
+        if callable(self.adapter):
+            return class_labels(self.adapter(batch)[1])
+        if self.adapter is not None:
+            check_keys(batch, self.adapter)
+            self._label_key = self.adapter[1]
+        elif self._label_key is None:
+            outputs = getattr(self.layer, "out_features", None)
+            self._label_key = find_label_key(batch, size, outputs, lambda: self.loss_target(batch))
+        return class_labels(batch[self._label_key])
+
+    def _embed_batch(self, batch: Any, size: int) -> Embedded:
+        labels = self._labels(batch, size).copy()
+        with self._capturing() as seen:
+            try:
+                self.run(batch)
+            except RuntimeError as error:
+                if LENGTHS_OFF_THE_CPU not in str(error):
+                    raise
+                with LengthsOnHost():
+                    self.run(batch)
+        if not seen:
+            raise InputError("The model never calls last_layer, so it has no input to certify.")
+        embeddings = seen[0]
+        if embeddings.ndim < 2 or embeddings.shape[:2].numel() != embeddings.numel():
+            raise InputError(
+                f"last_layer must take one vector a sample, not shape {tuple(embeddings.shape)}."
+            )
+        if not len(embeddings) == len(labels) == size:
+            raise InputError(
+                f"{size} samples gave {len(embeddings)} embeddings and {len(labels)} labels, "
+                "so their positions are lost. Pass a loader that gives one of each, as loader=."
+            )
+        # A copy, since a view such as a class token would keep a whole feature map alive.
+        return embeddings.flatten(1).clone(), labels
+
+    @contextmanager
+    def _capturing(self) -> Iterator[list[Tensor]]:
+        seen: list[Tensor] = []
+
+        def capture(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+            seen.append((*args, *kwargs.values())[0])
+            raise Reached
+
+        with self.layer.register_forward_pre_hook(capture, with_kwargs=True), suppress(Reached):
+            yield seen
+
+    def _check_unused_parts(self) -> None:
+        """Parts after the label are not passed on, which is wrong if `forward` would use them."""
+        if not isinstance(self._label_key, int):
+            return
+        with self._loaded(self.batches()[:1]) as pairs:
+            ((size, batch),) = pairs
+            if isinstance(batch, Mapping) or len(batch) <= max(2, self._label_key + 1):
+                return
+            plain = self._embed_batch(batch, size)
+            call = Call(tuple(part for key, part in enumerate(batch) if key != self._label_key), {})
+            with suppress(Exception), self._capturing() as seen:
+                self.model(*call.args)
+        if seen and not self.alike(plain, (seen[0].flatten(1), plain[1])):
+            raise InputError(
+                f"The model's forward may or may not want the parts after the label. {NAME_THEM}"
+            )
+
+
+def alike(first: Embedded, second: Embedded, tolerance: float) -> bool:
+    if first[0].shape != second[0].shape or not np.array_equal(first[1], second[1]):
+        return False
+    tolerance *= first[0].nan_to_num().abs().max().item()
+    return torch.allclose(first[0], second[0], rtol=0, atol=tolerance, equal_nan=True)
+
+
+def join(parts: Sequence[Embedded]) -> Embedded:
+    embeddings, labels = zip(*parts, strict=True)
+    return torch.cat(embeddings), np.concatenate(labels)

@@ -1,0 +1,87 @@
+"""Which loaders can be certified: those whose dataset's positions name the training samples."""
+
+import warnings
+from collections.abc import Iterable, Sequence, Sized
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.utils.data import (
+    DataLoader,
+    DistributedSampler,
+    IterableDataset,
+    RandomSampler,
+    WeightedRandomSampler,
+)
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import as_array
+
+
+def check_loader(loader: Any) -> DataLoader[Any]:
+    if not isinstance(loader, DataLoader):
+        raise InputError(
+            f"Screening needs one DataLoader, not a {type(loader).__name__}. "
+            "Pass the samples to certify as loader=DataLoader(dataset)."
+        )
+    if isinstance(loader.dataset, IterableDataset) or not isinstance(loader.dataset, Sized):
+        raise InputError(
+            "A certificate names samples by position, which an IterableDataset or a dataset "
+            "with no length cannot give. Pass a map-style one as loader=DataLoader(dataset)."
+        )
+    if loader.batch_sampler is None:
+        raise InputError(
+            "With batch_size=None, the dataset's items may be whole batches, so their positions "
+            "do not name samples. Pass a loader with a batch size as loader=."
+        )
+    if not len(loader.dataset):
+        raise InputError("The dataset is empty.")
+    _check_sampler(samplers_of(loader)[-1], len(loader.dataset))
+    return loader
+
+
+def listed_draws(drawn: Any) -> np.ndarray:
+    """The positions in a list of positions, or of batches."""
+    parts = drawn.cpu() if isinstance(drawn, Tensor) else drawn
+    return np.array([int(index) for part in parts for index in np.ravel(as_array(part))])
+
+
+def samplers_of(loader: Any) -> list[Any]:
+    """Its batch sampler, and each one that this wraps, as Lightning and accelerate do."""
+    chain = [getattr(loader, "batch_sampler", None)]
+    while True:
+        outer = chain[-1]
+        holder = outer.dataset if isinstance(outer, DistributedSampler) else outer
+        wrapped = (getattr(holder, name, None) for name in ("batch_sampler", "sampler", "_sampler"))
+        inner = next((one for one in wrapped if isinstance(one, Iterable)), None)
+        if inner is None or any(inner is seen for seen in chain):
+            return chain
+        chain.append(inner)
+
+
+def _check_sampler(sampler: Any, size: int) -> None:
+    """Rows that the sampler never draws are not training samples, and must not hold the SVM up."""
+    drawn = getattr(sampler, "indices", sampler)
+    if isinstance(sampler, WeightedRandomSampler):
+        count = int(sampler.weights.count_nonzero())
+    elif isinstance(drawn, Sequence | np.ndarray | Tensor):
+        count = len(np.unique(listed_draws(drawn)))
+    else:
+        if (
+            isinstance(sampler, Sized)
+            and not isinstance(sampler, RandomSampler | DistributedSampler)
+            and not hasattr(sampler, "batch_size")
+            and len(sampler) < size
+        ):
+            warnings.warn(
+                f"{type(sampler).__name__} is shorter than its dataset, all of which is certified. "
+                "If it holds rows out, pass the training rows as loader=DataLoader(Subset(...)).",
+                stacklevel=2,
+            )
+        return
+    if count < size:
+        raise InputError(
+            f"The sampler draws only {count:,} of the dataset's {size:,} samples, and the held-out "
+            "ones would be certified as training samples. Pass the training rows alone, as "
+            "loader=DataLoader(Subset(dataset, indices), batch_size=64)."
+        )

@@ -1,0 +1,203 @@
+"""Screening a model's training set: the steps that the callback and plain loops share."""
+
+import uuid
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, as_float64, check_number, check_weights, encode_labels
+from drss_dl._support.provenance import sample_marks, weights_digest
+from drss_dl._support.storage import PathLike
+from drss_dl.integrations.loops.batches import Adapter
+from drss_dl.integrations.loops.distributed import Ranks
+from drss_dl.integrations.loops.embed import Embedded, Embedder, join
+from drss_dl.integrations.loops.last_layer import check_installable, check_outputs
+from drss_dl.integrations.loops.last_layer import install as install_layer
+from drss_dl.integrations.loops.weighting import UNWEIGHTED
+from drss_dl.keeping.keep import keep
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.thinning import check_share
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import CERTIFICATE, KEPT_SET
+from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.samples import check_jobs, check_rule, screen_samples
+from drss_dl.shifts import Shift, check_shift
+from drss_dl.svm.classes import check_scheme
+from drss_dl.svm.losses import get_loss
+
+ACROSS_DEVICES = 1e-2  # how far two ranks' embeddings of one sample may differ, in low precision
+
+
+class ModelScreening:
+    """The terms of a screening, and its latest result. `screen_model` describes the arguments."""
+
+    def __init__(
+        self,
+        lam: float,
+        shift: Shift,
+        last_layer: str,
+        *,
+        sample_weight: Any = None,
+        loss: str = "hinge",
+        rule: str = "best",
+        multi_class: str = "ovr",
+        effort: float = 1.0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+        adapter: Adapter | None = None,
+        install: bool = False,
+        output_dir: PathLike | None = None,
+        share: float = 0.0,
+        reserve: float = 0.0,
+    ) -> None:
+        if sample_weight is not None:
+            sample_weight = as_float64(sample_weight, "sample_weight", CPU).clone()
+        self.terms: dict[str, Any] = {
+            "lam": check_number(lam, "lam", positive=True),
+            "shift": check_shift(shift),
+            "sample_weight": sample_weight,
+            "loss": get_loss(loss).name,
+            "rule": check_rule(rule),
+            "multi_class": check_scheme(multi_class, 3),
+            "effort": check_number(effort, "effort"),
+            "n_jobs": check_jobs(n_jobs),
+            "progress": progress,
+        }
+        self.last_layer, self.adapter = last_layer, adapter
+        self.install, self.output_dir = install, output_dir
+        self.share, self.reserve = check_share(share, "share"), check_share(reserve, "reserve")
+        self.certificate: Certificate | None = None
+        self.embeddings: Tensor | None = None
+        self.labels: np.ndarray | None = None
+        self.digest: str | None = None  # of the weights that gave the embeddings
+        self._draft: str | None = None  # names the files that this same fit has written so far
+
+    def check(self, embedder: Embedder, ranks: Ranks) -> None:
+        """Refuse, before any long work, whatever would make the screening fail or mean nothing."""
+        if self.install:
+            check_installable(embedder.layer)
+        if (output_dir := self.output_dir) is not None:
+            ranks.from_first(lambda: RunFolder(output_dir).check([CERTIFICATE, KEPT_SET]))
+        self.terms["shift"].check(check_weights(self.terms["sample_weight"], embedder.size, CPU))
+        with ranks.first_ranks_buffers(embedder.model):
+            _probe(embedder, ranks)
+        if (labels := embedder.labels()) is not None:
+            classes = encode_labels(labels, "The labels")[0]
+            if len(classes) < 2:
+                raise InputError(f"Every label is {classes[0]!r}. At least two classes are needed.")
+            check_scheme(self.terms["multi_class"], len(classes))
+            if self.install:
+                check_outputs(embedder.layer, len(classes))
+        if self.terms["sample_weight"] is None and (cause := next(embedder.weighting(), None)):
+            warnings.warn(UNWEIGHTED.format(cause=cause), stacklevel=3)
+        for doubt in embedder.doubts():
+            warnings.warn(doubt, stacklevel=3)
+
+    def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
+        with ranks.first_ranks_buffers(embedder.model):
+            _probe(embedder, ranks)  # again, since augmentation may have started in the meantime
+            embeddings, labels = _embed_in_shares(embedder, ranks)
+            shared_digest = weights_digest(embedder.model, self.last_layer)
+
+        def screen() -> Certificate:
+            marks = sample_marks(embedder.loader.dataset)
+            origin = {"last_layer": self.last_layer, "weights": shared_digest, "samples": marks}
+            found = replace(screen_samples(embeddings, labels, **self.terms), origin=origin)
+            return found.to(CPU) if ranks.size > 1 else found
+
+        certificate = ranks.from_first(screen)
+        self.certificate = certificate.to(embedder.device) if ranks.size > 1 else certificate
+        self.embeddings, self.labels = embeddings, labels
+        self.digest = (
+            weights_digest(embedder.model, self.last_layer) if ranks.rank else shared_digest
+        )
+        if self.output_dir is not None:
+            ranks.from_first(self._write)
+        if final and self.install:
+            install_layer(self.certificate, embedder.model, embedder.layer)
+        return self.certificate
+
+    def kept_set(self) -> KeptSet:
+        if self.certificate is None or self.embeddings is None:
+            raise InputError("There is no kept set until the training set has been screened.")
+        return keep(
+            self.certificate, self.embeddings, self.labels, share=self.share, reserve=self.reserve
+        )
+
+    def _write(self) -> None:
+        assert self.certificate is not None
+        folder, kept = RunFolder(self.output_dir or ""), self.kept_set()
+        with folder.publish(self._draft or uuid.uuid4().hex, over_draft=True) as stage:
+            self.certificate.save(stage / CERTIFICATE)
+            kept.save(stage / KEPT_SET)
+
+
+def screen_model(
+    model: nn.Module,
+    loader: DataLoader[Any],
+    lam: float,
+    shift: Shift,
+    last_layer: str,
+    *,
+    distributed: bool = False,
+    **options: Any,
+) -> Certificate:
+    """Certify the samples of `loader.dataset` for a model's last layer, in a plain PyTorch loop.
+
+    Args:
+        last_layer: the name of the submodule whose input is the embedding.
+        distributed: whether every process of the default group makes this call, to share the work.
+        options: `sample_weight`, `loss`, `rule`, `multi_class`, `effort`, `n_jobs` and `progress`,
+            as in `screen_samples`; `share` and `reserve`, as in `keep`;
+            `adapter`, two keys of a dict batch or a function from a batch to (inputs, labels);
+            `install`, whether the solved SVM replaces the last layer;
+            `output_dir`, a folder for the certificate and the kept set.
+    """
+    screening = ModelScreening(lam, shift, last_layer, **options)
+    wrappers = nn.DataParallel | nn.parallel.DistributedDataParallel
+    inner = model.module if isinstance(model, wrappers) else model
+    embedder = Embedder(inner, loader, last_layer, screening.adapter)
+    ranks = Ranks.current() if distributed else Ranks()
+    screening.check(embedder, ranks)
+    return screening.run(embedder, ranks)
+
+
+def _probe(embedder: Embedder, ranks: Ranks) -> None:
+    def own() -> tuple[int, tuple[Tensor, np.ndarray]]:
+        embeddings, labels = embedder.probe()
+        return embedder.size, (embeddings.cpu(), labels)
+
+    (size, first), *others = ranks.gather(own)
+    if not all(
+        other == size and embedder.alike(first, probe, ACROSS_DEVICES) for other, probe in others
+    ):
+        raise InputError(
+            "The ranks hold different datasets, or different splits of one. Seed the split alike "
+            "on every rank, or give each the same samples as loader=."
+        )
+
+
+def _embed_in_shares(embedder: Embedder, ranks: Ranks) -> tuple[Tensor, np.ndarray]:
+    """Whole batches are dealt out, so the values are those that one process would compute."""
+    batches = embedder.batches()
+    own = batches[ranks.rank :: ranks.size]
+
+    def embed_twice() -> list[Embedded] | None:
+        parts = embedder.embed(own)
+        if not embedder.confirms(own, parts):
+            return None
+        return parts if ranks.size == 1 else [(x.cpu(), y) for x, y in parts]
+
+    shares: list[Any] = ranks.gather(embed_twice)
+    while any(share is None for share in shares):
+        ranks.gather(embedder.avoid_chance)  # which refuses once no other way is left
+        shares = ranks.gather(embed_twice)
+    embeddings, labels = join(
+        [shares[i % ranks.size][i // ranks.size] for i in range(len(batches))]
+    )
+    return embeddings.to(embedder.device), labels

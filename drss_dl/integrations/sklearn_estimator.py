@@ -1,0 +1,88 @@
+"""The scikit-learn estimator."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, check_weights
+from drss_dl.screening.samples import screen_samples
+from drss_dl.shifts import Box, Shift
+from drss_dl.svm.classes import votes
+
+ACCURATE = 1e-11
+
+
+class DRSSClassifier(ClassifierMixin, BaseEstimator):
+    """A linear SVM whose `certificate_` says which of its training samples can go.
+
+    Many classes are fitted in pairs. The arguments are those of `screen_samples`, and:
+
+    Args:
+        shift: by default `Box(0.9, 1.1)`. A function from y to a shift lets a `GroupShift` follow
+            the folds of a cross-validation.
+    """
+
+    def __init__(
+        self,
+        lam: float = 10.0,
+        shift: Shift | Callable[[np.ndarray], Shift] | None = None,
+        *,
+        loss: str = "hinge",
+        rule: str = "best",
+        effort: float = 1.0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.lam, self.shift, self.loss = lam, shift, loss
+        self.rule, self.effort, self.n_jobs = rule, effort, n_jobs
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
+        check_classification_targets(y)
+        classes, weights = np.unique(y), check_weights(sample_weight, len(y), CPU)
+        if len(classes) < 2:
+            raise InputError(f"y holds one class, {classes[0]}. At least two are needed.")
+        if not weights.any():
+            raise InputError("Every sample weight is zero.")
+        shift = self.shift(y) if callable(self.shift) else self.shift or Box(0.9, 1.1)
+        self.certificate_ = screen_samples(
+            X,
+            y,
+            self.lam,
+            shift,
+            weights,
+            self.loss,
+            self.rule,
+            multi_class="ovo",
+            effort=self.effort,
+            n_jobs=self.n_jobs,
+            advice=False,
+            progress=False,
+            tol=ACCURATE,
+        )
+        self.classes_ = classes
+        self.coef_ = np.atleast_2d(self.certificate_.coef.numpy()).copy()
+        self.intercept_ = np.atleast_1d(self.certificate_.intercept.numpy()).copy()
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """(n,) scores for two classes, and else (n, K) votes."""
+        check_is_fitted(self)
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        scores: np.ndarray = X @ self.coef_.T + self.intercept_
+        if len(self.classes_) == 2:
+            return scores[:, 0]
+        return votes(self.certificate_.coef.new_tensor(scores), len(self.classes_)).numpy()
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags

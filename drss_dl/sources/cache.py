@@ -1,0 +1,41 @@
+"""A disk cache of tensors that survives interruption, damage and parallel jobs."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+from filelock import FileLock
+from torch import Tensor
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import FileFormat, remove_partial_files
+
+log = logging.getLogger(__name__)
+
+FORMAT = FileFormat("cache entry", version=1)
+Tensors = dict[str, Tensor]
+
+
+class Cache:
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"Cannot use {folder} as cache_dir: {error.strerror}.") from None
+
+    def fetch(self, key: str, compute: Callable[[], Tensors]) -> Tensors:
+        """The entry under `key`. If there is none, one process computes it while others wait."""
+        path = self.folder / f"{key}.safetensors"
+        with FileLock(self.folder / f"{key}.lock"):
+            if path.exists():
+                try:
+                    tensors, stored_key = FORMAT.read(path)
+                    if stored_key == key:
+                        return tensors
+                except InputError as error:
+                    log.warning("Rebuilding a cache entry. %s", error)
+            remove_partial_files(self.folder, path.name)
+            tensors = compute()
+            FORMAT.write(path, tensors, key)
+            return tensors

@@ -1,0 +1,34 @@
+"""A run's samples, as features, whatever kind of data they came from."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch import Tensor
+
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.splits import Split
+from drss_dl.sources.tables.columns import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Every sample, in the order of the source, held-out ones included."""
+
+    features: Tensor  # (n, width), before any head
+    labels: np.ndarray
+    ids: Sequence[str]  # file names, or row numbers from 0
+    split: Split
+    source_bytes: np.ndarray  # what each sample takes in the user's storage
+    source: dict[str, Any]  # how `export` finds and recognises the data
+    key: str = ""  # a hash of the features, if a head may be trained on them
+    encoder: Encoder | None = None  # with no head yet
+    weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    lines: Sequence[int] | None = None
+    columns: Columns | None = None
+    left_out: Mapping[str, str] = field(default_factory=dict)
+    hints: Sequence[str] = ()
+    picture: Callable[[int], Image.Image] | None = None

@@ -1,0 +1,87 @@
+"""All that turns an image into an embedding: the backbone by name and hash, and the head."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU
+from drss_dl._support.storage import PathLike
+
+BATCH_SIZE = 64
+HEAD = ("head_weight", "head_bias")
+
+
+@dataclass(frozen=True, eq=False)
+class Encoder:
+    backbone: str | None  # None if the features are made elsewhere
+    weights: str | None  # where the backbone's state dict was; None for the published one
+    image_size: int
+    identity: str  # `Backbone.identity`
+    head_weight: Tensor | None  # None if the features are screened at full width
+    head_bias: Tensor | None
+    preprocessing: Sequence[Any] | None = None  # a `Preprocessing`; None is that of version 1
+    precision: str = "fp32"
+
+    def __post_init__(self) -> None:
+        for name in HEAD:  # the head's owner may go on training it
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, getattr(self, name).detach().cpu().clone())
+
+    @property
+    def kind(self) -> str:
+        """Of the input that it takes."""
+        return "embeddings" if self.backbone is None else "images"
+
+    def embed(
+        self, images: Iterable[Any], weights: PathLike | None = None, device: torch.device = CPU
+    ) -> Tensor:
+        """Embed paths or PIL images. `weights` says where the backbone's file is, if it moved."""
+        from drss_dl.sources.images.backbone import Backbone, first_preprocessing  # slow to import
+        from drss_dl.sources.images.networks import Preprocessing
+        from drss_dl.sources.images.pictures import read_image, to_rgb
+
+        if self.backbone is None:
+            raise InputError("This model was trained on features made elsewhere, not on images.")
+        steps = first_preprocessing(self.backbone, self.weights is None)
+        if self.preprocessing is not None:
+            mean, std, *others = self.preprocessing
+            steps = Preprocessing(tuple(mean), tuple(std), *others)
+        location = self.weights if weights is None else str(weights)
+        backbone = Backbone(self.backbone, location, self.image_size, device, self.precision, steps)
+        if backbone.identity != self.identity:
+            raise InputError(
+                f"The {self.backbone} weights at {location} are not the ones that were certified, "
+                "so their embeddings would not match the fingerprint."
+            )
+        stream = iter([images] if isinstance(images, str | Path) else images)
+        opened = (read_image(Path(i)) if isinstance(i, str | Path) else to_rgb(i) for i in stream)
+        parts = []
+        while batch := [backbone.resize(image) for image in islice(opened, BATCH_SIZE)]:
+            parts.append(self.project(backbone.features(batch)))
+        if not parts:
+            raise InputError("There are no images to embed.")
+        return torch.cat(parts)
+
+    def project(self, features: Tensor) -> Tensor:
+        """From a backbone's features to embeddings."""
+        if self.head_weight is None:
+            return features
+        if features.shape[1] != self.head_weight.shape[1]:
+            raise InputError(
+                f"The features have {features.shape[1]} columns, not {self.head_weight.shape[1]}."
+            )
+        return torch.nn.functional.linear(features.float(), self.head_weight, self.head_bias)
+
+    def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
+        tensors = {key: value for key, value in vars(self).items() if isinstance(value, Tensor)}
+        return tensors, {key: value for key, value in vars(self).items() if key not in HEAD}
+
+    @classmethod
+    def unpack(cls, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Self:
+        return cls(**fields, head_weight=tensors.get(HEAD[0]), head_bias=tensors.get(HEAD[1]))

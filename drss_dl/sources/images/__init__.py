@@ -1,0 +1,1 @@
+"""Images, and the backbones that encode them."""

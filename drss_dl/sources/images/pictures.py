@@ -1,0 +1,88 @@
+"""Labelled images that are read one at a time, from files or from an array."""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageOps
+
+from drss_dl._support.errors import InputError
+
+
+class Images(ABC):
+    ids: Sequence[str]  # how the user knows each image
+    labels: Sequence[str]
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @abstractmethod
+    def load(self, index: int) -> Image.Image:
+        """The image, upright and in 8-bit RGB."""
+
+    @abstractmethod
+    def digest(self, index: int) -> bytes:
+        """A hash of the image's content."""
+
+    @abstractmethod
+    def stored_bytes(self, index: int) -> int:
+        """What the image takes in storage."""
+
+
+class ImageArray(Images):
+    def __init__(self, pixels: np.ndarray, ids: Sequence[str], labels: Sequence[str]) -> None:
+        self.pixels, self.ids, self.labels = pixels, ids, labels
+
+    def load(self, index: int) -> Image.Image:
+        return Image.fromarray(self.pixels[index]).convert("RGB")
+
+    def digest(self, index: int) -> bytes:
+        pixels = self.pixels[index]
+        return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).digest()
+
+    def stored_bytes(self, index: int) -> int:
+        return int(self.pixels[index].nbytes)
+
+
+class ImageFiles(Images):
+    """Image files, whose ids are their paths from `root`."""
+
+    def __init__(self, root: Path, ids: Sequence[str], labels: Sequence[str] = ()) -> None:
+        self.root, self.ids, self.labels = root, ids, labels
+
+    def load(self, index: int) -> Image.Image:
+        return read_image(self.root / self.ids[index])
+
+    def digest(self, index: int) -> bytes:
+        path = self.root / self.ids[index]
+        try:
+            return hashlib.sha256(path.read_bytes()).digest()
+        except OSError as error:
+            raise InputError(f"Cannot read the image {path}: {error.strerror}.") from None
+
+    def stored_bytes(self, index: int) -> int:
+        return (self.root / self.ids[index]).stat().st_size
+
+
+def read_image(path: Path) -> Image.Image:
+    try:
+        with Image.open(path) as image:
+            return to_rgb(image)
+    except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
+        raise InputError(f"Cannot read the image {path}: {error}") from None
+
+
+def to_rgb(image: Image.Image) -> Image.Image:
+    """The picture that a viewer shows: upright, over white, with 16 bits scaled to 8."""
+    image = ImageOps.exif_transpose(image)
+    if image.mode.startswith("I") or image.mode == "F":
+        # Pillow's own conversion clips at 255, which turns a 16-bit image white.
+        values, white = np.asarray(image), 1 if image.mode == "F" else 65535
+        if not (values.min() >= 0 and values.max() <= white):
+            raise ValueError(f"its values leave the range 0 to {white}, so their scale is unknown")
+        image = Image.fromarray(np.round(values * (255 / white)).astype(np.uint8))
+    if image.has_transparency_data:
+        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
+    return image.convert("RGB")

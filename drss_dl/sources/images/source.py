@@ -1,0 +1,137 @@
+"""Images through the backbone."""
+
+import hashlib
+import logging
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from omegaconf import DictConfig, OmegaConf
+
+from drss_dl._support.draft import drafted
+from drss_dl._support.errors import InputError
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import known_targets
+from drss_dl.sources.cache import Cache
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.images import builtin, folders
+from drss_dl.sources.images.backbone import Backbone
+from drss_dl.sources.images.features import extract_features
+from drss_dl.sources.images.pictures import ImageFiles, Images
+from drss_dl.sources.settings import as_path, build, choose_device
+from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
+from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.tables import source as tables
+
+log = logging.getLogger(__name__)
+
+
+PACKAGES = "drss_dl.sources.images", "drss_dl.data"  # as stored records name our readers
+
+
+def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
+    own, size = cfg.backbone, cfg.dataset.image_size
+    backbone = Backbone(
+        own.name, own.weights, size, choose_device(cfg.device), own.get("precision", "fp32")
+    )
+    images: Images = build(cfg.dataset.source)
+    labels = np.asarray(images.labels)
+    split = split_by_class(labels, cfg.dataset.split, cfg.seed)
+    on_read(Reading(labels, split))
+    cache = Cache(as_path(cfg.cache_dir) / "features")
+    features = extract_features(
+        images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress
+    )
+    if features.n_computed:
+        log.info("Backbone: ran on %d of %d images.", features.n_computed, len(images))
+    else:
+        log.info("Backbone: skipped, since all %d images are cached.", len(images))
+    reader: Any = OmegaConf.to_container(cfg.dataset.source, resolve=True)
+    reader |= {
+        key: str(as_path(reader[key]).absolute())
+        for key in ("root", "download_to")
+        if reader.get(key)
+    }
+    weights = None if backbone.weights is None else str(backbone.weights)
+    return Dataset(
+        features.values,
+        labels,
+        images.ids,
+        split,
+        source_bytes=np.array([images.stored_bytes(row) for row in range(len(images))]),
+        source={"images": reader, "sha256": images_digest(images)},
+        key=features.key,
+        encoder=Encoder(
+            own.name,
+            weights,
+            size,
+            backbone.identity,
+            None,
+            None,
+            backbone.preprocessing,
+            backbone.precision,
+        ),
+        picture=images.load,
+    )
+
+
+def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+    if not (path.is_dir() or folders.is_image(path.name)):
+        return tables.load_new(model, path, cfg, labelled)  # of embeddings
+    labels = None
+    if labelled:
+        names, classes = folders.class_images(path)
+        root, labels = path, np.array(classes)
+        known_targets(labels, model.classes)  # to refuse a new class before the long work
+    else:
+        root, names = (
+            (path, folders.find_images(path)) if path.is_dir() else (path.parent, [path.name])
+        )
+    assert model.encoder is not None
+    X = model.encoder.embed(
+        (root / name for name in names), cfg.backbone.weights, choose_device(cfg.device)
+    )
+    return NewData(
+        [f"{path.resolve().name}/{name}" for name in names] if labelled else names, X, labels
+    )
+
+
+def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+    # Only our own readers: a summary is a file like any other, and must not choose code to run.
+    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
+    readers = {
+        f"{own}.{reader.__module__.rpartition('.')[2]}.{reader.__name__}": reader
+        for own in PACKAGES
+        for reader in ours
+    }
+    arguments = record["images"] | ({"root": str(moved)} if moved else {})
+    if (reader := readers.get(arguments.pop("_target_"))) is None:
+        raise InputError("These images came from a reader of your own. Act on keep in samples.csv.")
+    images = reader(**arguments)
+    require_unchanged(record, arguments.get("root"), lambda: images_digest(images))
+    stays = staying_rows(record, images.labels, kept)
+    if not isinstance(images, ImageFiles):
+        with drafted(target) as draft:
+            for row in np.flatnonzero(stays).tolist():
+                (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
+                images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
+        return stays
+    if any(map(target.resolve().is_relative_to, folders.real_folders(images.root))):
+        raise InputError(f"{target} is inside the record, where the copies would become samples.")
+    gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
+    with drafted(target) as draft:
+        for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
+            (draft / name).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy2(images.root / name, draft / name)
+    return stays
+
+
+def images_digest(images: Images) -> str:
+    digest = hashlib.sha256()
+    for row, name in enumerate(images.ids):
+        digest.update(repr((name, images.labels[row], images.digest(row))).encode())
+    return digest.hexdigest()

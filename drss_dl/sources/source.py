@@ -1,0 +1,74 @@
+"""What the commands ask of a kind of input. Each kind's `source` module provides it."""
+
+import importlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, Protocol, cast
+
+import numpy as np
+from omegaconf import DictConfig
+from torch import Tensor
+
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.model import Model
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.splits import Split, split_by_class
+
+FOLDERS = {"table": "tables", "embeddings": "embeddings", "images": "images", "text": "text"}
+
+Record = dict[str, Any]  # how `export` finds and recognises a run's data
+
+
+class Reading(NamedTuple):
+    """What is known once the files have been read, and before anything slow."""
+
+    labels: np.ndarray
+    split: Split
+    groups: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
+
+
+class NewData(NamedTuple):
+    ids: list[str] | None
+    X: Tensor
+    labels: np.ndarray | None
+    weights: np.ndarray | None = None
+
+
+class Source(Protocol):
+    def load(self, cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
+        """Read and encode the training data."""
+
+    def load_new(self, model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+        """Read further samples, and embed them as the training samples were."""
+
+    def export(self, record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+        """Copy the data without its removable samples. Returns which samples stayed."""
+
+
+def source_named(kind: str) -> Source:
+    """Each is imported only when it is needed, since its libraries are slow to load."""
+    if kind not in FOLDERS:
+        raise unknown_name("dataset.kind", kind, FOLDERS)
+    return cast(Source, importlib.import_module(f"drss_dl.sources.{FOLDERS[kind]}.source"))
+
+
+def staying_rows(record: Record, labels: Any, kept: KeptSet) -> np.ndarray:
+    split = split_by_class(labels, record["split"], record["seed"])
+    if split.digest != record["rows"]:
+        raise InputError("The data no longer splits as it did when it was certified. Train again.")
+    stays = np.ones(len(labels), dtype=bool)
+    stays[np.delete(split.train, kept.indices)] = False
+    return stays
+
+
+def require_unchanged(record: Record, place: object, digest: Callable[[], str]) -> None:
+    try:
+        same = digest() == record["sha256"]
+    except FileNotFoundError as error:
+        raise InputError(
+            f"{error.filename} is gone. If the data has moved, set source=..."
+        ) from None
+    if not same:
+        raise InputError(f"{place} has changed since it was certified, so nothing was exported.")

@@ -1,0 +1,53 @@
+"""Choosing classes, and splitting each into training, validation and test samples."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import check_number
+
+
+class Split(NamedTuple):
+    """Positions in the data set, each in ascending order."""
+
+    train: np.ndarray
+    validation: np.ndarray
+    test: np.ndarray
+
+    @property
+    def digest(self) -> str:
+        return hashlib.sha256(self.train.astype("<i8").tobytes()).hexdigest()
+
+
+def choose_classes(wanted: Sequence[object] | None, available: Sequence[str]) -> list[str]:
+    """The wanted class names, or all of them, sorted."""
+    if wanted is not None and (isinstance(wanted, str) or not isinstance(wanted, Sequence)):
+        raise InputError(f"dataset.classes must be a list such as [cat,dog], not {wanted!r}.")
+    names = sorted(set(available if wanted is None else map(str, wanted)))
+    for name in names:
+        if name not in available:
+            raise unknown_name("class", name, available)
+    if len(names) < 2:
+        raise InputError(f"At least two classes are needed, but there is only {names}.")
+    return names
+
+
+def split_by_class(labels: Any, shares: Sequence[float] | None, seed: int) -> Split:
+    """Split each class in the proportions train : validation : test. None trains on all."""
+    shares = (1, 0, 0) if shares is None else shares
+    if isinstance(shares, str) or not isinstance(shares, Sequence) or len(shares) != 3:
+        raise InputError(f"dataset.split must be three shares such as [6,2,2], not {shares!r}.")
+    parts = np.array([check_number(share, "Each share of dataset.split") for share in shares])
+    if parts[0] == 0:
+        raise InputError("dataset.split leaves nothing to train on.")
+    random = np.random.default_rng(seed)
+    targets = np.unique(np.asarray(labels), return_inverse=True)[1]
+    part_of = np.zeros(len(targets), dtype=np.int64)
+    for target in range(targets.max() + 1):
+        members = random.permutation(np.flatnonzero(targets == target))
+        ends = np.round(np.cumsum(parts) / parts.sum() * len(members)).clip(min=1)
+        part_of[members] = np.searchsorted(ends, np.arange(len(members)), side="right")
+    return Split(*(np.flatnonzero(part_of == part) for part in range(3)))

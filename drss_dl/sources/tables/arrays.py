@@ -1,0 +1,143 @@
+"""NumPy's .npy and .npz files, read without pickle, and safetensors files."""
+
+import math
+import tokenize
+import zipfile
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import IO, NamedTuple
+
+import numpy as np
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load
+
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.inputs import CPU, check_matrix, check_weights
+from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.tables.content import DAMAGE, read_all
+from drss_dl.sources.tables.schema import Column, Layout, Table
+
+FEATURE_NAMES = ("X", "x", "features")
+LABEL_NAMES = ("label", "y", "labels")
+
+
+class Stored(NamedTuple):
+    shape: tuple[int, ...]
+    read: Callable[[], np.ndarray]
+
+
+def list_arrays(file: IO[bytes], kind: str) -> dict[str, Stored]:
+    if kind == "safetensors":
+        return {
+            name: Stored(tuple(t.shape), partial(_from_tensor, t))
+            for name, t in read_tensors(file).items()
+        }
+    if kind == "npy":
+        return {"X": _stored(lambda: file, "the array")}
+    archive = zipfile.ZipFile(file)
+    names = [name for name in archive.namelist() if name.endswith(".npy")]
+    return {
+        name[:-4]: _stored(partial(archive.open, name), f"the array {name[:-4]!r}")
+        for name in names
+    }
+
+
+def read_tensors(file: IO[bytes]) -> dict[str, torch.Tensor]:
+    try:
+        return load(read_all(file))
+    except SafetensorError as error:
+        raise InputError(f"it is damaged, or not a safetensors file ({error}).") from None
+
+
+def feature_array(arrays: Mapping[str, Stored], wanted: str | None) -> str:
+    """The one named, the one with a usual name, or the only matrix."""
+    if wanted is not None and wanted not in arrays:
+        raise unknown_name("array", wanted, arrays)
+    usual = [name for name in (wanted, *FEATURE_NAMES) if name in arrays]
+    matrices = [
+        name for name, stored in arrays.items() if len(stored.shape) == 2 and stored.shape[1] > 1
+    ]
+    if not usual and len(matrices) != 1:
+        raise InputError(
+            f"it is not clear which array holds the features. "
+            f"Choose with dataset.array: {', '.join(arrays)}"
+        )
+    return str((usual or matrices)[0])
+
+
+def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
+    """The other parts are arrays too. The labels may be "y", or the only other vector."""
+    if layout.ignore:
+        raise InputError("an array has no named columns for dataset.ignore.")
+    features = feature_array(arrays, layout.array)
+    X = check_matrix(arrays[features].read(), CPU).numpy()
+
+    def column(name: Column | None, part: str) -> np.ndarray | None:
+        if name is None or (part in layout.optional and name not in arrays):
+            return None
+        if name not in arrays:
+            raise InputError(f"{unknown_name('array', name, arrays)} (This is for dataset.{part}.)")
+        values = arrays[str(name)].read()
+        if values.shape not in ((len(X),), (len(X), 1)):
+            raise InputError(
+                f"{name!r} has shape {values.shape}, but {features} has {len(X)} rows."
+            )
+        return values.ravel().astype(str) if values.dtype.kind == "S" else values.ravel()
+
+    label = layout.label
+    if label == "label":
+        taken = features, layout.weight, layout.id, layout.group
+        found = [name for name in LABEL_NAMES if name in arrays]
+        found = found or [n for n, a in arrays.items() if a.shape == (len(X),) and n not in taken]
+        if len(found) != 1:
+            raise InputError(
+                f"it is not clear where its labels are, among the arrays {', '.join(arrays)}. "
+                "Name their array with dataset.label, or their file with dataset.labels."
+            )
+        (label,) = found
+    weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
+    if ids is not None and len(np.unique(ids)) < len(ids):
+        raise InputError(f"the ids in {layout.id!r} are not all different.")
+    return Table(
+        X,
+        [str(position) for position in range(X.shape[1])],
+        labels=column(label, "label"),
+        weights=None if weights is None else check_weights(weights, len(X), CPU).numpy(),
+        groups=column(layout.group, "group"),
+        ids=None if ids is None else [str(value) for value in ids],
+    )
+
+
+def _from_tensor(tensor: torch.Tensor) -> np.ndarray:
+    require_dense_fits(math.prod(tensor.shape[:1]), math.prod(tensor.shape[1:]), "a tensor")
+    return (
+        tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor
+    ).numpy()
+
+
+def _stored(reopen: Callable[[], IO[bytes]], what: str) -> Stored:
+    """Its header is checked before it is read."""
+    npy, faults = np.lib.format, (*DAMAGE, ValueError, tokenize.TokenError)
+    try:
+        file = reopen()
+        first = npy.read_magic(file) == (1, 0)
+        shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(file)
+    except faults as error:
+        raise InputError(f"{what} is damaged ({error}).") from None
+
+    def read() -> np.ndarray:
+        require_dense_fits(
+            math.prod(shape[:1]), math.prod(shape[1:]) * math.ceil(dtype.itemsize / 8), what
+        )
+        if dtype.hasobject:
+            raise InputError(f"{what} holds Python objects. Save it with .astype(str).")
+        try:
+            file.seek(0)
+            array: np.ndarray = npy.read_array(file, allow_pickle=False)
+            file.read(1)  # to the end, where an archive's checksum is compared
+        except faults as error:
+            raise InputError(f"{what} is damaged ({error}).") from None
+        return array
+
+    return Stored(shape, read)

@@ -1,0 +1,111 @@
+"""Turning cells of text into numbers and labels, and refusing to guess."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import LARGEST_VALUE
+from drss_dl.sources.tables.decoding import line_error
+
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+FOREIGN = re.compile(r"[^0-9eE+\-.]")
+INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "#na", "<na>", "n.a.", "\\n"})
+
+
+def is_number(cell: str) -> bool:
+    return NUMBER.fullmatch(cell) is not None
+
+
+def tidy(cell: str) -> str:
+    """One spelling for accents, and for spaces of any kind or number."""
+    return " ".join(INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).split())
+
+
+def find_decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], usual: str) -> str:
+    """The mark that the numbers use. `usual` is the one that goes with the file's delimiter."""
+    first: dict[str, tuple[int, str]] = {}
+    certain = False
+    for cells in columns:
+        joined = "".join(cells)
+        for mark in (mark for mark in ".," if mark in joined):
+            grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}")
+            for line, cell in zip(lines, cells, strict=True):
+                if mark in cell and is_number(cell):
+                    first.setdefault(mark, (line, cell))
+                    if not grouped.fullmatch(cell):
+                        certain = True
+                        break
+    if len(first) == 2:
+        (line, cell), (other_line, other) = sorted(first.values(), reverse=True)
+        raise line_error(
+            line, f"{cell!r} and {other!r} (line {other_line}) differ in decimal mark."
+        )
+    mark, (line, cell) = next(iter(first.items()), (usual, (0, "")))
+    if mark != usual and not certain:
+        raise line_error(
+            line,
+            f"the {mark!r} in {cell!r} may mark decimals or thousands. "
+            "Set dataset.decimal=point or dataset.decimal=comma if it marks decimals.",
+        )
+    return mark
+
+
+def to_numbers(
+    cells: Sequence[str], lines: Sequence[int], what: str, mark: str = "."
+) -> np.ndarray:
+    swap = str.maketrans(",.", ".,")
+    plain = cells if mark == "." else [cell.translate(swap) for cell in cells]
+    try:
+        if not FOREIGN.search("".join(plain)):  # float() alone would take "nan" and "1_0"
+            values = np.array(plain, dtype=np.float64)
+            if (np.abs(values) < LARGEST_VALUE).all():
+                return values
+    except ValueError:
+        pass
+    for line, cell, text in zip(lines, cells, plain, strict=True):
+        if not cell:
+            raise line_error(line, f"{what} is empty.")
+        if "," in text or not is_number(text) or not abs(float(text)) < LARGEST_VALUE:
+            raise line_error(line, f"{what} holds {cell[:40]!r}, which is not a finite number.")
+    raise AssertionError("one of the cells was refused above")
+
+
+def to_labels(
+    cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False
+) -> np.ndarray:
+    """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
+    tidied = {cell: tidy(cell) for cell in set(cells)}
+    cells = [tidied[cell] for cell in cells]
+    counts = Counter(cells)
+
+    def refuse(cell: str, cause: str) -> InputError:
+        return line_error(lines[cells.index(cell)], f"{what} {cause}")
+
+    for cell in counts:
+        if cell.lower() in MISSING:
+            raise refuse(cell, f"is missing ({cell!r})." if cell else "is empty.")
+    numbers = [cell for cell in counts if is_number(cell)]
+    if len(numbers) == len(counts):
+        if all(cell.lstrip("+-").isdecimal() and len(cell) < 19 for cell in counts):
+            return np.array([int(cell) for cell in cells])  # a float would merge long ids
+        values = to_numbers([cell.replace(",", ".") for cell in cells], lines, what)
+        whole = (values == values.round()).all() and np.abs(values).max() < 2**53
+        return values.astype(np.int64) if whole else values
+    if numbers and not mixed:
+        words = [cell for cell in counts if cell not in numbers]
+        fewer, more = sorted([numbers, words], key=lambda kind: sum(counts[cell] for cell in kind))
+        raise refuse(fewer[0], f"mixes numbers and words: {fewer[0]!r} beside {more[0]!r}.")
+    unspaced: dict[str, str] = {}
+    for cell, _ in counts.most_common():
+        unspaced.setdefault(cell.replace(" ", ""), cell)
+    cells = [unspaced[cell.replace(" ", "")] for cell in cells]
+    counts, spellings = Counter(cells), dict[str, str]()
+    for cell, _ in counts.most_common():
+        if (other := spellings.setdefault(cell.casefold(), cell)) != cell and len(cell) > 1:
+            raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in case.")
+    return np.array(cells)

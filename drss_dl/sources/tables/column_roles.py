@@ -1,0 +1,235 @@
+"""Giving each column of a sheet its part, and reading its cells."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from drss_dl._support.errors import InputError, raise_all, unknown_name
+from drss_dl._support.inputs import CPU, check_matrix
+from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.tables.cells import find_decimal_mark, to_labels, to_numbers
+from drss_dl.sources.tables.csv_reader import Sheet
+from drss_dl.sources.tables.decoding import line_error
+from drss_dl.sources.tables.kinds import GAPS, holds_numbers, to_categories, why_no_feature
+from drss_dl.sources.tables.schema import Column, Layout, Table
+
+log = logging.getLogger(__name__)
+
+DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+PARTS = ("label", "weight", "group", "id")
+
+
+def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -> Table:
+    """If there is a `matrix`, it is the features, and the sheet gives only the other parts."""
+    lines, names, problems = [row.line for row in sheet.rows], sheet.names, list[str]()
+    columns = list(zip(*(row.cells for row in sheet.rows), strict=True))
+
+    def attempt(read: Callable[..., Any], *arguments: Any, remedy: str = "") -> Any:
+        try:
+            return read(*arguments)
+        except InputError as error:
+            problems.append(f"{error} {remedy}".strip())
+
+    def positions(chosen: Sequence[Column], setting: str) -> set[int]:
+        return {attempt(find_column, sheet, column, f"dataset.{setting}") for column in chosen}
+
+    chosen = {part: getattr(layout, part) for part in PARTS if getattr(layout, part) is not None}
+    chosen = {
+        part: column
+        for part, column in chosen.items()
+        if part not in layout.optional or _has(sheet, column, layout)
+    }
+    parts = {
+        part: attempt(find_column, sheet, column, f"dataset.{part}")
+        for part, column in chosen.items()
+    }
+    ignored, included = positions(layout.ignore, "ignore"), positions(layout.include, "include")
+    words = positions(layout.categorical if layout.features is None else (), "categorical")
+    raise_all(problems)  # without the right columns, every other finding would mislead
+    if "weight" in parts and parts["weight"] == parts.get("label"):
+        raise InputError("the label and the weight cannot be the same column.")
+    left_out = {names[position]: "dataset.ignore names it" for position in sorted(ignored)}
+    features = (
+        []
+        if matrix is not None
+        else _feature_columns(sheet, layout, columns, {*parts.values(), *ignored})
+    )
+    if layout.features is None:
+        words |= {p for p in features if names[p] in sheet.words or not holds_numbers(columns[p])}
+    else:
+        words = {
+            p
+            for p, name in zip(features, layout.features, strict=False)
+            if name in layout.categorical
+        }
+    if sheet.doubtful and (0 not in features or 0 in words):
+        raise line_error(
+            sheet.doubtful[0].line,
+            "it may be a comment, or a row whose first cell starts with '#'. "
+            "Quote that cell, or delete the line.",
+        )
+    require_dense_fits(len(lines), len(features), "it")
+    numeric = [
+        columns[p] for p in (*features, parts.get("weight")) if p is not None and p not in words
+    ]
+    mark = _decimal_mark(sheet, layout, numeric, lines)
+
+    values, categories = {}, {}
+    for place, position in enumerate(features):
+        name = names[position] if layout.features is None else layout.features[place]
+        if position in words:
+            found, categories[name] = to_categories(columns[position])
+        else:
+            remedy = f"Correct it, or set dataset.categorical=[{name}] or dataset.ignore=[{name}]."
+            found = attempt(
+                _numbers_and_gaps,
+                columns[position],
+                lines,
+                name,
+                mark,
+                remedy=remedy * (layout.features is None),
+            )
+        if found is None:
+            continue
+        why = (
+            None
+            if layout.features is not None or position in included
+            else why_no_feature(name, found, position in words)
+        )
+        if why or (
+            position == 0 and name == "" and position not in included and layout.features is None
+        ):
+            left_out[name] = why or "with no name, it is taken for a row index"
+            log.warning("Left out the column %r: %s. See dataset.include.", name, left_out[name])
+        else:
+            values[name] = found
+
+    def part(name: str, read: Callable[..., Any], *more: Any) -> Any:
+        return attempt(read, columns[parts[name]], lines, *more) if name in parts else None
+
+    labels, groups = (
+        part("label", to_labels, "the label"),
+        part("group", to_labels, "the group", True),
+    )
+    weights, ids = part("weight", _weights, mark), part("id", _ids)
+    raise_all(problems)
+    if matrix is not None:
+        X, kept_names = check_matrix(matrix, CPU).numpy(), [str(j) for j in range(matrix.shape[1])]
+    elif values or layout.features == []:
+        X, kept_names = (
+            np.array(list(values.values())).reshape(-1, len(lines)).T.copy(),
+            list(values),
+        )
+    else:
+        raise InputError("it has no feature columns.")
+    categories = {name: found for name, found in categories.items() if name in values}
+    last_lines = [row.last_line for row in sheet.rows]
+    return Table(
+        X,
+        kept_names,
+        labels,
+        weights,
+        groups,
+        ids,
+        lines,
+        last_lines,
+        categories,
+        left_out,
+        matrix is None,
+    )
+
+
+def find_column(sheet: Sheet, column: Column, setting: str) -> int:
+    """A column by its position, its name, or its name in another case."""
+    names = sheet.names
+    if isinstance(column, int):
+        if not -len(names) <= column < len(names):
+            raise InputError(f"{setting}={column}, but there are only {len(names)} columns.")
+        return column % len(names)
+    found = [i for i, name in enumerate(names) if name == column]
+    found = found or [
+        i for i, name in enumerate(names) if name.casefold() == str(column).casefold()
+    ]
+    if len(found) > 1:
+        raise InputError(f"its header has {len(found)} columns called {column!r}.")
+    if not found and not sheet.has_header:
+        raise line_error(
+            sheet.rows[0].line,
+            f"it is no header, so no column is called {column!r}. "
+            f"Give a position from 0, or -1 for the last, as in {setting}=-1.",
+        )
+    if not found:
+        raise InputError(f"{unknown_name('column', column, names)} (This is for {setting}.)")
+    return found[0]
+
+
+def _has(sheet: Sheet, column: Column, layout: Layout) -> bool:
+    if isinstance(column, int):
+        return len(sheet.names) > len(layout.features or ())
+    return column.casefold() in map(str.casefold, sheet.names)
+
+
+def _decimal_mark(
+    sheet: Sheet, layout: Layout, numeric: list[tuple[str, ...]], lines: list[int]
+) -> str:
+    if layout.decimal is not None and layout.decimal not in DECIMAL_MARKS:
+        raise unknown_name("dataset.decimal", layout.decimal, ["point", "comma"])
+    usual = "," if sheet.delimiter == ";" else "."
+    return (
+        DECIMAL_MARKS[layout.decimal]
+        if layout.decimal and sheet.delimiter
+        else find_decimal_mark(numeric, lines, usual)
+    )
+
+
+def _numbers_and_gaps(cells: Sequence[str], lines: list[int], name: str, mark: str) -> np.ndarray:
+    gaps = {cell for cell in set(cells) if cell.lower() in GAPS}
+    present = [row for row, cell in enumerate(cells) if cell not in gaps]
+    values = np.full(len(cells), np.nan)
+    values[present] = to_numbers(
+        [cells[r] for r in present], [lines[r] for r in present], f"column {name!r}", mark
+    )
+    return values
+
+
+def _weights(cells: Sequence[str], lines: list[int], mark: str) -> np.ndarray:
+    weights = to_numbers(cells, lines, "the weight", mark)
+    if (weights < 0).any():
+        raise line_error(lines[(weights < 0).argmax()], "the weight is negative.")
+    return weights
+
+
+def _feature_columns(
+    sheet: Sheet, layout: Layout, columns: list[tuple[str, ...]], taken: set[int]
+) -> list[int]:
+    if layout.features is not None:
+        free = [position for position in range(len(sheet.names)) if position not in taken]
+        if not sheet.has_header and len(free) == len(layout.features):
+            return free
+        return [find_column(sheet, name, "the model's features") for name in layout.features]
+    features = []
+    for position, name in enumerate(sheet.names):
+        if position in taken or not (any(columns[position]) or (name and sheet.has_header)):
+            continue  # the second is what a delimiter at the end of every line leaves
+        if name.casefold() in PARTS[:3]:
+            log.warning("The column %r counts as a feature. See dataset.%s.", name, name.casefold())
+        features.append(position)
+    if not features:
+        raise InputError("it has no feature columns.")
+    name, count = Counter(sheet.names[position] for position in features).most_common(1)[0]
+    if count > 1:
+        raise InputError(f"its header has {count} columns called {name!r}.")
+    return features
+
+
+def _ids(cells: tuple[str, ...], lines: list[int]) -> tuple[str, ...]:
+    seen: dict[str, int] = {}
+    for line, cell in zip(lines, cells, strict=True):
+        if not cell:
+            raise line_error(line, "the id is empty.")
+        if seen.setdefault(cell, line) != line:
+            raise line_error(line, f"the id {cell!r} is also that of line {seen[cell]}.")
+    return cells

@@ -1,0 +1,118 @@
+"""A file's content, through any usual compression, and which format it has."""
+
+import bz2
+import gzip
+import io
+import lzma
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.memory import MAX_TEXT_BYTES
+
+DAMAGE = (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError)
+COMPRESSORS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2,
+    rb"\xfd7zXZ": lzma,
+}
+READABLE = {rb"PAR1\x15": "parquet", rb"\x93NUMPY": "npy", rb'....\0\0\0\0\{["}]': "safetensors"}
+UNREADABLE = {
+    rb"\xd0\xcf\x11\xe0": "an old Excel (.xls) or other Office file",
+    rb"\x89HDF": "an HDF5 file",
+    rb"ARROW1|FEA1": "an Arrow or Feather file",
+    rb"\x80[\x02-\x05]": "a pickle, which could run code",
+    rb"SQLite format": "an SQLite database",
+    rb"MATLAB ": "a MATLAB file",
+    rb"%PDF-": "a PDF document",
+    rb"\$FL[23]@": "an SPSS file",
+    rb"<stata_dta>": "a Stata file",
+    rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
+    rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a zstd, 7z, rar or tar archive",
+    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*[-\d])': "JSON",
+    rb"(?i:\s*<(\?xml|!doctype|html|table))": "XML or HTML",
+}
+ADVICE = "Save it as CSV, Parquet, xlsx, ARFF, LIBSVM, NPZ, .npy or safetensors."
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[IO[bytes]]:
+    """The file itself or, if it is compressed, its content."""
+    try:
+        with path.open("rb") as file:
+            if compressor := compressor_of(file):
+                with compressor.open(file) as inner:
+                    yield io.BytesIO(read_all(inner))
+            elif member := zipped_member(file):
+                with zipfile.ZipFile(file) as archive, archive.open(member) as inner:
+                    yield io.BytesIO(read_all(inner))
+            else:
+                file.seek(0)
+                yield file
+    except DAMAGE as error:
+        raise InputError(f"it cannot be read, or is damaged ({error}).") from None
+
+
+def read_all(file: IO[bytes]) -> bytes:
+    content = file.read(MAX_TEXT_BYTES + 1)
+    require_within_limit(len(content))
+    return content
+
+
+def require_within_limit(size: int) -> None:
+    if size > MAX_TEXT_BYTES:
+        raise InputError(f"its content is over the limit of {MAX_TEXT_BYTES // 2**20} MiB.")
+
+
+def compressor_of(file: IO[bytes]) -> Any:
+    return _match(file, COMPRESSORS)
+
+
+def zipped_member(file: IO[bytes]) -> str | None:
+    """The one file in a zip archive that is not itself a format."""
+    names = _members(file)
+    return names[0] if len(names) == 1 and not names[0].endswith(".npy") else None
+
+
+def format_of(file: IO[bytes]) -> str:
+    """One of "parquet", "npy", "safetensors", "npz", "xlsx" and "text"."""
+    if names := _members(file):
+        if "xl/workbook.xml" in names:
+            return "xlsx"
+        if any(name.endswith(".npy") for name in names):
+            return "npz"
+        kinds = {
+            "content.xml": "an OpenDocument file",
+            "data.pkl": "a torch pickle",
+            "workbook.bin": "an .xlsb workbook",
+        }
+        named = [kind for ending, kind in kinds.items() if any(n.endswith(ending) for n in names)]
+        raise InputError(f"it is {(named or ['an archive of several files'])[0]}. {ADVICE}")
+    if known := _match(file, READABLE):
+        return str(known)
+    if kind := _match(file, UNREADABLE):
+        raise InputError(f"it is {kind}. {ADVICE}")
+    return "text"
+
+
+def _members(file: IO[bytes]) -> list[str]:
+    if not _match(file, {rb"PK\x03\x04": True}):
+        return []
+    names = zipfile.ZipFile(file).namelist()
+    file.seek(0)
+    return [name for name in names if not re.search(r"/$|^__MACOSX/", name)]
+
+
+def _match(file: IO[bytes], patterns: dict[bytes, Any]) -> Any:
+    file.seek(0)
+    start = file.read(300)
+    file.seek(0)
+    return next(
+        (kind for magic, kind in patterns.items() if re.match(magic, start, re.DOTALL)), None
+    )

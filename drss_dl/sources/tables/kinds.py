@@ -1,0 +1,73 @@
+"""What a column holds: numbers, words, or something that is no feature, such as an id."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+import numpy as np
+
+from drss_dl.sources.tables.cells import MISSING, is_number, tidy
+
+GAPS = MISSING | {"none", "nil", "-", "--", "."}  # among numbers. Among words these may be meant
+NUMBER_LIKE = re.compile(r"[-+−(]?[$€£¥]?\s?[-+]?\d[\d\s.,'’]*\s?[%$€£¥]?\)?")
+ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uid|idx|index|key|no|nr|number)\.?$|^id[\W_]|^unnamed)|[a-z]I[dD]$|^__index"
+)
+LEAST_ROWS = 10  # with fewer, any column may look like a counter
+MAX_CATEGORIES = 1000
+
+
+def holds_numbers(cells: Sequence[str]) -> bool:
+    """Whether most cells are meant as numbers. The others are then faults, and not categories."""
+    present = [cell for cell in cells[:: len(cells) // 2000 + 1] if cell.lower() not in GAPS]
+    numbers = sum(is_number(cell) or NUMBER_LIKE.fullmatch(cell) is not None for cell in present)
+    return 2 * numbers >= len(present)
+
+
+def to_categories(cells: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+    """Each cell's position among the sorted words. Case, width and spacing do not count."""
+    words = {cell: tidy(unicodedata.normalize("NFKC", cell)).casefold() for cell in set(cells)}
+    words = {cell: _plain_number(word) for cell, word in words.items() if word not in MISSING}
+    places = {word: place for place, word in enumerate(sorted(set(words.values())))}
+    return np.array([places[words[c]] if c in words else np.nan for c in cells], dtype=float), list(
+        places
+    )
+
+
+def why_no_feature(name: str, values: np.ndarray, are_words: bool) -> str | None:
+    present = values[~np.isnan(values)]
+    count, distinct = len(present), np.unique(present)
+    if not count:
+        return "it is empty"
+    if are_words:
+        unique = len(distinct) > max(20, count / 2) or len(distinct) == count >= LEAST_ROWS
+        return (
+            f"it has {len(distinct):,} different words, like free text or ids"
+            if unique or len(distinct) > MAX_CATEGORIES
+            else None
+        )
+    if (present != present.round()).any():
+        return None
+    if ID_NAME.search(name) and (
+        len(distinct) > max(2, 0.9 * count) or name.startswith("Unnamed: ")
+    ):
+        return "it looks like an id"
+    steps, span = np.diff(present), distinct[-1] - distinct[0]
+    in_order = (steps > 0).all() or (steps < 0).all()
+    counts = span == count - 1 or (in_order and (span < 2 * count or len(set(steps)) == 1))
+    return (
+        "it looks like a row counter" if counts and len(distinct) == count >= LEAST_ROWS else None
+    )
+
+
+def may_be_an_id(values: np.ndarray) -> bool:
+    """Whole numbers that never repeat. They may as well be prices, so they stay."""
+    return (
+        len(values) >= 2 * LEAST_ROWS
+        and bool((values == values.round()).all())
+        and len(np.unique(values)) == len(values)
+    )
+
+
+def _plain_number(word: str) -> str:
+    return word.removesuffix(".0") if is_number(word) else word

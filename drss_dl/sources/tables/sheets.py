@@ -1,0 +1,153 @@
+"""Workbooks, ARFF and Parquet as cells of text, so that one reader gives every column its part."""
+
+import warnings
+import zipfile
+from collections.abc import Iterable, Sequence
+from typing import IO, Any
+
+import numpy as np
+
+from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.tables.content import require_within_limit
+from drss_dl.sources.tables.csv_reader import Record, Sheet, arrange
+
+BYTES_PER_CELL = 8  # as text, toward the limit on a file's content
+
+
+def workbook_sheet(file: IO[bytes], name: str | None) -> Any:
+    """The sheet with the data, whose formulas give their stored results."""
+    import openpyxl
+
+    require_within_limit(sum(member.file_size for member in zipfile.ZipFile(file).infolist()))
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and extensions that it drops
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+    except (KeyError, ValueError, SyntaxError, TypeError) as error:
+        raise InputError(f"the workbook is damaged ({error}).") from None
+    for sheet in book.worksheets:
+        sheet.reset_dimensions()  # which the file may overstate
+    names = [
+        s.title
+        for s in book.worksheets
+        if any(any(row) for row in s.iter_rows(max_row=50, values_only=True))
+    ]
+    if name is None and len(names) != 1:
+        raise InputError(
+            f"it has {len(names)} sheets with data. Choose with dataset.sheet: {', '.join(names)}"
+        )
+    if name is not None and str(name) not in book.sheetnames:
+        raise unknown_name("sheet", name, book.sheetnames)
+    return book[names[0] if name is None else str(name)]
+
+
+def read_workbook(file: IO[bytes], name: str | None, key: str | None, header: bool | None) -> Sheet:
+    rows, width = [], 0
+    for line, values in enumerate(workbook_sheet(file, name).iter_rows(values_only=True), start=1):
+        if any(cells := as_cells(values)):
+            rows.append((line, cells))
+            width = max(width, len(cells))
+            require_within_limit(BYTES_PER_CELL * len(rows) * width)
+    records = [
+        Record(line, cells + [""] * (width - len(cells)), False, line) for line, cells in rows
+    ]
+    # A title is padded like the rest, so the table starts at the first row that is mostly filled.
+    filled = max((sum(map(bool, record.cells)) for record in records), default=0)
+    start = next((i for i, r in enumerate(records) if 2 * sum(map(bool, r.cells)) > filled), 0)
+    named = key and any(key.casefold() in map(str.casefold, r.cells) for r in records[:start])
+    return arrange(records[0 if named else start :], width, key, header, "")
+
+
+def is_arff(text: list[str]) -> bool:
+    first = next((line for line in map(str.strip, text) if line and line[0] != "%"), "")
+    return first.lower().startswith("@relation")
+
+
+def read_arff(text: list[str]) -> Sheet:
+    import arff
+
+    starts = [line.strip().lower() for line in text]
+    header = next(
+        (number for number, line in enumerate(starts) if line.startswith("@data")), len(text)
+    )
+    lines = [n + 1 for n, line in enumerate(starts) if n > header and line and line[0] != "%"]
+    require_within_limit(
+        BYTES_PER_CELL * len(lines) * sum(s.startswith("@attribute") for s in starts)
+    )
+    try:
+        content = arff.loads("\n".join(line.strip() for line in text))
+    except (arff.ArffException, ValueError) as error:
+        raise InputError(f"it is not valid ARFF: {error}") from None
+    names = [name for name, _ in content["attributes"]]
+    words = [name for name, kind in content["attributes"] if isinstance(kind, list)]
+    return _plain(names, content["data"], lines)._replace(words=words)
+
+
+def parquet_table(file: IO[bytes]) -> Any:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        source = pq.ParquetFile(file)
+        groups = [source.metadata.row_group(i) for i in range(source.num_row_groups)]
+        values = sum(g.column(j).num_values for g in groups for j in range(g.num_columns))
+        rows = max(1, source.metadata.num_rows)
+        require_dense_fits(rows, values // rows, "it")
+        batches, size = [], 0
+        require_within_limit(sum(group.total_byte_size for group in groups) // 2)
+        for batch in source.iter_batches(batch_size=1024):  # a repeated word grows only when read
+            batches.append(batch)
+            require_within_limit((size := size + batch.nbytes) // 2)
+        return pa.Table.from_batches(batches, source.schema_arrow)
+    except pa.ArrowException as error:
+        raise InputError(f"it is damaged, or not Parquet ({error}).") from None
+
+
+def split_parquet(table: Any, array: str | None) -> tuple[Sheet, np.ndarray | None]:
+    """The plain columns, and the matrix in a list column if there is one."""
+    import pyarrow as pa
+
+    lists = [field.name for field in table.schema if hasattr(field.type, "value_field")]
+    if array is not None and array not in lists:
+        raise unknown_name("list column", array, lists)
+    if array is None and lists[1:]:
+        raise InputError(
+            f"it has several list columns. Choose with dataset.array: {', '.join(lists)}"
+        )
+    plain = [
+        f.name
+        for f in table.schema
+        if not pa.types.is_nested(f.type) and not pa.types.is_binary(f.type)
+    ]
+    require_within_limit(BYTES_PER_CELL * len(table) * len(plain))
+    rows = (
+        zip(*(table[name].to_pylist() for name in plain), strict=True)
+        if plain
+        else [()] * len(table)
+    )
+    sheet = _plain(plain, rows, range(1, len(table) + 1))
+    if not lists:
+        return sheet, None
+    column = table[array or lists[0]].combine_chunks()
+    if column.null_count or len(np.unique(pa.compute.list_value_length(column))) != 1:
+        raise InputError(f"the lists in {array or lists[0]!r} are not all of one length.")
+    return sheet, column.flatten().to_numpy(zero_copy_only=False).reshape(len(table), -1)
+
+
+def matrix_sheet(matrix: np.ndarray) -> Sheet:
+    require_within_limit(BYTES_PER_CELL * matrix.size)
+    names = [str(position) for position in range(matrix.shape[1])]
+    return _plain(names, matrix.tolist(), range(1, len(matrix) + 1))._replace(has_header=False)
+
+
+def as_cells(values: Iterable[Any]) -> list[str]:
+    return ["" if value is None else str(value).strip() for value in values]
+
+
+def _plain(names: list[str], rows: Iterable[Iterable[Any]], lines: Sequence[int]) -> Sheet:
+    records = [
+        Record(line, as_cells(row), False, line) for line, row in zip(lines, rows, strict=True)
+    ]
+    if not records:
+        raise InputError("it holds no rows.")
+    return Sheet(names, True, records, [], "")

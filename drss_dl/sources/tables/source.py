@@ -1,0 +1,118 @@
+"""Tables as a kind of input."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from omegaconf import DictConfig, OmegaConf
+
+from drss_dl._support.draft import drafted
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import digest_file
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.model import Model
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.settings import as_path
+from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
+from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.tables.columns import Columns, uneven_scales
+from drss_dl.sources.tables.reader import read_labels, read_table
+from drss_dl.sources.tables.reduce import reduced
+from drss_dl.sources.tables.schema import Layout
+
+log = logging.getLogger(__name__)
+
+LISTS = ("ignore", "include", "categorical")
+
+
+def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
+    path, layout = as_path(cfg.dataset.path), table_layout(cfg.dataset)
+    table = read_table(path, layout)
+    assert table.labels is not None
+    split, scale = (
+        split_by_class(table.labels, cfg.dataset.split, cfg.seed),
+        bool(cfg.dataset.get("scale")),
+    )
+    columns = Columns.fit(table, split.train, scale)
+    features = torch.from_numpy(columns.apply(table) if scale or table.has_cells else table.X)
+    embeddings, hints = cfg.dataset.kind == "embeddings", []
+    if not (scale or embeddings) and uneven_scales(table):
+        hints.append("the columns' scales differ widely, so try dataset.scale=true")
+    if gaps := int(np.isnan(table.X).sum()):
+        log.info(
+            "Filled %d empty cells: numbers with the median, words with a word of their own.", gaps
+        )
+    on_read(Reading(table.labels, split, table.groups))
+    source = {
+        "path": str(path.absolute()),
+        "layout": asdict(layout),
+        "sha256": files_digest(path, layout),
+    }
+    return Dataset(
+        features,
+        table.labels,
+        ids=table.ids or [str(row) for row in range(len(features))],
+        split=split,
+        source_bytes=np.full(len(features), path.stat().st_size / len(features)),
+        source=source,
+        weights=table.weights,
+        groups=table.groups,
+        lines=table.lines,
+        columns=columns,
+        left_out=table.left_out,
+        hints=hints,
+    )
+
+
+def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+    given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
+    layout = {key: value for key, value in given.items() if value is not None}
+    label = layout.get("label", (model.layout or {}).get("label", "label"))
+    layout |= {"label": label} if labelled else {"label": None, "labels": None}
+    if path.is_dir():
+        raise InputError(f"This kept set was not made from images, so {path} must be a table.")
+    table, X = model.read_table(path, **layout)
+    return NewData(None if table.ids is None else list(table.ids), X, table.labels, table.weights)
+
+
+def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+    path, layout = moved or Path(record["path"]), Layout(**record["layout"])
+    if moved and layout.labels and not Path(layout.labels).exists():
+        layout = replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
+    if kept.model.kernel and kept.model.kernel.name == "precomputed":
+        raise InputError(
+            "A precomputed kernel cannot be exported. The kept set holds its kept part."
+        )
+    require_unchanged(record, path, lambda: files_digest(path, layout))
+    table = read_table(path, layout)
+    stays = staying_rows(record, table.labels, kept)
+    with drafted(target) as draft:
+        if layout.labels is None:
+            draft.write_bytes(reduced(path, table, layout, stays))
+            return stays
+        draft.mkdir()
+        for own, rows in ((path, table), (Path(layout.labels), read_labels(layout, len(stays)))):
+            with (draft / own.name).open("xb") as file:
+                file.write(reduced(own, rows, layout, stays))
+    return stays
+
+
+def table_layout(settings: DictConfig) -> Layout:
+    given: Any = OmegaConf.to_container(settings, resolve=True)
+    chosen = {key.name: given[key.name] for key in fields(Layout) if key.name in given}
+    if chosen["label"] is None:
+        raise InputError("dataset.label must name a column.")
+    for key in LISTS:
+        if not isinstance(value := chosen.get(key), list):
+            chosen[key] = [] if value is None else [value]
+    if chosen.get("labels") is not None:
+        chosen["labels"] = str(as_path(chosen["labels"]).absolute())
+    return Layout(**chosen)
+
+
+def files_digest(path: Path, layout: Layout) -> str:
+    return " ".join(map(digest_file, [path, *([Path(layout.labels)] if layout.labels else [])]))
