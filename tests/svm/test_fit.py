@@ -7,8 +7,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from drss_dl import ConvergenceWarning, InputError, fit_svm, inputs
-from drss_dl._support import memory
+from drss_dl import ConvergenceWarning, InputError, fit_svm
+from drss_dl._support import inputs, memory
 from drss_dl.svm import coordinate_ascent
 from tests.datasets import LOSSES, awkward_problems, blobs, shared_set
 from tests.oracle import Oracle, beta_of
