@@ -27,6 +27,7 @@ from drss_dl.svm.kernels import Kernel
 if TYPE_CHECKING:
     from drss_dl.integrations.lightning.callback import DRSSCallback
     from drss_dl.integrations.sklearn_estimator import DRSSClassifier
+    from drss_dl.integrations.trainer_callback import DRSSTrainerCallback as DRSSTrainerCallback
 
 __all__ = [
     "AuditReport",
@@ -79,4 +80,8 @@ def __getattr__(name: str) -> Any:
         from drss_dl.integrations.sklearn_estimator import DRSSClassifier
 
         return DRSSClassifier
+    if name == "DRSSTrainerCallback":  # which is not in __all__, since transformers is optional
+        from drss_dl.integrations.trainer_callback import DRSSTrainerCallback
+
+        return DRSSTrainerCallback
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

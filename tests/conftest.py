@@ -1,12 +1,15 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
 import pytest
 import torch
 from filelock import FileLock
 from hypothesis import HealthCheck, settings
 
+from drss_dl import InputError
+from drss_dl.sources.hub import HubModel
 from tests.datasets import SHARED
 
 settings.register_profile(
@@ -27,9 +30,20 @@ if "PYTEST_XDIST_WORKER" in os.environ:  # the workers already fill the cores
     os.environ["OMP_NUM_THREADS"] = "1"
 
 
+@cache
+def hub_answers():
+    try:
+        HubModel("sentence-transformers/all-MiniLM-L6-v2")
+    except InputError:
+        return False
+    return True
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("shared") and not SHARED.is_dir():
         pytest.skip("needs ../shared/data")
+    if item.get_closest_marker("hub") and not (SHARED.is_dir() and hub_answers()):
+        pytest.skip("needs the hub, and ../shared/data")
     if item.get_closest_marker("cuda") and not torch.cuda.is_available():
         pytest.skip("needs CUDA")
 

@@ -4,6 +4,7 @@ import hashlib
 import math
 import sys
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -12,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl._support.errors import InputError
+from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import host_chunks, require_dense_fits
 
 CPU = torch.device("cpu")
@@ -212,3 +213,32 @@ def _first_position(mask: Tensor) -> str:
     if len(index) == 2:
         return f"row {index[0]}, column {index[1]}"
     return f"position {', '.join(map(str, index)) or 0}"
+
+
+def check_lam(lam: Any) -> float | str:
+    return (
+        lam if isinstance(lam, str) and lam == "auto" else check_number(lam, "lam", positive=True)
+    )
+
+
+def class_weighted(
+    class_weight: Any, classes: tuple[Label, ...], targets: Tensor, weights: Tensor
+) -> Tensor:
+    """The weights, each times its class's. "balanced" gives every class the same total weight."""
+    if class_weight is None:
+        return weights
+    if isinstance(class_weight, str) and class_weight == "balanced":
+        totals = weights.new_zeros(len(classes)).index_add(0, targets, weights)
+        return (
+            weights * (totals.sum() / (totals.count_nonzero() * totals)).nan_to_num(0, 0)[targets]
+        )
+    if not isinstance(class_weight, Mapping):
+        raise InputError(
+            f'class_weight must be "balanced", or map classes to numbers, not {class_weight!r}.'
+        )
+    factors, places = [1.0] * len(classes), {str(name): place for place, name in enumerate(classes)}
+    for name, factor in class_weight.items():
+        if (place := classes.index(name) if name in classes else places.get(str(name))) is None:
+            raise unknown_name("class", name, classes)
+        factors[place] = check_number(factor, f"The weight of class {name!r}")
+    return weights * weights.new_tensor(factors)[targets]

@@ -7,6 +7,10 @@ from typing import Any
 import torch
 from torch import nn
 
+from drss_dl._support.errors import unknown_name
+
+PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16}
+
 
 @contextmanager
 def no_autocast(device: torch.device) -> Iterator[None]:
@@ -71,3 +75,9 @@ def rounding_of(dtype: object) -> float:
     halves = {"float16": torch.float16, "bfloat16": torch.bfloat16}
     half = halves.get(str(dtype).removeprefix("torch."))
     return 0.0 if half is None else 8 * torch.finfo(half).eps
+
+
+def precision_named(name: str) -> torch.dtype:
+    if name not in PRECISIONS:
+        raise unknown_name("backbone.precision", name, PRECISIONS)
+    return PRECISIONS[name]

@@ -6,9 +6,10 @@ import sys
 from importlib.metadata import version
 
 from drss_dl.app.console import plain_console
+from drss_dl.app.overrides import quoted_if_needed
 
 COMMANDS = {
-    "train": "fine-tune, and certify the removable samples of images or a table",
+    "train": "fine-tune, and certify the removable samples of images, texts or a table",
     "refit": "fit the last layer again from a kept set, with new weights or new samples",
     "export": "copy the data without the samples that can go",
     "reproduce": "redraw the paper's experiments, with its rule beside ours",
@@ -34,5 +35,6 @@ def main() -> None:
 def run(command: str) -> None:
     # Hydra's parser rejects -m between two settings, which is where people tend to put it.
     sys.argv[1:] = sorted(sys.argv[1:], key=lambda word: word not in ("-m", "--multirun"))
+    sys.argv[1:] = map(quoted_if_needed, sys.argv[1:])
     with plain_console():
         importlib.import_module(f"drss_dl.app.{command}").main()

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import Any, TextIO
 
 from drss_dl._support.errors import InputError
+from drss_dl.app.overrides import nearest_setting
 
 TRACES = "HYDRA_FULL_ERROR"
 
@@ -49,7 +50,8 @@ def plain_console() -> Iterator[None]:
             raise
         message = str(error)
         if unknown := re.match(r"Could not override '([^']*)'", message):
-            message = f"There is no setting '{unknown[1]}' here. --help lists them."
+            hint = f" Did you mean '{near}'?" if (near := nearest_setting(unknown[1])) else ""
+            message = f"There is no setting '{unknown[1]}' here.{hint} --help lists them."
         elif not isinstance(error, InputError):
             message = message.split("\nConfig search path")[0].strip()
         print(f"Error: {message}", file=sys.stderr)

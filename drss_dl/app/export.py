@@ -31,7 +31,7 @@ def export(cfg: DictConfig) -> Path:
     source = _find_source(kept, path)
     require_free(target)
     moved = None if cfg.source is None else as_path(cfg.source)
-    stays = source_named("images" if "images" in source else "table").export(
+    stays = source_named(source.get("kind", "images" if "images" in source else "table")).export(
         source, moved, kept, target
     )
     held_out = len(stays) - kept.n_total

@@ -1,6 +1,7 @@
 """Training the head on cached features."""
 
 import logging
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -29,12 +30,19 @@ from drss_dl.sources.settings import as_path, choose_device
 
 log = logging.getLogger(__name__)
 
+LEAST_EPOCHS, AUTO_STEPS = 10, 1500
+
 
 def finetune(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> Encoder:
     """The data's encoder, with a head trained on these rows."""
     assert data.encoder is not None
     classes, targets = encode_labels(data.labels, "labels")
     head, chosen = cfg.head, {"rows": torch.from_numpy(rows), "targets": targets}
+    center, spread = torch.zeros(data.features.shape[1]), 1.0
+    if data.encoder.kind != "images" or data.encoder.hub:
+        # Features from elsewhere may have any scale, and the steps of Adam have just one.
+        center = chosen["center"] = data.features[rows].float().mean(0)
+        spread = (data.features[rows].float() - center).square().mean().sqrt().item() or 1.0
     recipe = digest_tensors(chosen, f"{data.key} {cfg.seed} {sorted(dict(head).items())}")
 
     def fit() -> Tensors:
@@ -43,8 +51,13 @@ def finetune(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> Encoder:
             model = HeadClassifier(
                 data.features.shape[1], len(classes), head.dim, head.lr, head.weight_decay
             )
-            train_set = TensorDataset(data.features[rows].float(), targets[rows])
-            return _fit_head(model, DataLoader(train_set, head.batch_size, shuffle=True), cfg)
+            features = (data.features[rows].float() - center) / spread
+            loader = DataLoader(
+                TensorDataset(features, targets[rows]), head.batch_size, shuffle=True
+            )
+            state = _fit_head(model, loader, cfg)
+        weight = state["head.weight"] / spread  # so that the head takes the features as they are
+        return {"head.weight": weight, "head.bias": state["head.bias"] - weight @ center}
 
     state = Cache(as_path(cfg.cache_dir) / "heads").fetch(recipe, fit)
     return replace(data.encoder, head_weight=state["head.weight"], head_bias=state["head.bias"])
@@ -53,12 +66,14 @@ def finetune(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> Encoder:
 def _fit_head(
     model: HeadClassifier, loader: DataLoader[tuple[Tensor, ...]], cfg: DictConfig
 ) -> Tensors:
-    log.info("Head: training for %d epochs.", cfg.head.epochs)
+    epochs = cfg.head.epochs
+    epochs = max(LEAST_EPOCHS, math.ceil(AUTO_STEPS / len(loader))) if epochs == "auto" else epochs
+    log.info("Head: training for %d epochs.", epochs)
     device = choose_device(cfg.device)
     with _quiet_lightning():
         trainer = Trainer(
             **_placement(device),
-            max_epochs=cfg.head.epochs,
+            max_epochs=epochs,
             barebones=True,
             plugins=[LightningEnvironment()],  # one process, whatever a cluster's variables say
         )

@@ -114,6 +114,8 @@ def _recording(name: str, cfg: DictConfig) -> Iterator[JobRecord]:
         parts = {"config": cfg, "hydra": {"hydra": own}, "overrides": own.overrides.task}
         settings = {f"{SETTINGS[name]}/{k}.yaml": OmegaConf.to_yaml(v) for k, v in parts.items()}
     record = JobRecord(settings, f"{own.job.name}.log", io.StringIO())
+    for chatty in ("httpx", "httpx2", "huggingface_hub"):  # which would log every request
+        logging.getLogger(chatty).setLevel(logging.ERROR)
     handler, token = logging.StreamHandler(record.log), _RECORD.set(record)
     logging.getLogger().addHandler(handler)
     try:

@@ -11,6 +11,7 @@ from drss_dl._support.rounding import CLEARANCE
 from drss_dl._support.storage import write_json, write_text
 from drss_dl.app.hydra_job import new_run, output_folder
 from drss_dl.app.report.page import render_report
+from drss_dl.app.scoring import probe_accuracy
 from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
@@ -73,6 +74,7 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "test_accuracy": run.accuracy("test"),
         "accuracy": run.accuracy(scored),
         "accuracy_method": run.trials[scored].method,
+        "probe_accuracy": probe_accuracy(data, run.trials[scored].rows, cfg),
         "n_scored": len(truth),
         "majority_accuracy": float((truth == names[counts.argmax()]).mean()),
         "lam": certificate.lam,
@@ -80,6 +82,9 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "shift": certificate.shift.describe(),
         "rule": certificate.rule,
         "trains_head": trains_head(cfg),
+        "lam_is_auto": cfg.lam == "auto",
+        "class_weighted": cfg.get("class_weight") is not None,
+        "notes": dict(data.notes),
         "hints": list(data.hints),
         "scope": SCOPE,
     }
@@ -140,6 +145,7 @@ def _write_samples(
         "multi_class": certificate.multi_class,
         "advice": certificate.advice,
         "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
+        "n_on_margin": int(((certificate.margins - 1).abs() <= CLEARANCE).sum()),
         "n_kept": len(kept),
         "n_reserve": 0 if kept.reserved is None else int(kept.reserved.sum()),
         "unguarded": kept.unguarded,

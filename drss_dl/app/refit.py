@@ -29,7 +29,7 @@ from drss_dl.sources.tables.schema import Layout
 
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
 ASSURANCES = {
-    "certified": "The weights are covered by the certificate, so this is the full data's model.",
+    "certified": "The certificate covers these sample weights, so this is the full data's model.",
     "checked": "The guard has checked that this is the full data's model.",
     "unproven": "This model is UNPROVEN: deleted samples may matter.",
 }

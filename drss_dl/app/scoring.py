@@ -12,6 +12,7 @@ from torch import Tensor
 
 from drss_dl._support.inputs import working_device
 from drss_dl.app.settings import build_kernel, trains_head
+from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pick
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import choose_device
@@ -19,9 +20,9 @@ from drss_dl.svm.fit import fit_l1_svm, fit_svm
 
 log = logging.getLogger(__name__)
 
-FOLDS, FOLDS_WITH_A_HEAD = 5, 3
-POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm
-ROUGH = 1e-5  # a gap that changes no prediction to speak of
+FOLDS_WITH_A_HEAD = 3
+PROBE_FREEDOM = 30  # scikit-learn's C, for rows of unit length
+MAX_PROBED = 5e7  # numbers
 
 
 class HeldOutPredictions(NamedTuple):
@@ -47,22 +48,16 @@ def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Enc
 
 
 def choose_lam(data: Dataset, X: Tensor, cfg: DictConfig) -> float:
-    """The largest λ within half a standard error of the best accuracy, since it certifies most."""
-    train = data.split.train
-    typical = 1.0 if build_kernel(cfg) else X[train].double().square().sum(1).median().item() + 1
-    typical *= 1 if data.weights is None else data.weights[train].mean()
-    grid = [float(f"{value:.2g}") for value in typical * 10**POWERS]
+    train, smallest = data.split.train, cfg.dataset.kind == "text" and not trains_head(cfg)
+    weight = 1 if data.weights is None else data.weights[train].mean()
+    grid = grid_for(None if build_kernel(cfg) else X[train], weight, smallest)
     if len(rows := data.split.validation):
         trial = HeldOutPredictions(
             rows, _predict(data, X, train, rows, grid, cfg), "the validation split"
         )
     else:
         trial = cross_validate(data, grid, cfg)
-    accuracies = (trial.predicted == data.labels[trial.rows]).mean(1)
-    best = accuracies.max()
-    lam = grid[
-        np.flatnonzero(accuracies >= best - (best * (1 - best) / len(trial.rows)) ** 0.5 / 2)[-1]
-    ]
+    lam = pick(grid, trial.predicted == data.labels[trial.rows], smallest)
     log.info("Chose λ = %g, from %g to %g, by %s.", lam, grid[0], grid[-1], trial.method)
     return lam
 
@@ -70,20 +65,39 @@ def choose_lam(data: Dataset, X: Tensor, cfg: DictConfig) -> float:
 def cross_validate(data: Dataset, lams: Sequence[float], cfg: DictConfig) -> HeldOutPredictions:
     """Each fold trains its own head, which would otherwise have seen the held-out labels."""
     count = FOLDS_WITH_A_HEAD if trains_head(cfg) else FOLDS
-    folds = list(_folds(data, count, cfg.seed))
+    splits = list(_folds(data, count, cfg.seed))
     parts = [
-        _predict(data, embed(data, rest, cfg)[0], rest, held, lams, cfg) for rest, held in folds
+        _predict(data, embed(data, rest, cfg)[0], rest, held, lams, cfg) for rest, held in splits
     ]
-    rows = np.concatenate([held for _, held in folds])
+    rows = np.concatenate([held for _, held in splits])
     return HeldOutPredictions(rows, np.concatenate(parts, axis=1), f"{count}-fold cross-validation")
 
 
 def _folds(data: Dataset, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    train = np.random.default_rng(seed).permutation(data.split.train)
-    train = train[data.labels[train].argsort(kind="stable")]
-    fold = np.arange(len(train)) % count
-    for number in range(min(count, len(train))):
-        yield np.sort(train[fold != number]), train[fold == number]
+    train = data.split.train
+    return ((train[rest], train[held]) for rest, held in folds(data.labels[train], count, seed))
+
+
+def probe_accuracy(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> float | None:
+    """Of a softmax regression on the features before any head, on the rows that score the SVM."""
+    from sklearn.linear_model import LogisticRegression  # slow to import
+
+    if build_kernel(cfg) or data.features.numel() > MAX_PROBED:
+        return None
+    X, correct = data.features.float().numpy(), []
+    crossed = np.isin(rows, data.split.train).any()
+    for rest, held in _folds(data, FOLDS, cfg.seed) if crossed else [(data.split.train, rows)]:
+        if len(set(data.labels[rest].tolist())) < 2:
+            return None
+        spread = X[rest].std(0) if cfg.dataset.kind == "table" else X[rest].std(0).mean()
+        own = (X - X[rest].mean(0)) / np.where(spread > 0, spread, 1)
+        probe = LogisticRegression(C=min(1, PROBE_FREEDOM / X.shape[1]), max_iter=100)
+        with warnings.catch_warnings(action="ignore"):  # it need not converge to the last digit
+            probe.fit(
+                own[rest], data.labels[rest], None if data.weights is None else data.weights[rest]
+            )
+        correct += (probe.predict(own[held]) == data.labels[held]).tolist()
+    return float(np.mean(correct))
 
 
 def _predict(

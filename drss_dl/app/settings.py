@@ -20,6 +20,7 @@ WHOLE_NUMBERS = {  # and the least value of each
     "head.batch_size": 1,
     "backbone.batch_size": 1,
 }
+NOT_NUMBERS = ("head.dim", None), ("head.epochs", "auto")
 INPUT_KEYS = (
     *("dataset.path", "dataset.labels", "backbone.weights", "embeddings"),
     *("add", "target", "weights", "predict"),
@@ -40,7 +41,7 @@ def check_settings(cfg: DictConfig) -> None:
     check_number(cfg.head.weight_decay, "head.weight_decay")
     for key, least in WHOLE_NUMBERS.items():
         value = OmegaConf.select(cfg, key)
-        if (not isinstance(value, int) or value < least) and (key, value) != ("head.dim", None):
+        if (not isinstance(value, int) or value < least) and (key, value) not in NOT_NUMBERS:
             raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
     get_loss(cfg.loss)
     check_rule(cfg.rule)
@@ -73,7 +74,9 @@ def build_kernel(cfg: DictConfig) -> Kernel | None:
 
 
 def _missing_keys(cfg: DictConfig) -> list[str]:
-    return [f"dataset.{key!s}" for key in cfg.dataset if OmegaConf.is_missing(cfg.dataset, key)]
+    missing = [str(key) for key in cfg.dataset if OmegaConf.is_missing(cfg.dataset, key)]
+    listed = "root" in missing and cfg.dataset.get("path") is not None  # images, in a table
+    return [f"dataset.{key}" for key in missing if not listed]
 
 
 def trains_head(cfg: DictConfig) -> bool:

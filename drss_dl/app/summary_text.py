@@ -8,6 +8,7 @@ from typing import Any
 from drss_dl.screening.certificate import HAZARD
 
 LISTED = 12
+RARE = 4  # times fewer than the largest class
 
 
 def facts(summary: dict[str, Any]) -> dict[str, str]:
@@ -22,13 +23,19 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
             found["Left out"] = _listed(
                 f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()
             )
+    found |= summary["notes"]
     held_out = summary["n_held_out"]
     found["Held out"] = (
         f"{held_out:,} samples, which are not certified and stay" if held_out else "none"
     )
     found["Accuracy"] = (
         f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
-        f"the majority class: {summary['majority_accuracy']:.1%}"
+        + (
+            ""
+            if (probe := summary["probe_accuracy"]) is None
+            else f"a softmax probe: {probe:.1%}; "
+        )
+        + f"the majority class: {summary['majority_accuracy']:.1%}"
     )
     found["Removable"] = (
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
@@ -44,7 +51,13 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
             f"{audit['violations']} violations under {audit['n_weights']:,} searched weights; "
             f"no safe rule can remove more than {audit['ceiling']:.1%}"
         )
-    if summary.get("n_outside_margin") == 0:
+    if summary.get("n_outside_margin") == 0 and 2 * summary["n_on_margin"] > total:
+        found["Why none"] = (
+            f"{summary['n_on_margin']:,} samples are tied exactly on the margin, as when one "
+            "column of words decides alone, and a tied sample cannot be proven removable; try "
+            + ("loss=squared_hinge" if summary["loss"] == "hinge" else "better features")
+        )
+    elif summary.get("n_outside_margin") == 0:
         found["Why none"] = (
             "every sample is needed even with no shift, since some class is not told apart from "
             f"the others; try {_remedies(summary)}"
@@ -52,7 +65,9 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
     if summary.get("advice"):
         found["To certify more"] = summary["advice"]
     elif not summary["n_removable"] and "Why none" not in found:
-        found["To certify more"] = "try a smaller S or a larger lam"
+        found["To certify more"] = "try a smaller S" + " or a larger lam" * (
+            not summary["lam_is_auto"]
+        )
     if summary["hints"]:
         found["Hint"] = "; ".join(summary["hints"])
     return found
@@ -86,19 +101,26 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
         if summary["bytes_kept_set"] > summary["bytes_total"]
         else ""
     )
+    # It matters only once something is deleted, and a reserve is the remedy.
+    hazardous = summary["n_kept"] < summary["n_train"] and not summary["n_reserve"]
     return {
         "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), "
         f"and {guard}",
         "Space": f"the removable samples take {_size(summary['bytes_saved'])} of "
         f"{_size(summary['bytes_total'])}; the kept set is "
         f"{_size(summary['bytes_kept_set'])}{larger}",
-        "Caution": f"{HAZARD} See keep.reserve.",
-    }
+    } | ({"Caution": f"{HAZARD} See keep.reserve."} if hazardous else {})
 
 
 def _remedies(summary: dict[str, Any]) -> str:
-    tuning = "lam=auto" if summary["screened"] == "samples" else "a smaller lam"
-    return f"{tuning}, better features{' or more head.epochs' if summary['trains_head'] else ''}"
+    counts, samples = summary["classes"].values(), summary["screened"] == "samples"
+    remedies = {
+        "class_weight=balanced": max(counts) > RARE * min(counts) and not summary["class_weighted"],
+        "lam=auto" if samples else "a smaller lam": not summary["lam_is_auto"],
+        "more head.epochs": summary["trains_head"],
+        "better features": True,
+    }
+    return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
 
 
 def _listed(items: Iterable[str], count: int | None = None) -> str:

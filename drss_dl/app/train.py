@@ -1,10 +1,15 @@
 """The `train` command."""
 
+import logging
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
+from drss_dl._support.inputs import CPU, check_weights, class_weighted, encode_labels
 from drss_dl.app.hydra_job import run_job
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import Summary, check_outputs, write_outputs
@@ -21,13 +26,17 @@ from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import Reading, source_named
 
+log = logging.getLogger(__name__)
+
 
 def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     """Run the pipeline, write its files into `cfg.output_dir`, and return its summary."""
     check_settings(cfg)
     check_outputs(cfg)
-    settings = OmegaConf.masked_copy(cfg, ["backbone", "head", "kernel", "seed", "device"])
-    key = f"{settings} {OmegaConf.to_container(cfg.dataset, resolve=True)}"
+    settings = OmegaConf.masked_copy(
+        cfg, ["backbone", "head", "kernel", "seed", "device", "class_weight"]
+    )
+    key = f"{settings} {cfg.dataset} {_resolved(cfg.dataset)}"
     data, embedded = (memo or Memo()).fetch(key, partial(prepare, cfg))
     run = screen(data, embedded, cfg)
     found = None
@@ -48,10 +57,33 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
 def prepare(cfg: DictConfig) -> tuple[Dataset, tuple[Tensor, Encoder | None]]:
     """All that does not depend on λ or the shift."""
     data = source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg))
+    if (chosen := cfg.get("class_weight")) is not None:
+        data = replace(data, weights=_class_weighted(data, chosen))
     return data, embed(data, data.split.train, cfg)
 
 
+def _resolved(settings: DictConfig) -> Any:
+    """A table of images needs no root, and so cannot resolve the reader of folders."""
+    keys = [str(key) for key in settings if key != "source" or settings.get("path") is None]
+    return [
+        OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
+        for value in (OmegaConf.select(settings, key) for key in keys)
+    ]
+
+
+def _class_weighted(data: Dataset, class_weight: Any) -> np.ndarray:
+    """The balance is that of the training split."""
+    (classes, targets), train = encode_labels(data.labels, "labels"), data.split.train
+    weights = check_weights(data.weights, len(targets), CPU).clone()
+    weights[train] = class_weighted(class_weight, classes, targets[train], weights[train])
+    return weights.numpy()
+
+
 def _on_read(cfg: DictConfig, reading: Reading) -> None:
+    counts = len(reading.labels), len(np.unique(reading.labels)), len(reading.split.train)
+    log.info("Read {:,} samples in {:,} classes, and will screen {:,} of them.".format(*counts))
+    for note in reading.notes:
+        log.info("%s", note)
     groups = reading.labels if reading.groups is None else reading.groups
     build_shift(cfg, groups[reading.split.train])  # to fail before the long work
 

@@ -13,13 +13,15 @@ keep:
 dataset:  # how to read a table, where that differs from training
   label: null
   labels: null
+  text: null
+  image: null
   id: null
   header: null
   encoding: null
   sheet: null
   array: null
 backbone:
-  weights: null  # the backbone's file, if it has moved
+  weights: null  # the backbone's file or folder, if it has moved
 device: auto
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit
 

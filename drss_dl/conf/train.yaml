@@ -9,6 +9,7 @@ S: 1.1  # the size of the shift
 screen: samples  # or features, for a table
 loss: hinge  # or squared_hinge; features always use squared_hinge
 multi_class: ovr  # each class against the rest, or ovo: each pair, which certifies far more
+class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
 rule: best  # or sphere, or paper
 effort: 1.0  # scales the work that rule=best may do
 n_jobs: null  # processes for the problems of many classes; -1 for all cores
@@ -66,9 +67,21 @@ hydra:
         drss-dl train                                             the offline demonstration
         drss-dl train dataset=cifar10_airplane_auto               the paper's experiment
         drss-dl train dataset=image_folder dataset.root=photos shift=box S=0.2
+        drss-dl train dataset=text dataset.path=questions.csv
         drss-dl train dataset=table dataset.path=data.csv audit=true
         drss-dl train dataset=embeddings dataset.path=x.npy dataset.labels=y.txt
         drss-dl train -m S=0.5,1,2,4 lam=10,100                   a sweep
+
+      The settings that most runs need:
+
+        dataset       the kind of input: image_folder, text, table, embeddings, or a built-in set
+        shift         how the data may change: group (the classes' shares), regions (kinds of input),
+                      box (each sample's weight), l1_ball or l2_ball (a total change of weights)
+        S             how far it may change. For group and regions, S=1 means half to twice as common
+        lam           the strength of the penalty. auto picks it on held-out data
+        class_weight  balanced lets a rare class count as much as a common one
+        keep.share    keep at least this share of the samples, so that more refits can be proven
+        output_dir    where the results go
 
       Choose with group=option:
 

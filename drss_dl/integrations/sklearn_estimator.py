@@ -5,14 +5,18 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_weights
 from drss_dl.screening.samples import screen_samples
+from drss_dl.screening.strength import FOLDS, folds
 from drss_dl.shifts import Box, Shift
+from drss_dl.svm.calibration import Calibration
 from drss_dl.svm.classes import votes
+from drss_dl.svm.fit import fit_svm
 
 ACCURATE = 1e-11
 
@@ -25,18 +29,24 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
     Args:
         shift: by default `Box(0.9, 1.1)`. A function from y to a shift lets a `GroupShift` follow
             the folds of a cross-validation.
+        probability: whether to offer `predict_proba`. It is calibrated by cross-validation, on
+            samples that each fold's model has not seen, and the certificate does not cover it.
     """
 
     def __init__(
         self,
-        lam: float = 10.0,
+        lam: float | str = 10.0,
         shift: Shift | Callable[[np.ndarray], Shift] | None = None,
         *,
         loss: str = "hinge",
         rule: str = "best",
         effort: float = 1.0,
         n_jobs: int | None = None,
+        class_weight: Any = None,
+        probability: bool = False,
+        advice: bool = False,
     ) -> None:
+        self.class_weight, self.probability, self.advice = class_weight, probability, advice
         self.lam, self.shift, self.loss = lam, shift, loss
         self.rule, self.effort, self.n_jobs = rule, effort, n_jobs
 
@@ -60,14 +70,34 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             multi_class="ovo",
             effort=self.effort,
             n_jobs=self.n_jobs,
-            advice=False,
+            class_weight=self.class_weight,
+            advice=self.advice,
             progress=False,
             tol=ACCURATE,
         )
         self.classes_ = classes
         self.coef_ = np.atleast_2d(self.certificate_.coef.numpy()).copy()
         self.intercept_ = np.atleast_1d(self.certificate_.intercept.numpy()).copy()
+        if self.probability:
+            self.calibration_ = self._calibrate(X, np.searchsorted(classes, y), weights.numpy())
         return self
+
+    @available_if(lambda self: self.probability)
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(n, K) probabilities, in the order of `classes_`."""
+        check_is_fitted(self, "calibration_")
+        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
+        return self.calibration_.probabilities(X @ self.coef_.T + self.intercept_)
+
+    def _calibrate(self, X: Any, targets: np.ndarray, weights: np.ndarray) -> Calibration:
+        if np.bincount(targets).min() < 2:
+            raise InputError("probability=True needs at least two samples of each class.")
+        own, scores = self.certificate_, np.empty((len(targets), len(self.coef_)))
+        for rest, held in folds(targets, FOLDS, 0):
+            terms = own.lam, own.nominal_weights[rest], self.loss
+            fit = fit_svm(X[rest], targets[rest], *terms, multi_class="ovo")
+            scores[held] = np.atleast_2d(fit.decision_function(X[held]).numpy()).T
+        return Calibration.fit(scores, targets, weights, len(self.classes_))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """(n,) scores for two classes, and else (n, K) votes."""

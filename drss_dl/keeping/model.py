@@ -13,7 +13,7 @@ from drss_dl.keeping.names import pack_names, unpack_names
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
-FORMAT = FileFormat("model", version=2)
+FORMAT = FileFormat("model", version=3)
 PLAIN = ("classes", "multi_class", "layout", "assurance", "excess")
 
 
@@ -50,6 +50,12 @@ class Model(LastLayer):
                 "This model has no backbone or head. Pass its embeddings to predict()."
             )
         return self.predict(self.encoder.embed(images, weights, self.coef.device))
+
+    def predict_texts(self, texts: Iterable[str], weights: PathLike | None = None) -> np.ndarray:
+        """The label of each text. `weights` is a folder with the encoder, if it has moved."""
+        if self.encoder is None or self.encoder.kind != "text":
+            raise InputError("This model was not trained on texts. Pass embeddings to predict().")
+        return self.predict(self.encoder.embed(texts, weights, self.coef.device))
 
     def read_table(self, path: PathLike, **layout: Any) -> tuple[Any, Tensor]:
         """A table like the training one, and its rows for `predict`. `layout` says how to read."""

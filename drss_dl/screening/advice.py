@@ -9,6 +9,7 @@ from drss_dl.screening.search.effort import closed_form_work
 from drss_dl.shifts import Shift
 from drss_dl.svm.task import Task
 
+FEW_OUTSIDE = 5  # with fewer samples outside the margin, the shift is not what holds the rate down
 MAX_HALVINGS = 7
 FEW = 0.5  # of the samples outside the margin
 SHARE_OF_WORK = 0.4  # of the certificate's, so that with the searches' overdrafts it is under half
@@ -28,7 +29,7 @@ def advise(
     """Nothing, unless the certificate is small."""
     n, total, removed = len(outside), int(outside.sum()), int(outcome.removable.sum())
     sentences = []
-    if removed < FEW * total:
+    if removed < FEW * total and total >= FEW_OUTSIDE:
         sentences.append(
             f"Only {removed:,} of the {total:,} samples outside the margin are certified, because "
             f"{_cause(rule, total, outcome)}."

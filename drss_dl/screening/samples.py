@@ -5,12 +5,19 @@ from typing import Any
 import torch
 
 from drss_dl._support.errors import InputError, unknown_name
-from drss_dl._support.inputs import check_number, check_samples, check_weights
+from drss_dl._support.inputs import (
+    check_lam,
+    check_number,
+    check_samples,
+    check_weights,
+    class_weighted,
+)
 from drss_dl._support.rounding import CLEARANCE, require_in_range
 from drss_dl.screening.advice import advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Anchors, Outcome, screen_problems
 from drss_dl.screening.search.effort import TaskBudget
+from drss_dl.screening.strength import cross_validated_lam
 from drss_dl.shifts import RegionShift, Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
@@ -35,7 +42,7 @@ def check_jobs(n_jobs: int | None) -> int | None:
 def screen_samples(
     X: Any,
     y: Any,
-    lam: float,
+    lam: float | str,
     shift: Shift,
     sample_weight: Any = None,
     loss: str = "hinge",
@@ -43,6 +50,7 @@ def screen_samples(
     *,
     kernel: Kernel | str | None = None,
     multi_class: str = "ovr",
+    class_weight: Any = None,
     effort: float = 1.0,
     n_jobs: int | None = None,
     advice: bool = True,
@@ -53,10 +61,12 @@ def screen_samples(
     """Find samples whose margin exceeds 1 at the SVM's optimum, for all weights in `shift`.
 
     Args:
-        X, y, lam, loss, kernel, multi_class: as for `fit_svm`, with one λ. With more than two
-            classes, a sample is removable only if it is so in each problem that it takes part in.
+        X, y, lam, loss, kernel, multi_class: as for `fit_svm`, with one λ, or "auto" to choose it by
+            cross-validation. With more than two classes, a sample is removable only if it is so in
+            each problem that it takes part in.
         shift: the weights to cover, such as `Box(0.9, 1.1)`.
         sample_weight: (n,) nominal weights, around which `shift` lies. The default is all ones.
+        class_weight: "balanced", or a factor for each class named. It multiplies those weights.
         rule: "paper", "sphere", or "best", which is the union of all rules that apply.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
         n_jobs: spreads the problems of many classes through joblib, with the same result.
@@ -67,7 +77,16 @@ def screen_samples(
     check_shift(shift)
     check_rule(rule)
     screener = Screener(
-        X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, tol=tol, max_iter=max_iter
+        X,
+        y,
+        lam,
+        sample_weight,
+        loss,
+        kernel,
+        multi_class=multi_class,
+        class_weight=class_weight,
+        tol=tol,
+        max_iter=max_iter,
     )
     return screener.certify(
         shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress
@@ -81,20 +100,27 @@ class Screener:
         self,
         X: Any,
         y: Any,
-        lam: float,
+        lam: float | str,
         sample_weight: Any = None,
         loss: str = "hinge",
         kernel: Kernel | str | None = None,
         *,
         multi_class: str = "ovr",
+        class_weight: Any = None,
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
     ) -> None:
         samples = check_samples(X, y)
-        self.lam = check_number(lam, "lam", positive=True)
-        self.nominal = check_weights(sample_weight, len(samples), samples.X.device).clone()
+        lam, weights = check_lam(lam), check_weights(sample_weight, len(samples), samples.X.device)
+        self.nominal = class_weighted(
+            class_weight, samples.classes, samples.targets, weights
+        ).clone()
         self.tol, self.max_iter = check_number(tol, "tol"), max_iter
         self.task = Task.of(samples, loss, kernel, multi_class)
+        terms = {"loss": loss, "kernel": self.task.kernel, "multi_class": multi_class}
+        self.lam = (
+            cross_validated_lam(samples, self.nominal, **terms) if isinstance(lam, str) else lam
+        )
         require_in_range(self.lam, features=self.task.features, weights=self.nominal)
         self.fit = self.task.solve(self.nominal, self.lam, tol=self.tol, max_iter=max_iter)
         warn_unless_accurate(self.fit, self.lam, self.task.features, self.tol, stacklevel=4)

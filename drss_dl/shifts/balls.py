@@ -132,7 +132,7 @@ class L2Ball(Ball):
         return nominal + change / overshoot.clamp(min=1)
 
     def describe(self) -> str:
-        return f"the weights move by at most {self.radius:g} in Euclidean norm"
+        return f"the sample weights move by at most {self.radius:g} in Euclidean norm"
 
 
 class L1Ball(Ball):
@@ -171,7 +171,7 @@ class L1Ball(Ball):
         return weights.scatter_add(1, order[:, -1:], added)
 
     def describe(self) -> str:
-        return f"the weights' changes add up to at most {self.radius:g}"
+        return f"the sample weights' changes add up to at most {self.radius:g}"
 
 
 def _spectrum(rows: Tensor, vector: Tensor) -> tuple[Tensor, Tensor]:

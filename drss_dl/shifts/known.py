@@ -53,7 +53,7 @@ class KnownChange(FactorShift):
         return self.center(nominal).expand_as(scores)
 
     def describe(self) -> str:
-        return "the weights change to the ones given"
+        return "the sample weights change to the ones given"
 
     def state(self) -> dict[str, Any]:
         return {"weights": self.weights}

@@ -31,4 +31,6 @@ class Dataset:
     columns: Columns | None = None
     left_out: Mapping[str, str] = field(default_factory=dict)
     hints: Sequence[str] = ()
+    notes: Mapping[str, str] = field(default_factory=dict)  # further lines of the run's summary
+    texts: Sequence[str] | None = None
     picture: Callable[[int], Image.Image] | None = None

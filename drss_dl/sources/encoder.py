@@ -1,4 +1,4 @@
-"""All that turns an image into an embedding: the backbone by name and hash, and the head."""
+"""All that turns an image or a text into an embedding: a backbone by name and hash, and a head."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -27,6 +27,7 @@ class Encoder:
     head_bias: Tensor | None
     preprocessing: Sequence[Any] | None = None  # a `Preprocessing`; None is that of version 1
     precision: str = "fp32"
+    hub: dict[str, Any] | None = None  # its revision; for text, the column and the length too
 
     def __post_init__(self) -> None:
         for name in HEAD:  # the head's owner may go on training it
@@ -36,29 +37,30 @@ class Encoder:
     @property
     def kind(self) -> str:
         """Of the input that it takes."""
-        return "embeddings" if self.backbone is None else "images"
+        if self.backbone is None:
+            return "embeddings"
+        return "text" if self.hub and "text" in self.hub else "images"
 
     def embed(
         self, images: Iterable[Any], weights: PathLike | None = None, device: torch.device = CPU
     ) -> Tensor:
-        """Embed paths or PIL images. `weights` says where the backbone's file is, if it moved."""
-        from drss_dl.sources.images.backbone import Backbone, first_preprocessing  # slow to import
-        from drss_dl.sources.images.networks import Preprocessing
+        """Embed paths or PIL images, or else texts. `weights` is for a backbone that moved."""
         from drss_dl.sources.images.pictures import read_image, to_rgb
 
         if self.backbone is None:
             raise InputError("This model was trained on features made elsewhere, not on images.")
-        steps = first_preprocessing(self.backbone, self.weights is None)
-        if self.preprocessing is not None:
-            mean, std, *others = self.preprocessing
-            steps = Preprocessing(tuple(mean), tuple(std), *others)
         location = self.weights if weights is None else str(weights)
-        backbone = Backbone(self.backbone, location, self.image_size, device, self.precision, steps)
+        backbone = self._backbone(self.backbone, location, device)
         if backbone.identity != self.identity:
             raise InputError(
-                f"The {self.backbone} weights at {location} are not the ones that were certified, "
-                "so their embeddings would not match the fingerprint."
+                f"The {self.backbone} weights at {location or 'its source'} are not the ones that "
+                "were certified, so their embeddings would not match the fingerprint."
             )
+        if self.kind == "text":
+            texts = [images] if isinstance(images, str) else list(images)
+            if not texts or not all(isinstance(text, str) for text in texts):
+                raise InputError("This model takes one or more texts, as strings.")
+            return self.project(backbone.encode(texts).values)
         stream = iter([images] if isinstance(images, str | Path) else images)
         opened = (read_image(Path(i)) if isinstance(i, str | Path) else to_rgb(i) for i in stream)
         parts = []
@@ -67,6 +69,26 @@ class Encoder:
         if not parts:
             raise InputError("There are no images to embed.")
         return torch.cat(parts)
+
+    def _backbone(self, name: str, location: str | None, device: torch.device) -> Any:
+        """The imports are slow, so each waits until it is needed."""
+        if self.hub is not None:
+            from drss_dl.sources.hub import HubModel
+            from drss_dl.sources.images.hub_backbone import HubBackbone
+            from drss_dl.sources.text.encoder import TextEncoder
+
+            model = HubModel(location or name, self.hub["revision"])
+            if self.kind == "text":
+                return TextEncoder(model, self.hub["max_length"], device, self.precision)
+            return HubBackbone(model, device, self.precision)
+        from drss_dl.sources.images.backbone import Backbone, first_preprocessing
+        from drss_dl.sources.images.networks import Preprocessing
+
+        steps = first_preprocessing(name, self.weights is None)
+        if self.preprocessing is not None:
+            mean, std, *others = self.preprocessing
+            steps = Preprocessing(tuple(mean), tuple(std), *others)
+        return Backbone(name, location, self.image_size, device, self.precision, steps)
 
     def project(self, features: Tensor) -> Tensor:
         """From a backbone's features to embeddings."""

@@ -21,6 +21,8 @@ from drss_dl.screening.features import screen_features
 from drss_dl.shifts import Shift
 
 SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
+MANY_PROBLEMS = 100  # above it, each further point of the plot would take seconds
+SHOWN_CHARACTERS = 300
 THUMBNAILS = 12
 THUMBNAIL_SIZE = 96
 LISTED_FEATURES = 200
@@ -79,6 +81,13 @@ def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
     """The percentage certified against the size of the shift. Every point is a certificate."""
     own = run.certificate
     certify = _certifier(run, cfg)
+    if run.screener is not None and len(run.screener.task) > MANY_PROBLEMS:
+        found = {s: certify(own.shift.scaled(s), own.rule) for s in set(cfg.report.scales) - {1}}
+        points = sorted((found | {1: own}).items())
+        return [
+            Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in points]),
+            Curve("all rules", "best", [(s, 100 * c.rate) for s, c in points]),
+        ]
     quick: dict[float, Verdicts] = {}
     latest = None
     with warnings.catch_warnings(action="ignore"):  # these shifts are not the user's
@@ -115,6 +124,7 @@ def _examples(run: Screening, margins: np.ndarray, order: np.ndarray) -> list[di
             "id": data.ids[rows[index]],
             "label": data.labels[rows[index]],
             "margin": margins[index],
+            "text": data.texts and data.texts[rows[index]][:SHOWN_CHARACTERS],
             "picture": data.picture and _thumbnail(data.picture(rows[index])),
         }
         for index in order[:THUMBNAILS]

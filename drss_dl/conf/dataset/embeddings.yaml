@@ -12,3 +12,6 @@ dataset:
   split: [6, 2, 2]
 
 multi_class: ovo
+head:
+  epochs: auto  # enough for 1,500 steps, and at least 10
+  lr: 1.0e-3

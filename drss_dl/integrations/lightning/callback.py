@@ -21,7 +21,7 @@ from drss_dl.integrations.lightning.embed import LightningEmbedder
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.last_layer import check_installable, install
-from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.loaders import check_loader, with_transform
 from drss_dl.integrations.loops.screen import ModelScreening
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
@@ -54,9 +54,9 @@ class DRSSCallback(ModelScreening, EitherCallback):
 
     def __init__(
         self,
-        lam: float,
+        lam: float | str,
         shift: Shift,
-        last_layer: str,
+        last_layer: str | None = None,
         *,
         loader: DataLoader[Any] | None = None,
         every_n_epochs: int | None = None,
@@ -88,7 +88,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
         visits = id(model) == fitted and all(p.is_cpu for p in model.parameters())
         try:
             placed = model.to(device) if visits else model
-            embedder = Embedder(placed, loader, self.last_layer, self.adapter)
+            embedder = self.embedder_of(placed, loader)
             self.check(embedder, Ranks())
             return self.run(embedder, Ranks())
         finally:
@@ -97,7 +97,9 @@ class DRSSCallback(ModelScreening, EitherCallback):
 
     def is_current(self, model: nn.Module) -> bool:
         """Whether all that comes before the last layer is as it was when it was certified."""
-        return same_weights(self.digest, weights_digest(model, self.last_layer))
+        return self.digest is not None and same_weights(
+            self.digest, weights_digest(model, self.last_layer)
+        )
 
     @property
     def state_key(self) -> str:
@@ -119,6 +121,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             written = Certificate.unpack(*Certificate.FORMAT.read(path))
             if written.fingerprint != certificate.fingerprint:
                 certificate, digest = written, (written.origin or {}).get("weights", "")
+        self.last_layer = self.last_layer or (certificate.origin or {}).get("last_layer", "")
         if self.certificate is None or self.certificate.fingerprint != certificate.fingerprint:
             self.certificate, self.digest, self.embeddings, self.labels = (
                 certificate,
@@ -137,6 +140,13 @@ class DRSSCallback(ModelScreening, EitherCallback):
         ):  # which had no variants
             self.load_state_dict(state)
 
+    def on_init_end(self, *args: Any, **kwargs: Any) -> None:
+        """Only the Trainer of transformers calls this."""
+        raise InputError(
+            "DRSSCallback is for Lightning. For the Trainer of transformers, use "
+            "DRSSTrainerCallback, or call screen_model after training."
+        )
+
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if SHARDED_STRATEGIES & {kind.__name__ for kind in type(trainer.strategy).__mro__}:
             raise InputError(
@@ -147,8 +157,8 @@ class DRSSCallback(ModelScreening, EitherCallback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._screened_in_this_fit, self._draft = False, uuid.uuid4().hex
         self._last_fit = id(pl_module), trainer.strategy.root_device
-        layer = find_layer(pl_module, self.last_layer)
-        if self.install:
+        layer = None if self.named_layer is None else find_layer(pl_module, self.named_layer)
+        if self.install and layer is not None:
             check_installable(layer)
         if self.weights == "best" and checkpoints.monitored(trainer) is None:
             raise InputError('weights="best" needs a ModelCheckpoint with a monitor.')
@@ -213,7 +223,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
     @property
     def _common_key(self) -> str:
         terms = {name: self.terms[name] for name in ("lam", "shift", "loss", "rule")}
-        return f"DRSSCallback({self.last_layer}, {terms})"
+        return f"DRSSCallback({self.named_layer}, {terms})"
 
     def _describe_variant(self) -> str:
         """A hash of whatever else makes two callbacks certify different things."""
@@ -229,11 +239,18 @@ class DRSSCallback(ModelScreening, EitherCallback):
             self.terms["multi_class"] == "ovo",
             self.weights == "best",
         ]
+        others += [own for own in (self.terms["class_weight"], bool(self.transform)) if own]
         return f"[{digest_tensors(tensors, repr(others))[:12]}]" if tensors or any(others) else ""
 
     def _embedder(self, trainer: Trainer, pl_module: LightningModule) -> Embedder:
         loader: Any = trainer.train_dataloader if self.loader is None else self.loader
-        return LightningEmbedder(trainer, pl_module, loader, self.last_layer, self.adapter)
+        return LightningEmbedder(
+            trainer,
+            pl_module,
+            with_transform(loader, self.transform),
+            self.named_layer,
+            self.adapter,
+        )
 
     def _screen_and_log(self, trainer: Trainer, pl_module: LightningModule, final: bool) -> None:
         certificate = self.run(self._embedder(trainer, pl_module), _ranks(trainer), final)

@@ -28,12 +28,12 @@ class LightningEmbedder(Embedder):
         trainer: Any,
         module: Any,
         loader: DataLoader[Any],
-        last_layer: str,
+        last_layer: str | None,
         adapter: Adapter | None,
     ) -> None:
-        super().__init__(module, loader, last_layer, adapter)
         self.trainer, self.module = trainer, module
         self._by_step = True
+        super().__init__(module, loader, last_layer, adapter)
 
     def probe(self) -> Embedded:
         """`forward` stands in only for a step that augments, or that cannot take these batches."""
@@ -95,7 +95,7 @@ class LightningEmbedder(Embedder):
 
     def doubts(self) -> Iterator[str]:
         trainer, trained = self.trainer, self.trainer.train_dataloader
-        if trained is self.loader:
+        if getattr(trained, "batch_sampler", None) is self.loader.batch_sampler:
             in_order = isinstance(trained.sampler, SequentialSampler)
             if (in_order or trainer.overfit_batches) and trainer.num_training_batches < len(
                 trained

@@ -18,13 +18,13 @@ from drss_dl.integrations.loops.batches import (
     Adapter,
     Call,
     Key,
-    Reached,
     call_with,
     calls_without_label,
     check_keys,
     class_labels,
     find_label_key,
 )
+from drss_dl.integrations.loops.capture import capturing, only_candidate
 from drss_dl.integrations.loops.loaders import check_loader
 from drss_dl.integrations.loops.placement import LENGTHS_OFF_THE_CPU, LengthsOnHost, move_batch
 from drss_dl.integrations.loops.weighting import weighting_by_loss, weighting_by_sampler
@@ -47,7 +47,8 @@ NOT_ITS_OWN = (
 AUGMENTED = (
     "The same samples gave different embeddings or labels twice in a row, so random augmentation "
     "is at work, and a certificate would hold for one draw only. Pass a clean loader, over the "
-    "same samples in the same order, as loader=."
+    "same samples in the same order, as loader=, "
+    "or a clean transform for the dataset as transform=."
 )
 
 
@@ -58,16 +59,18 @@ class Embedder:
         self,
         model: nn.Module,
         loader: DataLoader[Any],
-        last_layer: str,
+        last_layer: str | None,
         adapter: Adapter | None = None,
     ) -> None:
         self.model, self.loader, self.adapter = model, check_loader(loader), adapter
-        self.layer = find_layer(model, last_layer)
+        self.layer = model if last_layer is None else find_layer(model, last_layer)
         self.size = len(loader.dataset)  # type: ignore[arg-type]
         self.batch_size = loader.batch_size or DEFAULT_BATCH_SIZE
         self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
         self.rounding = max((rounding_of(p.dtype) for p in model.parameters()), default=0.0)
         self._label_key: Key | None = None
+        self.last_layer = self._find_last_layer() if last_layer is None else last_layer
+        self.layer = find_layer(model, self.last_layer)
 
     def batches(self) -> Batches:
         return self._in_batches(range(self.size))
@@ -184,6 +187,12 @@ class Embedder:
         with borrowed(self.model, self.device, seed):
             yield zip(map(len, batches), map(self.transfer, loader), strict=True)
 
+    def _find_last_layer(self) -> str:
+        step = self.size // MAX_LABELS_READ_EARLY + 1
+        with self._loaded(self._in_batches(range(0, self.size, step))) as pairs:
+            labels = np.concatenate([self._labels(batch, size) for size, batch in pairs])
+        return only_candidate(self.model, len(np.unique(labels)))
+
     def _spread(self) -> np.ndarray:
         return np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int))
 
@@ -203,7 +212,7 @@ class Embedder:
 
     def _embed_batch(self, batch: Any, size: int) -> Embedded:
         labels = self._labels(batch, size).copy()
-        with self._capturing() as seen:
+        with capturing(self.model, self.layer) as seen:
             try:
                 self.run(batch)
             except RuntimeError as error:
@@ -226,17 +235,6 @@ class Embedder:
         # A copy, since a view such as a class token would keep a whole feature map alive.
         return embeddings.flatten(1).clone(), labels
 
-    @contextmanager
-    def _capturing(self) -> Iterator[list[Tensor]]:
-        seen: list[Tensor] = []
-
-        def capture(_: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-            seen.append((*args, *kwargs.values())[0])
-            raise Reached
-
-        with self.layer.register_forward_pre_hook(capture, with_kwargs=True), suppress(Reached):
-            yield seen
-
     def _check_unused_parts(self) -> None:
         """Parts after the label are not passed on, which is wrong if `forward` would use them."""
         if not isinstance(self._label_key, int):
@@ -247,7 +245,7 @@ class Embedder:
                 return
             plain = self._embed_batch(batch, size)
             call = Call(tuple(part for key, part in enumerate(batch) if key != self._label_key), {})
-            with suppress(Exception), self._capturing() as seen:
+            with suppress(Exception), capturing(self.model, self.layer) as seen:
                 self.model(*call.args)
         if seen and not self.alike(plain, (seen[0].flatten(1), plain[1])):
             raise InputError(

@@ -1,12 +1,14 @@
 """Which loaders can be certified: those whose dataset's positions name the training samples."""
 
 import warnings
-from collections.abc import Iterable, Sequence, Sized
+from collections.abc import Callable, Iterable, Sequence, Sized
+from copy import copy
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 from torch.utils.data import (
+    ConcatDataset,
     DataLoader,
     DistributedSampler,
     IterableDataset,
@@ -85,3 +87,36 @@ def _check_sampler(sampler: Any, size: int) -> None:
             "ones would be certified as training samples. Pass the training rows alone, as "
             "loader=DataLoader(Subset(dataset, indices), batch_size=64)."
         )
+
+
+def with_transform(
+    loader: DataLoader[Any], transform: Callable[..., Any] | None
+) -> DataLoader[Any]:
+    """The same samples and sampler, over a shallow copy of the dataset that has this transform."""
+    if transform is None:
+        return loader
+    loader = check_loader(loader)
+    batches = {"batch_sampler": loader.batch_sampler}
+    shared = ("collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context")
+    options: dict[str, Any] = batches | {name: getattr(loader, name) for name in shared}
+    clean = DataLoader(_transformed(loader.dataset, transform), **options)
+    vars(clean)["batch_size"] = loader.batch_size  # which only says how many to embed at once
+    return clean
+
+
+def _transformed(dataset: Any, transform: Callable[..., Any]) -> Any:
+    if hasattr(dataset, "with_transform"):  # as in the library datasets
+        return dataset.with_transform(transform)
+    own = copy(dataset)
+    if hasattr(own, "transform"):
+        own.transform = transform
+    elif isinstance(own, ConcatDataset):
+        own.datasets = [_transformed(part, transform) for part in own.datasets]
+    elif hasattr(own, "dataset"):
+        own.dataset = _transformed(own.dataset, transform)
+    else:
+        raise InputError(
+            f"transform= replaces a dataset's attribute `transform`, which {type(own).__name__} "
+            "lacks. Pass the same samples without augmentation as loader=."
+        )
+    return own

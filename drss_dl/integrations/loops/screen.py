@@ -2,6 +2,7 @@
 
 import uuid
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,14 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, as_float64, check_number, check_weights, encode_labels
+from drss_dl._support.inputs import (
+    CPU,
+    as_float64,
+    check_lam,
+    check_number,
+    check_weights,
+    encode_labels,
+)
 from drss_dl._support.provenance import sample_marks, weights_digest
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
@@ -18,6 +26,7 @@ from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedded, Embedder, join
 from drss_dl.integrations.loops.last_layer import check_installable, check_outputs
 from drss_dl.integrations.loops.last_layer import install as install_layer
+from drss_dl.integrations.loops.loaders import with_transform
 from drss_dl.integrations.loops.weighting import UNWEIGHTED
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
@@ -38,9 +47,9 @@ class ModelScreening:
 
     def __init__(
         self,
-        lam: float,
+        lam: float | str,
         shift: Shift,
-        last_layer: str,
+        last_layer: str | None = None,
         *,
         sample_weight: Any = None,
         loss: str = "hinge",
@@ -54,11 +63,14 @@ class ModelScreening:
         output_dir: PathLike | None = None,
         share: float = 0.0,
         reserve: float = 0.0,
+        class_weight: Any = None,
+        advice: bool = True,
+        transform: Callable[..., Any] | None = None,
     ) -> None:
         if sample_weight is not None:
             sample_weight = as_float64(sample_weight, "sample_weight", CPU).clone()
         self.terms: dict[str, Any] = {
-            "lam": check_number(lam, "lam", positive=True),
+            "lam": check_lam(lam),
             "shift": check_shift(shift),
             "sample_weight": sample_weight,
             "loss": get_loss(loss).name,
@@ -67,8 +79,11 @@ class ModelScreening:
             "effort": check_number(effort, "effort"),
             "n_jobs": check_jobs(n_jobs),
             "progress": progress,
+            "class_weight": class_weight,
+            "advice": advice,
         }
-        self.last_layer, self.adapter = last_layer, adapter
+        self.named_layer, self.last_layer = last_layer, last_layer or ""  # once it is found
+        self.adapter, self.transform = adapter, transform
         self.install, self.output_dir = install, output_dir
         self.share, self.reserve = check_share(share, "share"), check_share(reserve, "reserve")
         self.certificate: Certificate | None = None
@@ -77,8 +92,16 @@ class ModelScreening:
         self.digest: str | None = None  # of the weights that gave the embeddings
         self._draft: str | None = None  # names the files that this same fit has written so far
 
+    def embedder_of(self, model: nn.Module, loader: DataLoader[Any]) -> Embedder:
+        wrappers = nn.DataParallel | nn.parallel.DistributedDataParallel
+        inner = model.module if isinstance(model, wrappers) else model
+        return Embedder(
+            inner, with_transform(loader, self.transform), self.named_layer, self.adapter
+        )
+
     def check(self, embedder: Embedder, ranks: Ranks) -> None:
         """Refuse, before any long work, whatever would make the screening fail or mean nothing."""
+        self.last_layer = embedder.last_layer
         if self.install:
             check_installable(embedder.layer)
         if (output_dir := self.output_dir) is not None:
@@ -93,12 +116,14 @@ class ModelScreening:
             check_scheme(self.terms["multi_class"], len(classes))
             if self.install:
                 check_outputs(embedder.layer, len(classes))
-        if self.terms["sample_weight"] is None and (cause := next(embedder.weighting(), None)):
+        given = self.terms["sample_weight"] is not None or self.terms["class_weight"] is not None
+        if not given and (cause := next(embedder.weighting(), None)):
             warnings.warn(UNWEIGHTED.format(cause=cause), stacklevel=3)
         for doubt in embedder.doubts():
             warnings.warn(doubt, stacklevel=3)
 
     def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
+        self.last_layer = embedder.last_layer
         with ranks.first_ranks_buffers(embedder.model):
             _probe(embedder, ranks)  # again, since augmentation may have started in the meantime
             embeddings, labels = _embed_in_shares(embedder, ranks)
@@ -140,9 +165,9 @@ class ModelScreening:
 def screen_model(
     model: nn.Module,
     loader: DataLoader[Any],
-    lam: float,
+    lam: float | str,
     shift: Shift,
-    last_layer: str,
+    last_layer: str | None = None,
     *,
     distributed: bool = False,
     **options: Any,
@@ -150,18 +175,19 @@ def screen_model(
     """Certify the samples of `loader.dataset` for a model's last layer, in a plain PyTorch loop.
 
     Args:
-        last_layer: the name of the submodule whose input is the embedding.
+        last_layer: the name of the submodule whose input is the embedding. By default it is the
+            one linear layer with an output for each class, if there is only one.
         distributed: whether every process of the default group makes this call, to share the work.
-        options: `sample_weight`, `loss`, `rule`, `multi_class`, `effort`, `n_jobs` and `progress`,
-            as in `screen_samples`; `share` and `reserve`, as in `keep`;
+        options: `sample_weight`, `class_weight`, `loss`, `rule`, `multi_class`, `effort`,
+            `n_jobs`, `advice` and `progress`, as in `screen_samples`;
+            `share` and `reserve`, as in `keep`;
             `adapter`, two keys of a dict batch or a function from a batch to (inputs, labels);
+            `transform`, a clean one to stand in for the dataset's own, which augments;
             `install`, whether the solved SVM replaces the last layer;
             `output_dir`, a folder for the certificate and the kept set.
     """
     screening = ModelScreening(lam, shift, last_layer, **options)
-    wrappers = nn.DataParallel | nn.parallel.DistributedDataParallel
-    inner = model.module if isinstance(model, wrappers) else model
-    embedder = Embedder(inner, loader, last_layer, screening.adapter)
+    embedder = screening.embedder_of(model, loader)
     ranks = Ranks.current() if distributed else Ranks()
     screening.check(embedder, ranks)
     return screening.run(embedder, ranks)

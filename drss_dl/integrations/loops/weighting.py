@@ -19,7 +19,8 @@ LOSSES = (
 UNWEIGHTED = (
     "Training weighs its samples unevenly, through {cause}, but the certificate is for equal "
     "sample weights, and samples that it calls removable may matter to the weighted model. Pass "
-    "the weights as sample_weight=, or all ones to confirm that you want them equal."
+    "them as sample_weight= or class_weight=,"
+    " or all ones to confirm that you want them equal."
 )
 
 

@@ -11,9 +11,9 @@ import torch
 from PIL import Image
 from torch import Tensor, nn
 
-from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU
-from drss_dl._support.precision import full_precision
+from drss_dl._support.precision import PRECISIONS, full_precision, precision_named
 from drss_dl.sources.images.networks import (
     PIXELS,
     RESCALING,
@@ -23,8 +23,6 @@ from drss_dl.sources.images.networks import (
     published,
 )
 from drss_dl.sources.images.streamline import streamlined
-
-PRECISIONS = {"fp32": torch.float32, "bf16": torch.bfloat16}
 
 
 class Backbone:
@@ -47,8 +45,7 @@ class Backbone:
         check_name(name)
         if not isinstance(image_size, int) or image_size < 1:
             raise InputError(f"The image size must be a whole number above 0, not {image_size!r}.")
-        if precision not in PRECISIONS:
-            raise unknown_name("backbone.precision", precision, PRECISIONS)
+        precision_named(precision)
         self.name, self.image_size, self.device, self.precision = (
             name,
             image_size,

@@ -12,6 +12,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.progress import progress_bar
 from drss_dl.sources.cache import Cache, Tensors
 from drss_dl.sources.images.backbone import Backbone
+from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.images.pictures import Images
 
 SHARD_SIZE = 256  # an interruption, or a changed image, costs at most this many forward passes
@@ -25,7 +26,7 @@ class Features(NamedTuple):
 
 def extract_features(
     images: Images,
-    backbone: Backbone,
+    backbone: Backbone | HubBackbone,
     cache: Cache | None = None,
     *,
     batch_size: int = 64,
@@ -57,5 +58,5 @@ def extract_features(
     return Features(torch.cat(parts), _key(backbone, [key.encode() for key in keys]), computed)
 
 
-def _key(backbone: Backbone, digests: list[bytes]) -> str:
+def _key(backbone: Backbone | HubBackbone, digests: list[bytes]) -> str:
     return hashlib.sha256(backbone.cache_key.encode() + b"".join(digests)).hexdigest()

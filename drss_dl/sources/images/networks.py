@@ -31,6 +31,12 @@ class Preprocessing(NamedTuple):
     transform_input: bool = False
 
 
+def is_hub_name(name: str) -> bool:
+    """Whether it is the id of a hub model, or a folder with one, and not a name of ours."""
+    ours = str(name).startswith(TIMM) or name in (PIXELS, *torchvision.models.list_models())
+    return not ours and ("/" in str(name) or Path(str(name)).expanduser().is_dir())
+
+
 def check_name(name: str) -> None:
     if not str(name).startswith(TIMM):
         known = [PIXELS, *torchvision.models.list_models(torchvision.models)]

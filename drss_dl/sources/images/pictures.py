@@ -1,6 +1,7 @@
 """Labelled images that are read one at a time, from files or from an array."""
 
 import hashlib
+import io
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
@@ -46,6 +47,24 @@ class ImageArray(Images):
         return int(self.pixels[index].nbytes)
 
 
+class ImageBytes(Images):
+    """The contents of image files."""
+
+    def __init__(
+        self, contents: Sequence[bytes], ids: Sequence[str], labels: Sequence[str]
+    ) -> None:
+        self.contents, self.ids, self.labels = contents, ids, labels
+
+    def load(self, index: int) -> Image.Image:
+        return read_image(io.BytesIO(self.contents[index]), f"with the id {self.ids[index]}")
+
+    def digest(self, index: int) -> bytes:
+        return hashlib.sha256(self.contents[index]).digest()
+
+    def stored_bytes(self, index: int) -> int:
+        return len(self.contents[index])
+
+
 class ImageFiles(Images):
     """Image files, whose ids are their paths from `root`."""
 
@@ -66,12 +85,12 @@ class ImageFiles(Images):
         return (self.root / self.ids[index]).stat().st_size
 
 
-def read_image(path: Path) -> Image.Image:
+def read_image(path: Path | io.BytesIO, name: str = "") -> Image.Image:
     try:
         with Image.open(path) as image:
             return to_rgb(image)
     except (OSError, ValueError, SyntaxError, EOFError, Image.DecompressionBombError) as error:
-        raise InputError(f"Cannot read the image {path}: {error}") from None
+        raise InputError(f"Cannot read the image {name or path}: {error}") from None
 
 
 def to_rgb(image: Image.Image) -> Image.Image:

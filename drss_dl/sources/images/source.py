@@ -4,28 +4,37 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Callable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
+from drss_dl._support.storage import digest_file
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import known_targets
 from drss_dl.sources.cache import Cache
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.hub import HubModel
 from drss_dl.sources.images import builtin, folders
 from drss_dl.sources.images.backbone import Backbone
 from drss_dl.sources.images.features import extract_features
+from drss_dl.sources.images.hub_backbone import HubBackbone
+from drss_dl.sources.images.listed import IMAGE, listed_images
+from drss_dl.sources.images.networks import is_hub_name
 from drss_dl.sources.images.pictures import ImageFiles, Images
 from drss_dl.sources.settings import as_path, build, choose_device
 from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
+from drss_dl.sources.tables.items import Items, read_items
+from drss_dl.sources.tables.schema import Layout
 
 log = logging.getLogger(__name__)
 
@@ -34,14 +43,17 @@ PACKAGES = "drss_dl.sources.images", "drss_dl.data"  # as stored records name ou
 
 
 def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
-    own, size = cfg.backbone, cfg.dataset.image_size
-    backbone = Backbone(
-        own.name, own.weights, size, choose_device(cfg.device), own.get("precision", "fp32")
-    )
-    images: Images = build(cfg.dataset.source)
+    own, table = cfg.backbone, None
+    if cfg.dataset.get("path") is None:
+        images, record = _from_folders(cfg)
+        notes: tuple[str, ...] = ()
+    else:
+        images, record, items = _from_table(cfg)
+        table, notes = items.table, items.describe(IMAGE)
     labels = np.asarray(images.labels)
     split = split_by_class(labels, cfg.dataset.split, cfg.seed)
-    on_read(Reading(labels, split))
+    on_read(Reading(labels, split, table.groups if table else None, notes))
+    backbone, encoder = _backbone(own, cfg.dataset.image_size, choose_device(cfg.device))
     cache = Cache(as_path(cfg.cache_dir) / "features")
     features = extract_features(
         images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress
@@ -50,38 +62,81 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         log.info("Backbone: ran on %d of %d images.", features.n_computed, len(images))
     else:
         log.info("Backbone: skipped, since all %d images are cached.", len(images))
+    return Dataset(
+        features.values,
+        labels,
+        (table and table.ids) or images.ids,
+        split,
+        source_bytes=np.array([images.stored_bytes(row) for row in range(len(images))]),
+        source=record,
+        key=features.key,
+        encoder=encoder,
+        weights=table.weights if table else None,
+        groups=table.groups if table else None,
+        picture=images.load,
+    )
+
+
+def _from_folders(cfg: DictConfig) -> tuple[Images, Record]:
+    images: Images = build(cfg.dataset.source)
     reader: Any = OmegaConf.to_container(cfg.dataset.source, resolve=True)
     reader |= {
         key: str(as_path(reader[key]).absolute())
         for key in ("root", "download_to")
         if reader.get(key)
     }
+    return images, {"images": reader, "sha256": images_digest(images)}
+
+
+def _from_table(cfg: DictConfig) -> tuple[Images, Record, Items]:
+    path, own = as_path(cfg.dataset.path).absolute(), cfg.dataset
+    if own.classes is not None:
+        raise InputError("dataset.classes is for folders. Leave the other rows out of the table.")
+    given = {key: own[key] for key in ("label", "weight", "group", "id")}
+    items = read_items(path, Layout(**given), IMAGE, own.image)
+    folder = path.parent if OmegaConf.is_missing(own, "root") else as_path(own.root)
+    record = {
+        "kind": "images",
+        "path": str(path),
+        "layout": asdict(items.layout),
+        "image": items.column,
+    }
+    return listed_images(items, folder), record | {"sha256": digest_file(path)}, items
+
+
+def _backbone(
+    own: DictConfig, size: int, device: torch.device
+) -> tuple[Backbone | HubBackbone, Encoder]:
+    precision = own.get("precision", "fp32")
+    if is_hub_name(own.name):
+        model = HubModel(str(own.weights or own.name))
+        hub, known = HubBackbone(model, device, precision), {"revision": model.revision}
+        return hub, Encoder(model.name, None, 0, hub.identity, None, None, None, precision, known)
+    backbone = Backbone(own.name, own.weights, size, device, precision)
     weights = None if backbone.weights is None else str(backbone.weights)
-    return Dataset(
-        features.values,
-        labels,
-        images.ids,
-        split,
-        source_bytes=np.array([images.stored_bytes(row) for row in range(len(images))]),
-        source={"images": reader, "sha256": images_digest(images)},
-        key=features.key,
-        encoder=Encoder(
-            own.name,
-            weights,
-            size,
-            backbone.identity,
-            None,
-            None,
-            backbone.preprocessing,
-            backbone.precision,
-        ),
-        picture=images.load,
-    )
+    terms = backbone.identity, None, None, backbone.preprocessing, precision
+    return backbone, Encoder(own.name, weights, size, *terms)
+
+
+def _listed_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+    try:
+        items = read_items(
+            path, tables.layout_of_new(model, cfg, labelled), IMAGE, cfg.dataset.image, labelled
+        )
+    except InputError:
+        if cfg.dataset.image is not None:
+            raise
+        return tables.load_new(model, path, cfg, labelled)  # a table of embeddings
+    images, table = listed_images(items, path.parent), items.table
+    pictures = map(images.load, range(len(images)))
+    X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
+    names = [f"{path.name}/{name}" if labelled else name for name in images.ids]
+    return NewData(list(table.ids or names), X, table.labels, table.weights)
 
 
 def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
     if not (path.is_dir() or folders.is_image(path.name)):
-        return tables.load_new(model, path, cfg, labelled)  # of embeddings
+        return _listed_new(model, path, cfg, labelled)
     labels = None
     if labelled:
         names, classes = folders.class_images(path)
@@ -101,6 +156,14 @@ def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewDa
 
 
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+    if "image" in record:  # the table is reduced, and the files that it lists stay where they are
+        return tables.export_rows(
+            record,
+            moved,
+            kept,
+            target,
+            lambda path, own: read_items(path, own, IMAGE, record["image"]).table,
+        )
     # Only our own readers: a summary is a file like any other, and must not choose code to run.
     ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
     readers = {

@@ -26,6 +26,17 @@ def tidy(cell: str) -> str:
     return " ".join(INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).split())
 
 
+def without_thousands(cells: tuple[str, ...]) -> tuple[str, ...]:
+    """Without the marks between thousands, if some cell shows which those are and all agree."""
+    for group, point in (",.", ".,"):
+        grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?")
+        marked = [cell for cell in cells if group in cell and any(map(str.isdigit, cell))]
+        certain = any(point in cell or cell.count(group) > 1 for cell in marked)
+        if certain and all(map(grouped.fullmatch, marked)):
+            return tuple(c.replace(group, "") if grouped.fullmatch(c) else c for c in cells)
+    return cells
+
+
 def find_decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], usual: str) -> str:
     """The mark that the numbers use. `usual` is the one that goes with the file's delimiter."""
     first: dict[str, tuple[int, str]] = {}
@@ -76,7 +87,7 @@ def to_numbers(
 
 
 def to_labels(
-    cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False
+    cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False, mark: str = "."
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
     tidied = {cell: tidy(cell) for cell in set(cells)}
@@ -90,7 +101,12 @@ def to_labels(
         if cell.lower() in MISSING:
             raise refuse(cell, f"is missing ({cell!r})." if cell else "is empty.")
     numbers = [cell for cell in counts if is_number(cell)]
-    if len(numbers) == len(counts):
+    for cell in numbers if not mixed else ():
+        if "," in cell and (mark != "," or cell.partition(",")[2].strip("0")):
+            raise refuse(
+                cell, f"holds {cell!r}, which looks like several labels. Give each row one class."
+            )
+    if len(numbers) == len(counts) and not (mixed and mark != "," and "," in "".join(numbers)):
         if all(cell.lstrip("+-").isdecimal() and len(cell) < 19 for cell in counts):
             return np.array([int(cell) for cell in cells])  # a float would merge long ids
         values = to_numbers([cell.replace(",", ".") for cell in cells], lines, what)
@@ -106,6 +122,9 @@ def to_labels(
     cells = [unspaced[cell.replace(" ", "")] for cell in cells]
     counts, spellings = Counter(cells), dict[str, str]()
     for cell, _ in counts.most_common():
-        if (other := spellings.setdefault(cell.casefold(), cell)) != cell and len(cell) > 1:
-            raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in case.")
+        if (
+            other := spellings.setdefault(cell.casefold().rstrip(".,;") or cell, cell)
+        ) != cell and len(cell) > 1:
+            how = "case" if other.casefold() == cell.casefold() else "its last mark"
+            raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in {how}.")
     return np.array(cells)

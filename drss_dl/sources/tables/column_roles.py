@@ -1,6 +1,7 @@
 """Giving each column of a sheet its part, and reading its cells."""
 
 import logging
+import re
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,15 +11,23 @@ import numpy as np
 from drss_dl._support.errors import InputError, raise_all, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix
 from drss_dl._support.memory import require_dense_fits
-from drss_dl.sources.tables.cells import find_decimal_mark, to_labels, to_numbers
+from drss_dl.sources.tables.cells import find_decimal_mark, to_labels, to_numbers, without_thousands
 from drss_dl.sources.tables.csv_reader import Sheet
 from drss_dl.sources.tables.decoding import line_error
-from drss_dl.sources.tables.kinds import GAPS, holds_numbers, to_categories, why_no_feature
+from drss_dl.sources.tables.kinds import (
+    GAPS,
+    holds_dates,
+    holds_numbers,
+    to_categories,
+    why_no_feature,
+)
 from drss_dl.sources.tables.schema import Column, Layout, Table
+from drss_dl.sources.tables.vectors import holds_vectors, to_matrix
 
 log = logging.getLogger(__name__)
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+IMAGE_FILE = r"(?i)\.(jpe?g|png|bmp|gif|tiff?|webp)$"
 PARTS = ("label", "weight", "group", "id")
 
 
@@ -52,12 +61,24 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
     if "weight" in parts and parts["weight"] == parts.get("label"):
         raise InputError("the label and the weight cannot be the same column.")
     left_out = {names[position]: "dataset.ignore names it" for position in sorted(ignored)}
-    features = (
-        []
-        if matrix is not None
-        else _feature_columns(sheet, layout, columns, {*parts.values(), *ignored})
-    )
+    taken = {*parts.values(), *ignored}
+    if matrix is None and (vectors := _vector_column(sheet, layout, columns, taken)) is not None:
+        matrix, taken = to_matrix(columns[vectors], lines, names[vectors]), taken | {vectors}
+    if matrix is not None and layout.features is None:
+        left_out |= {
+            n: "the vectors are the features" for p, n in enumerate(names) if p not in taken
+        }
+    features = [] if matrix is not None else _feature_columns(sheet, layout, columns, taken)
+    for position in features:
+        columns[position] = (
+            columns[position] if position in words else without_thousands(columns[position])
+        )
     if layout.features is None:
+        for position in [p for p in features if p not in included | words]:
+            if reason := _why_not_a_cell(columns[position]):
+                features.remove(position)
+                left_out[names[position]] = reason
+                log.warning("Left out the column %r: %s.", names[position], reason)
         words |= {p for p in features if names[p] in sheet.words or not holds_numbers(columns[p])}
     else:
         words = {
@@ -111,8 +132,8 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         return attempt(read, columns[parts[name]], lines, *more) if name in parts else None
 
     labels, groups = (
-        part("label", to_labels, "the label"),
-        part("group", to_labels, "the group", True),
+        part("label", to_labels, "the label", False, mark),
+        part("group", to_labels, "the group", True, mark),
     )
     weights, ids = part("weight", _weights, mark), part("id", _ids)
     raise_all(problems)
@@ -124,7 +145,9 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
             list(values),
         )
     else:
-        raise InputError("it has no feature columns.")
+        raise _no_features(
+            sheet, {names[p]: columns[p] for p in range(len(names)) if p not in taken}
+        )
     categories = {name: found for name, found in categories.items() if name in values}
     last_lines = [row.last_line for row in sheet.rows]
     return Table(
@@ -164,6 +187,49 @@ def find_column(sheet: Sheet, column: Column, setting: str) -> int:
     if not found:
         raise InputError(f"{unknown_name('column', column, names)} (This is for {setting}.)")
     return found[0]
+
+
+def _vector_column(
+    sheet: Sheet, layout: Layout, columns: list[tuple[str, ...]], taken: set[int]
+) -> int | None:
+    """The column whose cells are the features, if there is one."""
+    if layout.features is not None and all(name in sheet.names for name in layout.features):
+        return None
+    if layout.array is not None:
+        place = find_column(sheet, layout.array, "dataset.array")
+        if not holds_vectors(columns[place]):
+            raise InputError(f"the column {layout.array!r} holds no vectors.")
+        return place
+    free = [place for place in range(len(columns)) if place not in taken]
+    found = [place for place in free if holds_vectors(columns[place])]
+    others = [p for p in free if p not in found and holds_numbers(columns[p]) and sheet.names[p]]
+    if others and not (layout.prefers_vectors or sheet.prefers_vectors or layout.features):
+        return None
+    if found[1:]:
+        listed = ", ".join(sheet.names[place] for place in found)
+        raise InputError(f"it has several columns of vectors. Choose with dataset.array: {listed}")
+    return found[0] if found else None
+
+
+def _why_not_a_cell(cells: Sequence[str]) -> str:
+    if holds_dates(cells):
+        return "it holds dates, which later data would not share. Give them as numbers to use them"
+    return "it holds vectors: see dataset.array" if holds_vectors(cells) else ""
+
+
+def _no_features(sheet: Sheet, columns: dict[str, tuple[str, ...]]) -> InputError:
+    paths = [name for name, cells in columns.items() if re.search(IMAGE_FILE, cells[0])]
+    texts = [
+        name for name, cells in columns.items() if 2 * sum(" " in c for c in cells) > len(cells)
+    ]
+    advice = ""
+    if images := [*paths, *sheet.unread]:
+        advice = (
+            f" If {images[0]!r} holds images, use dataset=image_folder, with this dataset.path."
+        )
+    elif texts:
+        advice = f" If {texts[0]!r} holds texts, use dataset=text."
+    return InputError(f"it has no feature columns.{advice}")
 
 
 def _has(sheet: Sheet, column: Column, layout: Layout) -> bool:
@@ -218,7 +284,7 @@ def _feature_columns(
             log.warning("The column %r counts as a feature. See dataset.%s.", name, name.casefold())
         features.append(position)
     if not features:
-        raise InputError("it has no feature columns.")
+        raise _no_features(sheet, {})
     name, count = Counter(sheet.names[position] for position in features).most_common(1)[0]
     if count > 1:
         raise InputError(f"its header has {count} columns called {name!r}.")

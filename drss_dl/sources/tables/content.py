@@ -35,10 +35,11 @@ UNREADABLE = {
     rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a zstd, 7z, rar or tar archive",
-    rb'(\xef\xbb\xbf)?\s*(\[\s*)?(\{\s*"|\[\s*[-\d])': "JSON",
+    rb"(\xef\xbb\xbf)?\s*\[\s*\[\s*[-\d]": "JSON with no names for its columns",
     rb"(?i:\s*<(\?xml|!doctype|html|table))": "XML or HTML",
 }
-ADVICE = "Save it as CSV, Parquet, xlsx, ARFF, LIBSVM, NPZ, .npy or safetensors."
+JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
+ADVICE = "Save it as CSV, JSON Lines, Parquet, xlsx, ARFF, LIBSVM, NPZ, .npy or safetensors."
 
 
 @contextmanager
@@ -81,7 +82,7 @@ def zipped_member(file: IO[bytes]) -> str | None:
 
 
 def format_of(file: IO[bytes]) -> str:
-    """One of "parquet", "npy", "safetensors", "npz", "xlsx" and "text"."""
+    """One of "parquet", "npy", "safetensors", "npz", "xlsx", "json" and "text"."""
     if names := _members(file):
         if "xl/workbook.xml" in names:
             return "xlsx"
@@ -96,6 +97,10 @@ def format_of(file: IO[bytes]) -> str:
         raise InputError(f"it is {(named or ['an archive of several files'])[0]}. {ADVICE}")
     if known := _match(file, READABLE):
         return str(known)
+    file.seek(0)
+    if JSON.match(file.read(300).translate(None, b"\0\xef\xbb\xbf\xff\xfe")):  # in any UTF
+        file.seek(0)
+        return "json"
     if kind := _match(file, UNREADABLE):
         raise InputError(f"it is {kind}. {ADVICE}")
     return "text"

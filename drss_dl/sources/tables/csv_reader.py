@@ -16,6 +16,7 @@ log = logging.getLogger(__name__)
 
 DELIMITERS = "\t;|,"  # the comma is last, since it may also be a decimal mark
 SAMPLE = 200
+LONGEST_CELL = 2**24
 COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # not a sheet's error
 
 
@@ -33,11 +34,17 @@ class Sheet(NamedTuple):
     doubtful: list[Record]  # comments that have the shape of a row
     delimiter: str
     words: Sequence[str] = ()  # the columns that the file itself declares to be categories
+    prefers_vectors: bool = False  # as in `Layout`
+    unread: Sequence[str] = ()  # the columns of bytes, such as images
 
 
-def read_sheet(text: list[str], key: str | None, header: bool | None) -> Sheet:
+def read_sheet(
+    text: list[str], key: str | None, header: bool | None, comments: bool = True
+) -> Sheet:
     """`key` is a column's name that the header is expected to hold."""
-    samples = {mark: list(islice(_records(text, mark, False), SAMPLE)) for mark in DELIMITERS}
+    samples = {
+        mark: list(islice(_records(text, mark, False, comments), SAMPLE)) for mark in DELIMITERS
+    }
     widths = {mark: _usual_width(records) for mark, records in samples.items()}
     keyed = [mark for mark in DELIMITERS if key and _named_header(samples[mark], key)]
     candidates = keyed or [mark for mark in DELIMITERS if widths[mark] > 1]
@@ -45,7 +52,20 @@ def read_sheet(text: list[str], key: str | None, header: bool | None) -> Sheet:
         spaced = _usual_width(list(islice(_records(text, " ", False), SAMPLE)))
         candidates, widths[" "] = [" " if spaced > 1 else ","], spaced
     delimiter = max(candidates, key=lambda mark: widths[mark] > 1)
-    return arrange(list(_records(text, delimiter, True)), widths[delimiter], key, header, delimiter)
+    return arrange(
+        list(_records(text, delimiter, True, comments)), widths[delimiter], key, header, delimiter
+    )
+
+
+def single_column(text: list[str], header: bool) -> Sheet:
+    """Under a header, cells may be quoted. Without one, each line is a cell as it stands."""
+    if not header:
+        records = [Record(n, [s.strip()], False, n) for n, s in enumerate(text, 1) if s.strip()]
+    else:
+        records = list(_records(text, "\x01", True, comments=False))  # which no text holds
+    if not records[header:]:
+        raise InputError("it holds no rows.")
+    return Sheet(records[0].cells if header else ["0"], header, records[header:], [], "")
 
 
 def arrange(
@@ -76,11 +96,14 @@ def arrange(
     return Sheet(names, has_header, rows, doubtful, delimiter)
 
 
-def _records(text: list[str], delimiter: str, strict: bool) -> Iterator[Record]:
+def _records(
+    text: list[str], delimiter: str, strict: bool, comments: bool = True
+) -> Iterator[Record]:
     """Every record that is not blank. A quoted cell may span lines."""
     position = 0
+    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_CELL))
     while position < len(text):
-        line, commented = text[position], COMMENT.match(text[position]) is not None
+        line, commented = text[position], comments and COMMENT.match(text[position]) is not None
         if commented or '"' not in line:
             cells, used = line.split(delimiter.strip(" ") or None), 1
         else:

@@ -7,11 +7,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from drss_dl.sources.tables.cells import MISSING, is_number, tidy
+from drss_dl.sources.tables.schema import Table
 
 GAPS = MISSING | {"none", "nil", "-", "--", "."}  # among numbers. Among words these may be meant
 NUMBER_LIKE = re.compile(r"[-+−(]?[$€£¥]?\s?[-+]?\d[\d\s.,'’]*\s?[%$€£¥]?\)?")
 ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uid|idx|index|key|no|nr|number)\.?$|^id[\W_]|^unnamed)|[a-z]I[dD]$|^__index"
+)
+DATE = re.compile(
+    r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/.])\d\d?\3\d{4}|\d\d?/\d\d?/\d\d"
+    r"|\d\d?[- ][A-Za-z]{3,9}[- ]\d{2,4}|[A-Za-z]{3,9}\.? \d\d?, \d{4})([T ]\d\d?:\d\d.*)?"
 )
 LEAST_ROWS = 10  # with fewer, any column may look like a counter
 MAX_CATEGORIES = 1000
@@ -21,7 +26,32 @@ def holds_numbers(cells: Sequence[str]) -> bool:
     """Whether most cells are meant as numbers. The others are then faults, and not categories."""
     present = [cell for cell in cells[:: len(cells) // 2000 + 1] if cell.lower() not in GAPS]
     numbers = sum(is_number(cell) or NUMBER_LIKE.fullmatch(cell) is not None for cell in present)
-    return 2 * numbers >= len(present)
+    whole = sum(map(str.isdecimal, present))
+    words = {cell for cell in present if not cell.isdecimal()}
+    are_codes = whole == numbers and len(words) > max(4, len(present) / 20)  # too many to be slips
+    return 2 * numbers >= len(present) and not (are_codes and 2 * len(set(present)) > len(present))
+
+
+def holds_dates(cells: Sequence[str]) -> bool:
+    present = [cell for cell in cells[:: len(cells) // 2000 + 1] if cell.lower() not in GAPS]
+    return bool(present) and sum(DATE.fullmatch(cell) is not None for cell in present) > 0.9 * len(
+        present
+    )
+
+
+def label_copies(table: Table) -> list[str]:
+    """The columns whose values stand one for one for the classes."""
+    assert table.labels is not None
+    classes, targets = np.unique(table.labels, return_inverse=True)
+    if not table.has_cells or len(targets) < LEAST_ROWS:
+        return []
+    firsts = np.unique(targets, return_index=True)[1]
+    follows = (table.X[firsts][targets] == table.X).all(0)
+    return [
+        table.feature_names[place]
+        for place in np.flatnonzero(follows).tolist()
+        if len(np.unique(table.X[firsts, place])) == len(classes)
+    ]
 
 
 def to_categories(cells: Sequence[str]) -> tuple[np.ndarray, list[str]]:

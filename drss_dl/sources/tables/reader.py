@@ -3,6 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
+from typing import IO
 
 import numpy as np
 
@@ -13,8 +14,9 @@ from drss_dl.sources.tables.arrays import list_arrays, read_arrays
 from drss_dl.sources.tables.cells import is_number, to_labels
 from drss_dl.sources.tables.column_roles import read_cells
 from drss_dl.sources.tables.content import format_of, opened, read_all
-from drss_dl.sources.tables.csv_reader import read_sheet
+from drss_dl.sources.tables.csv_reader import Sheet, read_sheet
 from drss_dl.sources.tables.decoding import to_lines
+from drss_dl.sources.tables.json_reader import read_json_table
 from drss_dl.sources.tables.kinds import may_be_an_id
 from drss_dl.sources.tables.libsvm import looks_like_libsvm, read_libsvm
 from drss_dl.sources.tables.schema import Layout, Table
@@ -44,7 +46,7 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
     if layout.labels is not None:
         table = replace(table, labels=read_labels(layout, len(table.X)).labels)
     if table.labels is not None and layout.features is None:
-        _check_classes(table.labels, source)
+        check_classes(table.labels, source)
         for name, values in zip(table.feature_names[:MAX_CHECKED_COLUMNS], table.X.T, strict=False):
             if name not in (*table.categories, *layout.include) and may_be_an_id(values):
                 log.warning(
@@ -115,8 +117,8 @@ def _read(source: Path, layout: Layout) -> Table:
             if looks_like_libsvm(text):
                 return read_libsvm(text, layout)
             return read_cells(read_sheet(text, key, layout.header), layout)
-        if kind == "xlsx":
-            return read_cells(read_workbook(file, layout.sheet, key, layout.header), layout)
+        if kind in ("xlsx", "json"):
+            return read_cells(sheet_of(file, kind, layout, key), layout)
         if kind == "parquet":
             sheet, matrix = split_parquet(parquet_table(file), layout.array)
             return replace(read_cells(sheet, layout, matrix), lines=None)
@@ -137,7 +139,18 @@ def _read(source: Path, layout: Layout) -> Table:
         return replace(read_cells(matrix_sheet(arrays["X"].read()), layout), lines=None)
 
 
-def _check_classes(labels: np.ndarray, source: Path) -> None:
+def sheet_of(file: IO[bytes], kind: str, layout: Layout, key: str | None) -> Sheet:
+    """The cells of a format other than delimited text."""
+    if kind == "xlsx":
+        return read_workbook(file, layout.sheet, key, layout.header)
+    if kind == "json":
+        return read_json_table(to_lines(read_all(file), layout.encoding))
+    if kind == "parquet":
+        return split_parquet(parquet_table(file), None, matrix=False)[0]
+    raise InputError("it holds arrays of numbers. For those, see dataset=embeddings.")
+
+
+def check_classes(labels: np.ndarray, source: Path) -> None:
     count = len(encode_labels(labels, f"{source}: the label")[0])
     if count < 2:
         raise InputError(

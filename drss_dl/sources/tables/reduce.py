@@ -10,12 +10,20 @@ import numpy as np
 import torch
 from safetensors.torch import save
 
+from drss_dl._support.errors import InputError
 from drss_dl.sources.tables.arrays import list_arrays, read_tensors
 from drss_dl.sources.tables.content import compressor_of, format_of, opened, read_all, zipped_member
 from drss_dl.sources.tables.decoding import decode
+from drss_dl.sources.tables.json_reader import reduced_json
 from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.tables.sheets import parquet_table, workbook_sheet
 
+FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".arff"), "text"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
+    **dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), "packed"),
+    **{f".{kind}": kind for kind in ("xlsx", "xls", "parquet", "npy", "npz", "safetensors")},
+}
 OTHER_SPLIT = re.compile(r"(?i)(^|_)(test|val|valid|validation)($|_)")
 
 
@@ -33,6 +41,23 @@ def reduced(path: Path, table: Table, layout: Layout, stays: np.ndarray) -> byte
     return content
 
 
+def require_same_format(source: Path, target: Path) -> None:
+    """The copy has its source's format, so its name may not promise another."""
+    promised, own = (
+        [FORMATS[ending.lower()] for ending in path.suffixes[-2:] if ending.lower() in FORMATS]
+        for path in (target, source)
+    )
+    with opened(source) as file:
+        kind = format_of(file)
+    with source.open("rb") as file:
+        packed = bool(compressor_of(file) or zipped_member(file))
+    if promised and promised != own and set(promised) != {kind, *["packed"] * packed}:
+        raise InputError(
+            f"The copy has the format of {source.name}, and is not converted, so {target.name} "
+            f"would mislead. End its name with {''.join(source.suffixes[-2:]) or 'no extension'}."
+        )
+
+
 def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) -> bytes:
     kind, buffer = format_of(file), io.BytesIO()
 
@@ -40,8 +65,10 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
         chosen = name in (layout.array, layout.label, layout.weight, layout.id, layout.group)
         return shape[:1] == stays.shape and (chosen or not OTHER_SPLIT.search(name))
 
-    if kind == "text":
+    if kind in ("text", "json"):
         text, encoding = decode(read_all(file), layout.encoding)
+        if kind == "json" and (whole := reduced_json(text, stays)) is not None:
+            return whole.encode()
         gone, lines = _lines_of(table, ~stays), re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", text)
         mark = "\ufeff" if text.startswith("\ufeff") and 1 in gone else ""
         return (mark + "".join(line for n, line in enumerate(lines, 1) if n not in gone)).encode(

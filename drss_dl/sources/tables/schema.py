@@ -25,6 +25,7 @@ class Layout:
     labels: str | None = None  # a file of labels, one for each row
     features: Sequence[str] | None = None  # a model's columns: exactly these, in this order
     optional: Sequence[str] = ()  # which of weight and id the file may lack
+    prefers_vectors: bool = False  # a column of vectors is the features, although there are others
 
 
 @dataclass(frozen=True, eq=False)

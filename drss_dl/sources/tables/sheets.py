@@ -103,21 +103,26 @@ def parquet_table(file: IO[bytes]) -> Any:
         raise InputError(f"it is damaged, or not Parquet ({error}).") from None
 
 
-def split_parquet(table: Any, array: str | None) -> tuple[Sheet, np.ndarray | None]:
+def split_parquet(
+    table: Any, array: str | None, matrix: bool = True
+) -> tuple[Sheet, np.ndarray | None]:
     """The plain columns, and the matrix in a list column if there is one."""
     import pyarrow as pa
+    import pyarrow.compute
 
-    lists = [field.name for field in table.schema if hasattr(field.type, "value_field")]
+    lists = [field.name for field in table.schema if _holds_numbers(field.type)]
     if array is not None and array not in lists:
         raise unknown_name("list column", array, lists)
-    if array is None and lists[1:]:
+    if matrix and array is None and lists[1:]:
         raise InputError(
             f"it has several list columns. Choose with dataset.array: {', '.join(lists)}"
         )
     plain = [
         f.name
         for f in table.schema
-        if not pa.types.is_nested(f.type) and not pa.types.is_binary(f.type)
+        if not pa.types.is_nested(f.type)
+        and not pa.types.is_binary(f.type)
+        and not pa.types.is_large_binary(f.type)
     ]
     require_within_limit(BYTES_PER_CELL * len(table) * len(plain))
     rows = (
@@ -125,13 +130,35 @@ def split_parquet(table: Any, array: str | None) -> tuple[Sheet, np.ndarray | No
         if plain
         else [()] * len(table)
     )
-    sheet = _plain(plain, rows, range(1, len(table) + 1))
-    if not lists:
+    unread = [name for name in table.column_names if name not in (*plain, *lists)]
+    sheet = _plain(plain, rows, range(1, len(table) + 1))._replace(unread=unread)
+    if not lists or not matrix:
         return sheet, None
     column = table[array or lists[0]].combine_chunks()
     if column.null_count or len(np.unique(pa.compute.list_value_length(column))) != 1:
         raise InputError(f"the lists in {array or lists[0]!r} are not all of one length.")
     return sheet, column.flatten().to_numpy(zero_copy_only=False).reshape(len(table), -1)
+
+
+def binary_columns(table: Any) -> dict[str, list[Any]]:
+    """Those of bytes, or of the hub's records of an image's bytes and its path."""
+    import pyarrow as pa
+
+    found = {}
+    for field in table.schema:
+        if pa.types.is_struct(field.type) and field.type.get_field_index("bytes") >= 0:
+            cells = (cell or {} for cell in table[field.name].to_pylist())
+            found[field.name] = [cell.get("bytes") or cell.get("path") for cell in cells]
+        elif pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
+            found[field.name] = table[field.name].to_pylist()
+    return found
+
+
+def _holds_numbers(kind: Any) -> bool:
+    import pyarrow as pa
+
+    item = getattr(kind, "value_field", None)
+    return item is not None and (pa.types.is_floating(item.type) or pa.types.is_integer(item.type))
 
 
 def matrix_sheet(matrix: np.ndarray) -> Sheet:

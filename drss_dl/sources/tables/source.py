@@ -20,9 +20,10 @@ from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables.columns import Columns, uneven_scales
+from drss_dl.sources.tables.kinds import label_copies
 from drss_dl.sources.tables.reader import read_labels, read_table
-from drss_dl.sources.tables.reduce import reduced
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.reduce import reduced, require_same_format
+from drss_dl.sources.tables.schema import Layout, Table
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,11 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         log.info(
             "Filled %d empty cells: numbers with the median, words with a word of their own.", gaps
         )
-    on_read(Reading(table.labels, split, table.groups))
+    hints += [
+        f"the column {name!r} repeats the label, so see dataset.ignore"
+        for name in label_copies(table)
+    ]
+    on_read(Reading(table.labels, split, table.groups, tuple(f"Hint: {hint}." for hint in hints)))
     source = {
         "path": str(path.absolute()),
         "layout": asdict(layout),
@@ -69,17 +74,39 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
 
 
 def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-    given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
-    layout = {key: value for key, value in given.items() if value is not None}
-    label = layout.get("label", (model.layout or {}).get("label", "label"))
-    layout |= {"label": label} if labelled else {"label": None, "labels": None}
+    layout = _given_layout(model, cfg, labelled)
+    layout["label"] = layout["label"] if layout["label"] is not None or not labelled else "label"
     if path.is_dir():
         raise InputError(f"This kept set was not made from images, so {path} must be a table.")
     table, X = model.read_table(path, **layout)
     return NewData(None if table.ids is None else list(table.ids), X, table.labels, table.weights)
 
 
+def layout_of_new(model: Model, cfg: DictConfig, labelled: bool) -> Layout:
+    """For further rows of a table of texts or images."""
+    stored: dict[str, Any] = {key: (model.layout or {}).get(key) for key in ("id", "weight")}
+    return Layout(**stored | _given_layout(model, cfg, labelled), optional=("id", "weight"))
+
+
+def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, Any]:
+    given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
+    known = {key.name for key in fields(Layout)}
+    layout = {key: value for key, value in given.items() if value is not None and key in known}
+    label = layout.get("label", (model.layout or {}).get("label"))
+    return layout | ({"label": label} if labelled else {"label": None, "labels": None})
+
+
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+    return export_rows(record, moved, kept, target, read_table)
+
+
+def export_rows(
+    record: Record,
+    moved: Path | None,
+    kept: KeptSet,
+    target: Path,
+    read: Callable[[Path, Layout], Table],
+) -> np.ndarray:
     path, layout = moved or Path(record["path"]), Layout(**record["layout"])
     if moved and layout.labels and not Path(layout.labels).exists():
         layout = replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
@@ -88,7 +115,9 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
             "A precomputed kernel cannot be exported. The kept set holds its kept part."
         )
     require_unchanged(record, path, lambda: files_digest(path, layout))
-    table = read_table(path, layout)
+    if layout.labels is None:
+        require_same_format(path, target)
+    table = read(path, layout)
     stays = staying_rows(record, table.labels, kept)
     with drafted(target) as draft:
         if layout.labels is None:
@@ -104,7 +133,8 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
 def table_layout(settings: DictConfig) -> Layout:
     given: Any = OmegaConf.to_container(settings, resolve=True)
     chosen = {key.name: given[key.name] for key in fields(Layout) if key.name in given}
-    if chosen["label"] is None:
+    chosen["prefers_vectors"] = given["kind"] == "embeddings"
+    if chosen["label"] is None and given["kind"] != "text":
         raise InputError("dataset.label must name a column.")
     for key in LISTS:
         if not isinstance(value := chosen.get(key), list):

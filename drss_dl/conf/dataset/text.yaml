@@ -1,0 +1,26 @@
+# @package _global_
+defaults:
+  - override /backbone: minilm
+  - override /shift: group
+
+dataset:
+  kind: text
+  path: ???  # CSV or other delimited text, JSON Lines, Parquet or xlsx
+  text: null  # the column with the texts; null finds it
+  label: null  # likewise
+  labels: null  # a file of labels, if the table has none
+  weight: null
+  group: null
+  id: null
+  header: null
+  encoding: null
+  sheet: null
+  max_length: null  # in tokens; null is the model's own limit
+  split: [6, 2, 2]
+
+lam: auto
+multi_class: ovo
+head:
+  dim: null
+report:
+  scales: []

@@ -1,0 +1,58 @@
+"""The callback for the `Trainer` of transformers."""
+
+import logging
+from typing import Any
+
+from torch.utils.data import DataLoader
+from transformers import TrainerCallback
+
+from drss_dl.integrations.loops.distributed import Ranks
+from drss_dl.integrations.loops.embed import Embedder
+from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.screen import ModelScreening
+from drss_dl.shifts import Shift
+
+log = logging.getLogger(__name__)
+
+METRIC = "drss/screening_rate"
+
+
+class DRSSTrainerCallback(ModelScreening, TrainerCallback):
+    """Certify, when a transformers `Trainer` has trained, which samples its last layer never needs.
+
+    The result is `certificate`, whose indices are positions in the training dataset. It describes
+    the model as the Trainer leaves it, which under `load_best_model_at_end` is the best one.
+
+    Args:
+        lam, shift, last_layer, options: as for `screen_model`.
+        loader: the samples to certify, if not the Trainer's own.
+    """
+
+    def __init__(
+        self,
+        lam: float | str,
+        shift: Shift,
+        last_layer: str | None = None,
+        *,
+        loader: DataLoader[Any] | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(lam, shift, last_layer, **options)
+        self.loader = None if loader is None else check_loader(loader)
+
+    def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        self.check(self._embedder(given), _ranks(args))
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
+        certificate = self.run(self._embedder(given), _ranks(args))
+        state.log_history.append({METRIC: certificate.rate, "step": state.global_step})
+        if state.is_world_process_zero:
+            log.info("%s", certificate)
+
+    def _embedder(self, given: dict[str, Any]) -> Embedder:
+        loader = given["train_dataloader"] if self.loader is None else self.loader
+        return self.embedder_of(given["model"], loader)
+
+
+def _ranks(args: Any) -> Ranks:
+    return Ranks.current() if args.world_size > 1 else Ranks()

@@ -1,0 +1,1 @@
+"""Texts in a table, and the hub models that encode them."""

@@ -1,0 +1,105 @@
+"""Texts as a kind of input: one column of a table, beside a label."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from pathlib import Path
+
+import numpy as np
+from omegaconf import DictConfig
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import digest_tensors
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import known_targets
+from drss_dl.sources.cache import Cache
+from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.hub import HubModel
+from drss_dl.sources.settings import as_path, choose_device
+from drss_dl.sources.source import NewData, Reading, Record
+from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.tables import source as tables
+from drss_dl.sources.tables.items import Items, Wanted, read_items
+from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.text.encoder import TextEncoder
+
+log = logging.getLogger(__name__)
+
+NAMES = ("text", "sentence", "utterance", "review", "content", "message", "question", "tweet")
+TEXT = Wanted("text", NAMES, lambda cell: " " in cell or not cell.isascii())
+
+
+def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
+    path, own, limit = as_path(cfg.dataset.path), cfg.backbone, cfg.dataset.max_length
+    if limit is not None and (not isinstance(limit, int) or limit < 3):
+        raise InputError(f"dataset.max_length must be a whole number of at least 3, not {limit!r}.")
+    table, texts, layout, column = items = _read(
+        path, tables.table_layout(cfg.dataset), cfg.dataset.text
+    )
+    assert table.labels is not None
+    split = split_by_class(table.labels, cfg.dataset.split, cfg.seed)
+    on_read(Reading(table.labels, split, table.groups, items.describe(TEXT)))
+    model = HubModel(str(own.weights or own.name))
+    encoder = TextEncoder(model, limit, choose_device(cfg.device), own.precision)
+    cache = Cache(as_path(cfg.cache_dir) / "features")
+    features, cut, computed = encoder.encode(texts, cache, own.batch_size, cfg.progress)
+    log.info("Encoder: ran on %d of %d texts. The others were cached.", computed, len(texts))
+    note = f"{cut:,} of {len(texts):,} were cut at the limit of {encoder.max_length} tokens"
+    record = {"path": str(path.absolute()), "layout": asdict(layout), "text": column}
+    return Dataset(
+        features,
+        table.labels,
+        ids=table.ids or [str(row) for row in range(len(texts))],
+        split=split,
+        source_bytes=np.array([len(text.encode()) for text in texts]),
+        source=record | {"kind": "text", "sha256": tables.files_digest(path, layout)},
+        key=digest_tensors({"features": features}),
+        encoder=Encoder(
+            model.name,
+            None,
+            0,
+            encoder.identity,
+            None,
+            None,
+            precision=own.precision,
+            hub={"revision": model.revision, "text": column, "max_length": encoder.max_length},
+        ),
+        weights=table.weights,
+        groups=table.groups,
+        lines=table.lines,
+        texts=texts,
+        notes={"Texts": f"column {column!r}; {note}"},
+    )
+
+
+def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+    layout = tables.layout_of_new(model, cfg, labelled)
+    table, texts, *_ = _read(path, layout, cfg.dataset.text, model.encoder.hub["text"], labelled)
+    if labelled:
+        known_targets(table.labels, model.classes)  # to refuse a new class before the long work
+    X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
+    return NewData(table.ids and list(table.ids), X, table.labels, table.weights)  # type: ignore[arg-type]
+
+
+def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+    return tables.export_rows(
+        record, moved, kept, target, lambda path, layout: _read(path, layout, record["text"]).table
+    )
+
+
+def _read(
+    path: Path,
+    layout: Layout,
+    column: str | None,
+    earlier: str | None = None,
+    labelled: bool = True,
+) -> Items:
+    wanted = TEXT._replace(names=(earlier, *NAMES)) if earlier else TEXT
+    items = read_items(
+        path, layout if labelled else replace(layout, label=None), wanted, column, labelled
+    )
+    if empty := sum(not text for text in items.cells):
+        log.warning("%d of the texts in %s are empty.", empty, path)
+    return items

@@ -1,0 +1,111 @@
+"""Models and loops of transformers, and the options that every loop shares."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, Dataset, Subset
+
+import drss_dl
+from drss_dl import Box, DRSSClassifier, InputError, screen_model
+from tests.datasets import blobs, clusters
+from tests.integrations.models import (
+    TERMS,
+    Net,
+    assert_certifies,
+    callback,
+    dataset,
+    loader,
+    trainer,
+)
+
+transformers = pytest.importorskip("transformers")
+
+
+def decoder(side):
+    torch.manual_seed(0)
+    lengths = torch.randint(2, 7, (40, 1))
+    mask = (torch.arange(6) < lengths).long()
+    mask = mask if side == "right" else mask.flip(1)
+    ids = torch.randint(1, 20, (40, 6)) * mask
+    own = transformers.GPT2Config(
+        vocab_size=20, n_embd=8, n_layer=1, n_head=2, pad_token_id=0, bos_token_id=0, eos_token_id=0
+    )
+    rows = [{"input_ids": ids[i], "attention_mask": mask[i], "labels": i % 2} for i in range(40)]
+    return transformers.GPT2ForSequenceClassification(own), rows, ids, mask
+
+
+@pytest.mark.parametrize("side", ["right", "left"])
+def test_the_trainer_screens_a_decoder_on_the_token_that_it_pools(tmp_path, side):
+    model, rows, ids, mask = decoder(side)
+    own = drss_dl.DRSSTrainerCallback(10, Box(0.9, 1.1), rule="sphere", advice=False)
+    settings = transformers.TrainingArguments(
+        tmp_path,
+        max_steps=2,
+        use_cpu=True,
+        report_to=[],
+        save_strategy="no",
+        dataloader_pin_memory=False,
+    )
+    transformers.Trainer(model, settings, train_dataset=rows, callbacks=[own]).train()
+    assert (own.last_layer, own.certificate.describes(model)) == ("score", True)
+    torch.testing.assert_close(
+        model.score(own.embeddings), model.eval()(ids, attention_mask=mask).logits
+    )
+    with pytest.raises(InputError, match="DRSSTrainerCallback"):
+        transformers.Trainer(model, settings, train_dataset=rows, callbacks=[callback()])
+
+
+@pytest.mark.parametrize("pool", [torch.mean, torch.amax])
+def test_scores_that_are_pooled_over_tokens_have_no_one_embedding(pool):
+    class Pooled(nn.Sequential):
+        def forward(self, x):
+            return pool(self[0](x[:, None].expand(-1, 5, -1)), 1)
+
+    with pytest.raises(InputError, match="one vector a sample"):
+        screen_model(Pooled(nn.Linear(3, 2)), loader(), **TERMS)
+
+
+def test_the_last_layer_is_found_only_if_there_is_one_candidate():
+    model, own = Net(), callback(last_layer=None, lam="auto", advice=False)
+    trainer(own, max_epochs=1).fit(model, loader())
+    assert (own.last_layer, own.certificate.lam > 0) == ("classifier", True)
+    model.other = nn.Linear(4, 2)
+    with pytest.raises(InputError, match="last_layer=: other, classifier"):
+        screen_model(model, loader(), **TERMS)
+
+
+def test_a_clean_transform_stands_in_for_the_datasets_own():
+    class Noisy(Dataset):
+        transform = staticmethod(lambda x: x + torch.rand(3))
+        rows = dataset()
+
+        def __len__(self):
+            return len(self.rows)
+
+        def __getitem__(self, index):
+            return self.transform(self.rows[index][0]), self.rows[index][1]
+
+    model, data = Net(), DataLoader(Subset(Noisy(), range(75)), 16)
+    with pytest.raises(InputError, match="transform="):
+        screen_model(model, data, **TERMS)
+    assert_certifies(screen_model(model, data, transform=lambda x: x, **TERMS), model)
+    assert not torch.equal(data.dataset[0][0], data.dataset[0][0])
+
+
+def test_class_weights_are_nominal_weights():
+    X, y = blobs(100)
+    y = np.where(np.arange(100) < 60, 1, y)
+    found = DRSSClassifier(class_weight="balanced", rule="sphere").fit(X, y).certificate_
+    np.testing.assert_allclose(found.nominal_weights, np.where(y > 0, 50 / 80, 50 / 20))
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_probabilities_are_calibrated_on_new_samples(classes):
+    X, y = clusters(classes, 1500, spread=0.8)
+    model = DRSSClassifier(probability=True, rule="sphere").fit(X[:1000], y[:1000])
+    found = model.predict_proba(X[1000:])
+    right, sure = found.argmax(1) == y[1000:], found.max(1)
+    for half in (sure < np.median(sure), sure >= np.median(sure)):
+        assert right[half].mean() == pytest.approx(sure[half].mean(), abs=0.05)
+    assert not hasattr(DRSSClassifier(), "predict_proba")
