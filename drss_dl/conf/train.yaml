@@ -1,11 +1,11 @@
 defaults:
   - _self_
   - backbone: resnet50
-  - dataset: digits
   - shift: l2_ball
+  - dataset: digits  # last, so that it can choose the other two
 
 lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam. auto picks it on held-out data
-S: 1.1  # the size of the shift
+S: ${oc.select:dataset.default_S,1.1}  # the size of the shift
 screen: samples  # or features, for a table
 loss: hinge  # or squared_hinge; features always use squared_hinge
 multi_class: ovr  # each class against the rest, or ovo: each pair, which certifies far more

@@ -61,12 +61,12 @@ def screen_samples(
     """Find samples whose margin exceeds 1 at the SVM's optimum, for all weights in `shift`.
 
     Args:
-        X, y, lam, loss, kernel, multi_class: as for `fit_svm`, with one λ, or "auto" to choose it by
-            cross-validation. With more than two classes, a sample is removable only if it is so in
-            each problem that it takes part in.
+        X, y, lam, loss, kernel, multi_class: as for `fit_svm`, with one λ, or "auto" to choose it
+            by cross-validation. With more than two classes, a sample is removable only if it is so
+            in each problem that it takes part in.
         shift: the weights to cover, such as `Box(0.9, 1.1)`.
         sample_weight: (n,) nominal weights, around which `shift` lies. The default is all ones.
-        class_weight: "balanced", or a factor for each class named. It multiplies those weights.
+        class_weight: "balanced", or a factor for each class named. It multiplies them.
         rule: "paper", "sphere", or "best", which is the union of all rules that apply.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
         n_jobs: spreads the problems of many classes through joblib, with the same result.

@@ -1,6 +1,7 @@
 """Running the commands, in this process or as a user would."""
 
 import csv
+import shutil
 import subprocess
 import sys
 
@@ -9,7 +10,7 @@ from hydra import compose, initialize_config_module
 from PIL import Image
 
 from drss_dl.app.train import train
-from tests.datasets import ROOT
+from tests.datasets import ROOT, SHARED
 
 QUICK = ["progress=false", "report.scales=[]", "head.epochs=3"]
 
@@ -54,3 +55,20 @@ def run(folder, *overrides):
 def script(name, folder, *arguments):
     command = [sys.executable, ROOT / "scripts" / f"{name}.py", *map(str, arguments)]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
+
+
+def some_questions(path, intents=6):
+    with (SHARED / "text" / "banking77_train.csv").open(newline="", encoding="utf-8") as file:
+        header, *rows = csv.reader(file)
+    chosen = sorted({label for _, label in rows})[:intents]
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *[row for row in rows if row[1] in chosen][::2]])
+    return path
+
+
+def some_photos(unpacked, root, count=12):
+    for name in ("airplane", "cat"):
+        (root / name).mkdir(parents=True)
+        for path in sorted((unpacked / "cifar10" / "train" / name).iterdir())[:count]:
+            shutil.copy(path, root / name)
+    return root

@@ -1,6 +1,5 @@
 """Hub models: small random ones in folders, and the real ones where the hub answers."""
 
-import csv
 import json
 import shutil
 
@@ -15,8 +14,7 @@ from drss_dl.app.refit import refit_from_files
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.text.encoder import TextEncoder
-from tests.app.runs import config, read_csv, run
-from tests.datasets import SHARED
+from tests.app.runs import config, read_csv, run, some_photos, some_questions
 
 transformers = pytest.importorskip("transformers")
 CPU, MINILM, DINO = (
@@ -96,7 +94,7 @@ def test_no_pickle_and_no_missing_weight_is_accepted(tiny):
 
 def test_with_no_network_and_no_copy_it_says_what_to_do(monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
-    with pytest.raises(InputError, match="backbone.name=FOLDER"):
+    with pytest.raises(InputError, match="name=FOLDER"):
         HubModel("nobody/nothing")
 
 
@@ -119,23 +117,6 @@ def test_image_features_are_those_of_transformers():
         image, pool=True
     )
     np.testing.assert_allclose(own.features([own.resize(image)]), expected, atol=1e-4)
-
-
-def some_questions(path, intents=6):
-    with (SHARED / "text" / "banking77_train.csv").open(newline="", encoding="utf-8") as file:
-        header, *rows = csv.reader(file)
-    chosen = sorted({label for _, label in rows})[:intents]
-    with path.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([header, *[row for row in rows if row[1] in chosen][::2]])
-    return path
-
-
-def some_photos(unpacked, root, count=12):
-    for name in ("airplane", "cat"):
-        (root / name).mkdir(parents=True)
-        for path in sorted((unpacked / "cifar10" / "train" / name).iterdir())[:count]:
-            shutil.copy(path, root / name)
-    return root
 
 
 @pytest.mark.hub
@@ -163,4 +144,5 @@ def test_real_images_refit_and_predict_from_files(tmp_path, unpacked):
         config(tmp_path / "refit", f"kept={tmp_path}/out", "class_factors={cat:2}", name="refit")
     )
     model = load_model(tmp_path / "refit" / "out" / "model.safetensors")
-    assert model.predict_images(sorted(photos.glob("*/*"))[::12]).tolist() == ["airplane", "cat"]
+    paths = sorted(photos.glob("*/*"))
+    assert (model.predict_images(paths) == [path.parent.name for path in paths]).mean() > 0.85

@@ -108,7 +108,7 @@ def test_new_rows_are_lined_up_with_a_models_features(tmp_path):
 FAULTS = [
     (CSV + "x,1,1\n1,y,", r"3 problems(?s:.*)dataset.ignore=.a(?s:.*)line 6: the label"),
     (b"\x89HDF\r\n", "an HDF5 file"),
-    ('[{"a": 1}]', "it is JSON"),
+    ("[[1, 2]]", "it is JSON with no names"),
     ("a,label\n1,ねこ\n2,いぬ".encode("euc_jp") + b"\x81", "dataset.encoding"),
     (CSV + "1,2,", "line 5: the label is empty"),
     (CSV + "1,2,NA", "line 5: the label is missing"),

@@ -7,11 +7,11 @@ dataset:
   classes: [3, 8]  # null for all ten
   split: [6, 2, 2]
   image_size: 8
+  default_S: 0.5  # for a shift that has no size of its own
   source:
     _target_: drss_dl.sources.images.builtin.digits
     classes: ${dataset.classes}
 
-S: 0.5
 head:
   lr: 1.0e-3
   epochs: 30
