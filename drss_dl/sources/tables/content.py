@@ -36,6 +36,7 @@ UNREADABLE = {
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a zstd, 7z, rar or tar archive",
     rb"(\xef\xbb\xbf)?\s*\[\s*\[\s*[-\d]": "JSON with no names for its columns",
+    rb'(```|//|#)[^\n]*\n\s*\{\s*"': "JSON under a comment or a fence, which must go",
     rb"(?i:\s*<(\?xml|!doctype|html|table))": "XML or HTML",
 }
 JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')

@@ -16,6 +16,7 @@ from drss_dl.sources.tables.schema import Column, Layout, Table
 from drss_dl.sources.tables.sheets import binary_columns, is_arff, parquet_table, read_arff
 
 LABEL_NAMES = ("label", "labels", "category", "class", "intent", "target", "y", "sentiment")
+TITLE_LINES = 20
 
 
 class Wanted(NamedTuple):
@@ -91,14 +92,22 @@ def _sheet(
         lines = to_lines(read_all(file), layout.encoding)
     if is_arff(lines):
         return read_arff(lines), {}
-    first = next((line for line in lines if line.strip()), "")
-    names = [name.strip(' "').casefold() for name in re.split("[,;\t|]", first)]
-    key = next((key for key in keys if key.casefold() in names), None)
+    key, names = _header_key([line for line in lines[:TITLE_LINES] if line.strip()], keys)
     if key and len(names) == 1:
         return single_column(lines, header=True), {}
     if not key and ".txt" in path.suffixes and (not labelled or layout.labels):
         return single_column(lines, header=False), {}
     return read_sheet(lines, key, layout.header, comments=False), {}  # a text may start with '#'
+
+
+def _header_key(lines: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
+    """A known name in the header, and all its names. Below a title, one could be a mere label."""
+    for number, line in enumerate(lines):
+        names = [name.strip(' "').casefold() for name in re.split("[,;\t|]", line)]
+        found = list(dict.fromkeys(key.casefold() for key in keys if key.casefold() in names))
+        if found and (not number or found[1:] or (names[1:] and found[0] in ("text", "label"))):
+            return found[0], names
+    return None, []
 
 
 def _item_column(

@@ -101,5 +101,7 @@ def _read(
         path, layout if labelled else replace(layout, label=None), wanted, column, labelled
     )
     if empty := sum(not text for text in items.cells):
+        if 2 * empty > len(items.cells):
+            raise InputError(f"{path}: most cells of {items.column!r} are empty. See dataset.text.")
         log.warning("%d of the texts in %s are empty.", empty, path)
     return items
