@@ -36,7 +36,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
     f"{TESTS}/test_assurance.py": ["accuracy", "assurance"],
-    f"{TESTS}/test_small_problems.py": ["unmoved", "rectangles", "response"],
+    f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_intake.py": ["proposals", "verdict"],
 }
 SHIFT_BOUNDS = {
@@ -155,6 +155,7 @@ def main() -> None:
     suites = {
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
+    suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
     suites |= {
         ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS
         for name in ("base", "balls", "boxes", "groups")

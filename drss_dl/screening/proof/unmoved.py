@@ -18,10 +18,18 @@ def unmoved_rule(
     mass: Tensor,
 ) -> Tensor:
     """The (K, n) entries that are proven, from any table of u = weight·α."""
-    (low, high), (n, d) = bounds, tables.features.shape
     if loss.dual_curvature or not loss.dual_is_capped:
         return tables.idle.clone()
-    norms = tables.features.norm(dim=1) * (1 + rounding(d))
+    norms = tables.features.norm(dim=1) * (1 + rounding(tables.features.shape[1]))
+    floor = 1 + CLEARANCE + kernel_slack(norms, kernel_error, bounds[1], lam, loss)
+    return least_margins(tables, bounds, lam, norms, mass) > floor
+
+
+def least_margins(
+    tables: PairTables, bounds: tuple[Tensor, Tensor], lam: float, norms: Tensor, mass: Tensor
+) -> Tensor:
+    """A lower bound on each margin over the whole shift, for the hinge."""
+    (low, high), (n, d) = bounds, tables.features.shape
     allowance = rounding(2 * max(map(len, tables.layout.members)) + d)
     mass = finite(mass, len(mass), n).relu().minimum(low).masked_fill(tables.idle, 0)
     margins = tables.margins(tables.combine(mass) / lam)
@@ -29,5 +37,4 @@ def unmoved_rule(
     shortfall = (1 - margins).masked_fill(tables.idle, 0)
     gaps = (high - mass) * (shortfall + error).relu() + mass * (error - shortfall).relu()
     radius = (tables.total(gaps) * (1 + allowance) / lam).sqrt()[tables.pair]
-    floor = 1 + CLEARANCE + kernel_slack(norms, kernel_error, high, lam, loss)
-    return margins - error - norms * radius > floor
+    return margins - error - norms * radius
