@@ -25,7 +25,7 @@ def anchor_of(shift, loss="hinge", n=14, d=2):
     return Screener(X, y, 1.7, weights, loss).anchors(shift(y))[0]
 
 
-@pytest.mark.parametrize(("noise", "error"), [(0, 0), (0, 1e-3), (0.3, 0)])
+@pytest.mark.parametrize(("noise", "error"), [(0, 0), (0, 1e-5), (0.3, 0)])
 def test_unmoved(noise, error):
     X, y = clusters(3, 60, d=2, spread=5, seed=2)
     screener, lam = Screener(X, y, 2.0, multi_class="ovo"), 2.0
