@@ -74,8 +74,7 @@ def search(proofs: Proofs, wanted: Tensor, budget: Budget, problems: int = 1) ->
 
 
 def _level_sets(proofs: Proofs, wanted: Tensor, budget: Budget, by_groups: bool = False) -> None:
-    n, d = proofs.anchor.rows.shape
-    if (n > d or d <= NARROW) and level_set.affordable(proofs.anchor, budget):
+    if level_set.affordable(proofs.anchor, budget):
         level_set.search_level_sets(proofs.by_level_sets(), wanted, budget, by_groups)
 
 

@@ -44,6 +44,7 @@ PACKAGES = "drss_dl.sources.images", "drss_dl.data"  # as stored records name ou
 
 def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     own, table = cfg.backbone, None
+    backbone, encoder = _backbone(own, cfg.dataset.image_size, choose_device(cfg.device))
     if cfg.dataset.get("path") is None:
         images, record = _from_folders(cfg)
         notes: tuple[str, ...] = ()
@@ -53,7 +54,6 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     labels = np.asarray(images.labels)
     split = split_by_class(labels, cfg.dataset.split, cfg.seed)
     on_read(Reading(labels, split, table.groups if table else None, notes))
-    backbone, encoder = _backbone(own, cfg.dataset.image_size, choose_device(cfg.device))
     cache = Cache(as_path(cfg.cache_dir) / "features")
     features = extract_features(
         images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress
