@@ -17,6 +17,7 @@ from drss_dl.app.settings import input_files
 from drss_dl.app.spreadsheet import from_text, write_csv
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import default_ids
 from drss_dl.keeping.refit import refit
 from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
@@ -74,7 +75,7 @@ def refit_from_files(cfg: DictConfig) -> Model:
             raise InputError(f"Another command has replaced {source}. Run this one again.")
         lines += _write_model(model, wanted, stage, folder.path)
         if added is not None:
-            lines += _write_extended(kept, earlier.n_total, added, stage, folder.path)
+            lines += _write_extended(kept, earlier, added, stage, folder.path)
     print(*lines, SCOPE, sep="\n")
     return model
 
@@ -145,13 +146,13 @@ def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:
 
 
 def _write_extended(
-    kept: KeptSet, first: int, added: NewData, stage: Path, folder: Path
+    kept: KeptSet, earlier: KeptSet, added: NewData, stage: Path, folder: Path
 ) -> Iterator[str]:
     assert added.labels is not None
     kept.save(stage / KEPT_SET)
-    positions, stays = range(first, kept.n_total), set(kept.indices.tolist())
+    positions, stays = range(earlier.n_total, kept.n_total), set(kept.indices.tolist())
     columns = (
-        added.ids or positions,
+        added.ids or default_ids(earlier.ids, positions),
         added.labels.tolist(),
         [place in stays for place in positions],
         positions,

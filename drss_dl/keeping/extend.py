@@ -14,7 +14,7 @@ from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_samples import KeptSamples, compact
-from drss_dl.keeping.names import check_ids, id_hashes
+from drss_dl.keeping.names import check_ids, default_ids, id_hashes
 from drss_dl.keeping.thinning import (
     check_share,
     draw_reserve,
@@ -133,7 +133,11 @@ def _names(
         return None, kept.removed_id_hashes
     numbers = [str(position) for position in positions.tolist()]
     old = kept.ids or numbers[: len(kept)]
-    new = numbers[len(kept) :] if ids is None else check_ids(ids, len(positions) - len(kept))
+    new = (
+        default_ids(kept.ids, positions[len(kept) :].tolist())
+        if ids is None
+        else check_ids(ids, len(positions) - len(kept))
+    )
     if taken := set(old) & set(new):
         raise InputError(f"The kept set already has a sample with the id {min(taken)!r}.")
     if kept.ids:

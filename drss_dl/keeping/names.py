@@ -59,3 +59,9 @@ def unpack_names(stored: Any) -> tuple[str, ...]:
     return tuple(
         map(str, range(stored["start"], stored["stop"])) if isinstance(stored, dict) else stored
     )
+
+
+def default_ids(earlier: Sequence[str] | None, positions: Iterable[int]) -> list[str]:
+    """For added samples: their positions, marked if the earlier ids are numbers of another kind."""
+    prefix = "added/" if any(name.isdecimal() for name in earlier or ()) else ""
+    return [f"{prefix}{position}" for position in positions]

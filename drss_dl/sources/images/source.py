@@ -184,7 +184,7 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
                 images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
         return stays
     if any(map(target.resolve().is_relative_to, folders.real_folders(images.root))):
-        raise InputError(f"{target} is inside the record, where the copies would become samples.")
+        raise InputError(f"{target} is inside the source, where the copies would become samples.")
     gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
     with drafted(target) as draft:
         for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
