@@ -16,6 +16,7 @@ from drss_dl.screening.search.vertices import VertexSolver, solve_work
 
 MAX_FREE_GROUPS = 5
 MAX_GENERATIONS = 40
+CELLS_PER_VERTEX = 8  # sound cuts leave fewer cells than vertices
 MAX_CURVED_WIDTH = 400  # beyond it, more cells with balls cost less than ellipsoids do
 CLOSE_ENOUGH = 0.001  # the share of the samples left in doubt at which the search stops
 IMPATIENCE = 0.06  # and this much more for each budget spent, since the last few cost the most
@@ -42,6 +43,9 @@ def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
         for _ in range(MAX_GENERATIONS):
             before = budget.left
             search.examine(fresh)
+            # Only vertices cost budget, so cuts that add none could double the cells without end.
+            if len(proof.cells) > CELLS_PER_VERTEX * len(proof.vertices.numbers):
+                break
             split_work = (before - budget.left) / len(chosen) + 1
             spent = 1 - budget.left / budget.total
             done = len(proof.samples) <= (CLOSE_ENOUGH + IMPATIENCE * spent) * len(wanted)
