@@ -9,12 +9,10 @@ from transformers import TrainerCallback
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.loaders import check_loader
-from drss_dl.integrations.loops.screen import ModelScreening
+from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.shifts import Shift
 
 log = logging.getLogger(__name__)
-
-METRIC = "drss/screening_rate"
 
 
 class DRSSTrainerCallback(ModelScreening, TrainerCallback):

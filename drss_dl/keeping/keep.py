@@ -17,7 +17,7 @@ from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import check_ids, id_hashes, known_targets
-from drss_dl.keeping.solving import as_fit, solve_until_proven
+from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
 from drss_dl.keeping.thinning import (
     check_share,
     draw_reserve,
@@ -138,9 +138,10 @@ def _with_proven_model(
     """A certificate holds however early its solver stopped, but its model may then be far off."""
     lam, beta = certificate.lam, task.beta_of(certificate.coef, certificate.intercept)
     start = Point(beta[None], task.best_duals(beta)[None])
-    found, verdict = solve_until_proven(task, nominal, lam, assure_whole, start)
+    found = task.solve(nominal, lam, start, tol=TOLERANCES[0])
     if as_fit(task, nominal, lam, found, certificate.coef, certificate.intercept).is_accurate():
         return certificate, CERTIFIED
+    found, verdict = solve_until_proven(task, nominal, lam, assure_whole, found.point)
     if verdict.assurance == "unproven":
         warnings.warn(
             "The solver could not prove the kept set's own model accurate, so that model is marked "

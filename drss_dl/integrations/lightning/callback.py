@@ -22,7 +22,7 @@ from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.last_layer import check_installable, install
 from drss_dl.integrations.loops.loaders import check_loader, with_transform
-from drss_dl.integrations.loops.screen import ModelScreening
+from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
 from drss_dl.screening.certificate import Certificate
@@ -33,7 +33,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-METRIC = "drss/screening_rate"
 STATE_VERSION = 3
 SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy"}
 

@@ -39,6 +39,7 @@ from drss_dl.shifts import Shift, check_shift
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import get_loss
 
+METRIC = "drss/screening_rate"  # as the callbacks log it
 ACROSS_DEVICES = 1e-2  # how far two ranks' embeddings of one sample may differ, in low precision
 
 

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU
 from drss_dl._support.precision import PRECISIONS, full_precision, precision_named
+from drss_dl._support.storage import digest_file
 from drss_dl.sources.images.networks import (
     PIXELS,
     RESCALING,
@@ -57,10 +58,7 @@ class Backbone:
             raise InputError("The pixels backbone has no weights. Did you mean backbone=resnet50?")
         if self.weights is not None and not self.weights.is_file():
             raise InputError(f"backbone.weights={weights} is not a file.")
-        self._file_hash = ""
-        if self.weights is not None:
-            with self.weights.open("rb") as file:
-                self._file_hash = hashlib.file_digest(file, "sha256").hexdigest()
+        self._file_hash = "" if self.weights is None else digest_file(self.weights)
         self._address, own = published(name, self._file_hash)
         self.preprocessing = preprocessing or own
 
