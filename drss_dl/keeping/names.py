@@ -62,6 +62,6 @@ def unpack_names(stored: Any) -> tuple[str, ...]:
 
 
 def default_ids(earlier: Sequence[str] | None, positions: Iterable[int]) -> list[str]:
-    """For added samples: their positions, marked if the earlier ids are numbers of another kind."""
-    prefix = "added/" if any(name.isdecimal() for name in earlier or ()) else ""
-    return [f"{prefix}{position}" for position in positions]
+    """For added samples: their positions, marked if a kept sample has such a number as its id."""
+    numbers = list(map(str, positions))
+    return numbers if set(numbers).isdisjoint(earlier or ()) else [f"added/{n}" for n in numbers]

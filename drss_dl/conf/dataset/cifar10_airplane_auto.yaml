@@ -4,7 +4,7 @@ classes: [airplane, automobile]
 split: [6, 2, 2]
 image_size: 96
 source:
-  _target_: drss_dl.sources.images.builtin.cifar10
+  _target_: drss_dl.data.builtin.cifar10
   root: ${dataset.root}
   classes: ${dataset.classes}
   download_to: ${cache_dir}/cifar10

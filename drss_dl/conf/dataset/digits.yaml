@@ -9,7 +9,7 @@ dataset:
   image_size: 8
   default_S: 0.5  # for a shift that has no size of its own
   source:
-    _target_: drss_dl.sources.images.builtin.digits
+    _target_: drss_dl.data.builtin.digits
     classes: ${dataset.classes}
 
 head:

@@ -10,6 +10,6 @@ id: null
 split: [6, 2, 2]  # train, validation, test; null certifies every image
 image_size: 224  # a hub model uses its own
 source:
-  _target_: drss_dl.sources.images.folders.image_folder
+  _target_: drss_dl.data.folders.image_folder
   root: ${dataset.root}
   classes: ${dataset.classes}
