@@ -95,10 +95,7 @@ def test_padding_or_the_batch_may_not_reach_the_embedding():
 
 def test_accelerates_mixed_precision_is_off_and_comes_back():
     accelerate = pytest.importorskip("accelerate")
-    try:
-        model = accelerate.Accelerator(cpu=True, mixed_precision="bf16").prepare(Net())
-    finally:
-        accelerate.state.AcceleratorState._reset_state(reset_partial_state=True)
+    model = accelerate.Accelerator(cpu=True, mixed_precision="bf16").prepare(Net())
     forward = model.forward
     assert_certifies(screen(model, loader()), Net())
     assert model.forward is forward
