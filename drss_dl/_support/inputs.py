@@ -111,12 +111,17 @@ def check_samples(X: Any, y: Any) -> Samples:
     home = device_of(X)
     device = announced_device(home, stacklevel=3)
     features = check_matrix(X, device)
+    classes, targets = check_labels(y, len(features))
+    return Samples(features, targets.to(device), classes, home)
+
+
+def check_labels(y: Any, count: int) -> tuple[tuple[Label, ...], Tensor]:
     classes, targets = encode_labels(y, "y")
-    if len(targets) != len(features):
-        raise InputError(f"X has {len(features)} rows but y has {len(targets)} labels.")
+    if len(targets) != count:
+        raise InputError(f"X has {count} rows but y has {len(targets)} labels.")
     if len(classes) < 2:
         raise InputError(f"y holds the single class {classes[0]!r}. At least two are needed.")
-    return Samples(features, targets.to(device), classes, home)
+    return classes, targets
 
 
 def check_matrix(X: Any, device: torch.device) -> Tensor:

@@ -1,27 +1,112 @@
-"""Running independent jobs here or through joblib, with the same results either way."""
+"""Running independent jobs here, in other processes or on Ray, with the same results each way."""
 
-from collections.abc import Callable, Iterable, Iterator
+import logging
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 
+from drss_dl._support.errors import InputError
+
+log = logging.getLogger(__name__)
+
 Job = Callable[[], Any]
 Runner = Callable[[Iterable[Job]], Iterable[Any]]
+Workers = int | str | None  # a number of processes, -1 for one a core, or "ray"
+
+RETRIES = 3  # after a worker has died
+
+
+def check_jobs(n_jobs: Workers) -> Workers:
+    if n_jobs not in (None, "ray") and (not isinstance(n_jobs, int) or n_jobs == 0):
+        raise InputError(
+            f'n_jobs must be a number of processes, -1 for all, or "ray", not {n_jobs!r}.'
+        )
+    return n_jobs
 
 
 @contextmanager
-def job_runner(n_jobs: int | None, count: int) -> Iterator[Runner]:
+def job_runner(n_jobs: Workers, count: int) -> Iterator[Runner]:
     """For `count` jobs in all. None follows joblib's `parallel_config`, or is serial."""
     if count == 1:
         yield lambda jobs: (job() for job in jobs)
-        return
-    from joblib import Parallel, delayed
+    elif n_jobs == "ray":
+        yield _as_ray_tasks
+    else:
+        from joblib import Parallel, delayed
 
+        with _threads_restored(), Parallel(n_jobs, batch_size=1) as parallel:
+            yield lambda jobs: parallel(delayed(_on_one_thread)(job) for job in jobs)
+
+
+def run_on_shards(jobs: Sequence[Job], n_jobs: Workers) -> Iterator[Any]:
+    """The results in order, as they come. A job whose worker dies is run again.
+
+    None uses threads of this process, which share its memory.
+    """
+    from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
+
+    if n_jobs == "ray" or type(get_active_backend()[0]).__name__ == "RayBackend":
+        yield from _as_ray_tasks(jobs)
+        return
+    options = {} if n_jobs else {"prefer": "threads"}
+    workers, done = n_jobs or min(len(jobs), torch.get_num_threads()) or 1, 0
+    for retries_left in reversed(range(RETRIES + 1)):
+        parallel = Parallel(workers, batch_size=1, return_as="generator", **options)
+        try:
+            with _threads_restored():
+                for result in parallel(delayed(_on_one_thread)(job) for job in jobs[done:]):
+                    done += 1
+                    yield result
+            return
+        except BrokenProcessPool:
+            if not retries_left:
+                raise
+            log.warning("A worker process died. Its work is being done again.")
+
+
+def _as_ray_tasks(jobs: Iterable[Job]) -> Iterator[Any]:
+    ray = _connected_ray()
+    task, running = ray.remote(max_retries=RETRIES)(_on_one_thread), deque[Any]()
+    window = 2 * max(1, int(ray.cluster_resources().get("CPU", 1)))  # so results do not pile up
+    try:
+        for job in jobs:
+            running.append(task.remote(job))
+            if len(running) > window:
+                yield ray.get(running.popleft())
+        while running:
+            yield ray.get(running.popleft())
+    except ray.exceptions.RayTaskError as error:
+        if isinstance(error.cause, InputError):
+            raise error.cause from None
+        raise
+
+
+def _connected_ray() -> Any:
+    try:
+        import ray
+    except ImportError:
+        raise InputError('n_jobs="ray" needs Ray: pip install ".[ray]" in a clone.') from None
+    if not ray.is_initialized():
+        try:
+            ray.init(address="auto")
+        except ConnectionError:
+            raise InputError(
+                'n_jobs="ray" found no cluster. Run `ray start --head`, set RAY_ADDRESS, or call '
+                "ray.init() first."
+            ) from None
+    return ray
+
+
+@contextmanager
+def _threads_restored() -> Iterator[None]:
     threads = torch.get_num_threads()
     try:
-        with Parallel(n_jobs, batch_size=1) as parallel:
-            yield lambda jobs: parallel(delayed(_on_one_thread)(job) for job in jobs)
+        yield
     finally:
         torch.set_num_threads(threads)
 

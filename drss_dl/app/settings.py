@@ -6,8 +6,9 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import check_number
+from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
-from drss_dl.screening.samples import check_jobs, check_rule
+from drss_dl.screening.samples import check_memory_limit, check_rule
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
@@ -35,6 +36,7 @@ def check_settings(cfg: DictConfig) -> None:
     check_share(cfg.keep.share, "keep.share")
     check_share(cfg.keep.reserve or 0, "keep.reserve")
     check_jobs(cfg.n_jobs)
+    check_memory_limit(cfg.get("memory_limit"))
     check_number(cfg.S, "S")
     check_number(cfg.effort, "effort")
     check_number(cfg.head.lr, "head.lr", positive=True)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from drss_dl._support.parallel import Job, Runner, job_runner
+from drss_dl._support.parallel import Job, Runner, Workers, job_runner
 from drss_dl._support.precision import no_autocast
 from drss_dl._support.progress import progress_bar
 from drss_dl.screening.proof.anchor import Anchor
@@ -69,7 +69,7 @@ def screen_problems(
     anchors: Anchors,
     rule: str,
     budget: TaskBudget,
-    n_jobs: int | None,
+    n_jobs: Workers,
     progress: bool,
     closed_forms: bool = True,
 ) -> Outcome:

@@ -6,22 +6,30 @@ import torch
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import (
+    CPU,
+    check_labels,
     check_lam,
     check_number,
     check_samples,
     check_weights,
     class_weighted,
 )
+from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.rounding import CLEARANCE, require_in_range
+from drss_dl._support.stored_rows import StoredRows, is_streamed
 from drss_dl.screening.advice import advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Anchors, Outcome, screen_problems
 from drss_dl.screening.search.effort import TaskBudget
+from drss_dl.screening.stream import Terms, sampled_lam, screen_stored
 from drss_dl.screening.strength import cross_validated_lam
+from drss_dl.screening.working_set import DEFAULT_LIMIT, StoredSamples
 from drss_dl.shifts import RegionShift, Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
-from drss_dl.svm.kernels import Kernel
+from drss_dl.svm.classes import check_scheme
+from drss_dl.svm.kernels import Kernel, check_kernel
+from drss_dl.svm.losses import get_loss
 from drss_dl.svm.task import Task
 
 RULES = ("paper", "sphere", "best")
@@ -33,10 +41,11 @@ def check_rule(rule: str) -> str:
     return rule
 
 
-def check_jobs(n_jobs: int | None) -> int | None:
-    if n_jobs is not None and (not isinstance(n_jobs, int) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of processes, or -1 for all, not {n_jobs!r}.")
-    return n_jobs
+def check_memory_limit(gigabytes: float | None) -> float:
+    """In bytes."""
+    if gigabytes is None:
+        return DEFAULT_LIMIT
+    return 1e9 * check_number(gigabytes, "memory_limit, in GB,", positive=True)
 
 
 def screen_samples(
@@ -52,7 +61,8 @@ def screen_samples(
     multi_class: str = "ovr",
     class_weight: Any = None,
     effort: float = 1.0,
-    n_jobs: int | None = None,
+    n_jobs: Workers = None,
+    memory_limit: float | None = None,
     advice: bool = True,
     progress: bool = True,
     tol: float = TOLERANCE,
@@ -76,6 +86,21 @@ def screen_samples(
     """
     check_shift(shift)
     check_rule(rule)
+    if memory_limit is not None and check_kernel(kernel):
+        raise InputError("A kernel holds all samples at once, so it takes no memory_limit.")
+    if (memory_limit is not None or is_streamed(X)) and not check_kernel(kernel):
+        rows = StoredRows.of(X).scanned_by(check_jobs(n_jobs), progress)
+        classes, targets = check_labels(y, len(rows))
+        scheme = check_scheme(multi_class, len(classes))
+        samples = StoredSamples(rows, targets, classes, get_loss(loss).name, scheme)
+        weights = check_weights(sample_weight, len(rows), CPU)
+        nominal = class_weighted(class_weight, classes, targets, weights).clone()
+        shift, lam = check_shift(shift, nominal), check_lam(lam)
+        limits = {"tol": check_number(tol, "tol"), "max_iter": max_iter}
+        effort, limit = check_number(effort, "effort"), check_memory_limit(memory_limit)
+        lam = sampled_lam(samples, nominal) if isinstance(lam, str) else lam
+        terms = Terms(nominal, lam, shift.placed_on(rows, nominal), rule, effort, limits)
+        return screen_stored(samples, terms, limit)
     screener = Screener(
         X,
         y,
@@ -131,7 +156,7 @@ class Screener:
         rule: str = "best",
         *,
         effort: float = 1.0,
-        n_jobs: int | None = None,
+        n_jobs: Workers = None,
         advice: bool = False,
         progress: bool = False,
     ) -> Certificate:

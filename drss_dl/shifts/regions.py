@@ -97,7 +97,7 @@ def _cluster(X: Tensor, count: int, seed: int) -> Tensor:
     with warnings.catch_warnings():
         warnings.simplefilter("error", ConvergenceWarning)
         try:
-            found = KMeans(count, n_init=1, random_state=seed).fit(X[::step].cpu().numpy())
+            found = KMeans(count, n_init=1, random_state=seed).fit(X[::step].cpu().double().numpy())
         except ConvergenceWarning:
             raise InputError(
                 f"There are fewer than {count} different samples. Use fewer regions."
@@ -111,7 +111,9 @@ def _nearest(centers: Tensor, X: Tensor) -> tuple[Tensor, Tensor]:
         raise InputError(f"X has {X.shape[1]} columns, but the regions have {centers.shape[1]}.")
     centers, exactly = centers.to(X.device), "donot_use_mm_for_euclid_dist"
     parts = batch_slices(len(X), len(centers) + X.shape[1], device=X.device)
-    found = [torch.cdist(X[part], centers, compute_mode=exactly).min(1) for part in parts]
+    found = [
+        torch.cdist(X[part].to(centers), centers, compute_mode=exactly).min(1) for part in parts
+    ]
     return torch.cat([own.indices for own in found]), torch.cat([own.values for own in found])
 
 

@@ -119,11 +119,15 @@ def duality_gap(
 
 
 def with_intercept(X: Tensor) -> Tensor:
-    """(X, 1). Narrow rows are stored column by column, as most work runs along the samples."""
+    """(X, 1), in float64. Narrow rows are stored by column, as most work runs along the samples."""
     if X.shape[1] >= ROW_MAJOR_FROM:
         shape = len(X), X.shape[1] + 1
         # NumPy asks for huge pages, which makes a large matrix several times quicker to fill.
-        features = torch.from_numpy(np.empty(shape)) if X.is_cpu else X.new_empty(shape)
+        features = (
+            torch.from_numpy(np.empty(shape))
+            if X.is_cpu
+            else X.new_empty(shape, dtype=torch.float64)
+        )
         features[:, :-1], features[:, -1] = X, 1
         return features
-    return torch.cat([X.T, X.new_ones(1, len(X))]).T
+    return torch.cat([X.T.double(), X.new_ones(1, len(X), dtype=torch.float64)]).T

@@ -19,6 +19,7 @@ from drss_dl._support.inputs import (
     check_weights,
     encode_labels,
 )
+from drss_dl._support.parallel import check_jobs
 from drss_dl._support.provenance import sample_marks, weights_digest
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
@@ -34,7 +35,7 @@ from drss_dl.keeping.thinning import check_share
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.samples import check_jobs, check_rule, screen_samples
+from drss_dl.screening.samples import check_rule, screen_samples
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import get_loss

@@ -11,6 +11,7 @@ from torch import Tensor
 from drss_dl._support.memory import batch_slices
 from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.optima import Body
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.shifts import Shift
 
@@ -22,6 +23,17 @@ class Absorption(NamedTuple):
     mass: Tensor  # (v,)
     gains: Tensor  # (v, r)
     patterns: Tensor  # (r, v)
+
+
+class MovingBall(NamedTuple):
+    """Each β* − β is within `radius` of (residual + leftᵀδ′)/(2λ), for the samples in play."""
+
+    shift: Shift
+    nominal: Tensor
+    left: Tensor
+    residual: Tensor
+    radius: Tensor
+    allowance: float
 
 
 def applies(anchor: Anchor) -> bool:
@@ -41,9 +53,28 @@ def greatest_fall(
     anchor: Anchor, proposal: Absorption, limit: Tensor | float = torch.inf
 ) -> Tensor:
     """A bound on how far each margin falls from the anchor's. Above `limit` it may be infinite."""
+    if (ball := _absorb(anchor, proposal)) is None:
+        return torch.full_like(anchor.spare, torch.inf)
+    (shift, nominal, left, residual, radius, allowance), lam = ball, anchor.lam
+    spread, rise = anchor.norms * radius, anchor.rows @ residual / (2 * lam)
+    candidates, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
+    drift[candidates] = _drift(shift, nominal, left, anchor.rows[candidates], allowance)
+    return (drift / (2 * lam) + spread) * (1 + allowance) - rise
+
+
+def body(anchor: Anchor, proposal: Absorption) -> Body | None:
+    if (ball := _absorb(anchor, proposal)) is None:
+        return None
+    offset = ball.residual / (2 * anchor.lam)
+    drift = ball.shift.image(ball.nominal, ball.left).factor / (2 * anchor.lam)
+    radius = ball.radius + ball.allowance * offset.norm()
+    return Body.around(anchor.beta + offset, radius, drift, allowance=ball.allowance)
+
+
+def _absorb(anchor: Anchor, proposal: Absorption) -> MovingBall | None:
     which, lam = in_play(anchor, proposal.used), anchor.lam
     if not applies(anchor) or not len(which):
-        return torch.full_like(anchor.spare, torch.inf)
+        return None
     v, rank = len(which), len(proposal.patterns)
     rows, norms, t = anchor.rows[which], anchor.norms[which], 1 - anchor.margins[which]
     shift, nominal, center = (
@@ -77,14 +108,11 @@ def greatest_fall(
         magnitude @ norms + shift.support(nominal, norms) + lam * anchor.beta.norm()
     )
     if not (left.sum() + slope.sum() + error).isfinite():
-        return torch.full_like(anchor.spare, torch.inf)
+        return None
 
     moving = shift.max_quadratic(nominal, 2 * lam * slope, left, residual)
     radius = (moving.relu() / (2 * lam**2) + mismatch.relu() / lam).sqrt() + 2 * error / lam
-    spread, rise = anchor.norms * radius, anchor.rows @ residual / (2 * lam)
-    candidates, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
-    drift[candidates] = _drift(shift, nominal, left, anchor.rows[candidates], allowance)
-    return (drift / (2 * lam) + spread) * (1 + allowance) - rise
+    return MovingBall(shift, nominal, left, residual, radius, allowance)
 
 
 def _drift(shift: Shift, nominal: Tensor, left: Tensor, rows: Tensor, allowance: float) -> Tensor:

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
 from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.cells import Cell, Vertex, first_cells
 from drss_dl.screening.proof.curvature import Curvature, level_ellipsoids
-from drss_dl.screening.proof.vertices import Vertices, greatest_mixture
+from drss_dl.screening.proof.vertices import Vertices, greatest_mixture, present_factors
 from drss_dl.shifts.base import Factors
 
 
@@ -17,12 +16,8 @@ class GroupProof:
     """Cells that cover the shift at every moment, and the samples still in doubt in each."""
 
     def __init__(self, anchor: Anchor, factors: Factors) -> None:
-        # The factor of a group with no weight here changes nothing, so it is dropped.
-        present = factors.group[anchor.nominal > 0].unique()
-        present = present if len(present) else factors.group[:1]
-        group = torch.searchsorted(present, factors.group.contiguous()).clamp(max=len(present) - 1)
+        group, self.low, self.high = present_factors(anchor, factors)
         self.anchor, self.vertices = anchor, Vertices(anchor, group)
-        self.low, self.high = (tuple(end[present].tolist()) for end in (factors.low, factors.high))
         self.cells: list[tuple[Cell, list[bool]]] = []
         self._append(first_cells(self.low, self.high))
         self._candidates = anchor.spare > 0

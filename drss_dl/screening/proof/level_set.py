@@ -9,6 +9,7 @@ from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.enclosure import Enclosure, Reach
+from drss_dl.screening.proof.optima import Body
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.screening.proof.sphere import Sphere
 from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises, checked_axes
@@ -75,6 +76,20 @@ class LevelSetProof:
         """The same as `reach`, for other rows."""
         known = self.sphere.reach(rows)
         return known if self._proven is None else known.fmin(self._proven.along(rows)[:].relu())
+
+    def least(self, rows: Tensor) -> Tensor:
+        """A lower bound on each row's product with the optima."""
+        at_anchor = Body.around(self.anchor.beta).least(rows)
+        return at_anchor - self.along(rows)[: len(rows)] * (1 + self.anchor.rounding)
+
+    def body(self) -> Body | None:
+        """The box around the region that was last confirmed."""
+        if self._proven is None or (box := self._proven.enclosure) is None:
+            return None
+        basis = box.objective.basis
+        frame, extent = basis @ box.axes, (box.middle.abs() + box.half).norm()
+        error = 2 * box.rounding * basis.norm() * (box.longest + len(basis) ** 0.5 * extent)
+        return Body.around(self.anchor.beta + frame @ box.middle, error, edges=(frame * box.half).T)
 
     def confirm(self, trial: Trial) -> bool:
         """Accept the trial if its region is strictly inside each limit that is not yet proven."""

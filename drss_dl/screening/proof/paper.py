@@ -6,6 +6,7 @@ It follows docs/proofs/closed-forms.md.
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.optima import Body
 from drss_dl.screening.proof.sphere import critical_scales
 
 
@@ -17,6 +18,10 @@ def paper_radius(anchor: Anchor) -> Tensor:
     )
     scaled_gap = lam * (anchor.center @ anchor.mismatch) + moving
     return ((2 * scaled_gap).sqrt() * (1 + anchor.rounding) + anchor.residual_error) / lam
+
+
+def paper_body(anchor: Anchor) -> Body:
+    return Body.around(anchor.beta, paper_radius(anchor))
 
 
 def paper_rule(anchor: Anchor) -> Tensor:

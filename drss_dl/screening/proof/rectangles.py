@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 from drss_dl._support.memory import batch_slices
 from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.optima import Body
 from drss_dl.screening.proof.proposals import finite, first_mentions, shares
 from drss_dl.screening.proof.vertices import greatest_mixture
 
@@ -52,22 +53,54 @@ def covers_square(points: Tensor, corners: Tensor) -> bool:
     return bool(aligned) and found == [(0, 0, 1), (0, 1, -1), (1, 0, -1), (1, 1, 1)]
 
 
+class Balls(NamedTuple):
+    """Each optimum is in the convex hull of balls around terms·spans/λ, one for each corner."""
+
+    terms: Tensor  # (V, 3 + k)
+    spans: Tensor  # (3 + k, d)
+    gram: Tensor  # (3 + k, n): the margins at a corner are its `terms` times this
+    radius: Tensor  # (V,)
+    error: Tensor  # (V,) of those margins
+
+
 def least_margins(anchor: Anchor, mesh: Mesh) -> Tensor:
     """A lower bound on each margin over the shift. It is −∞ for those inside at the anchor."""
+    balls, nothing = _balls(anchor, mesh), torch.full_like(anchor.nominal, -torch.inf)
+    if balls is None:
+        return nothing
+    open_ = (anchor.spare > 0).nonzero()[:, 0]
+    gram, norms, least = balls.gram[:, open_], anchor.norms[open_], -nothing[open_]
+    for part in batch_slices(len(balls.terms), len(nothing), BATCH_BYTES):
+        margins = balls.terms[part] @ gram
+        margins.addr_(balls.radius[part], norms, alpha=-1 - anchor.rounding)
+        least = least.minimum(margins.sub_(balls.error[part, None]).amin(0))
+    return nothing.index_put((open_,), least)
+
+
+def bodies(anchor: Anchor, mesh: Mesh) -> tuple[Body, Body] | None:
+    """The region, and the coefficients at which its gaps were measured."""
+    if (balls := _balls(anchor, mesh)) is None:
+        return None
+    centers, error = balls.terms @ balls.spans / anchor.lam, balls.error / anchor.norms.max()
+    region = Body.around(centers, balls.radius + error, allowance=anchor.rounding)
+    return region, Body.around(centers, error)
+
+
+def _balls(anchor: Anchor, mesh: Mesh) -> Balls | None:
     plane, loss, (n, d) = weight_plane(anchor), anchor.loss, anchor.rows.shape
     points, samples = shares(mesh.points, len(mesh.points), 2), mesh.samples % n
-    corners, nothing = mesh.corners % len(points), torch.full_like(anchor.nominal, -torch.inf)
+    corners = mesh.corners % len(points)
     if plane is None or not covers_square(points, corners):
-        return nothing
+        return None
     allowance, places = rounding(n + d), pad(points, (1, 0), value=1)
     capped = mesh.capped.bool() & (loss.dual_is_capped and not loss.dual_curvature)
     weights = places @ plane[:, samples] * (1 - rounding(3))
     mass = finite(mesh.mass, *weights.shape).relu() * (first_mentions(samples) & ~capped[samples])
     mass = mass.minimum(weights) if loss.dual_is_capped else mass.where(weights > 0, 0)
     damping = loss.dual_curvature / 2 * (mass.square() / weights).nan_to_num(0, torch.inf).sum(1)
-    # The margins at a corner are its `terms` times `gram`.
     terms, pulls = torch.cat([places, mass], dim=1), plane * capped
-    gram = torch.cat([pulls @ anchor.rows, anchor.rows[samples]]) @ anchor.rows.T / anchor.lam
+    spans = torch.cat([pulls @ anchor.rows, anchor.rows[samples]])
+    gram = spans @ anchor.rows.T / anchor.lam
     pull = terms @ torch.cat([pulls @ anchor.norms, anchor.norms[samples]])
     error = allowance * (pull * anchor.norms.max() / anchor.lam + 1)
 
@@ -92,9 +125,4 @@ def least_margins(anchor: Anchor, mesh: Mesh) -> Tensor:
         radius.scatter_reduce_(
             0, own.flatten(), (gap / anchor.lam).sqrt().repeat_interleave(4), "amax"
         )
-    open_ = (anchor.spare > 0).nonzero()[:, 0]
-    gram, norms, least = gram[:, open_], anchor.norms[open_], -nothing[open_]
-    for part in parts:
-        margins = torch.addr(terms[part] @ gram, radius[part], norms, alpha=-1 - allowance)
-        least = least.minimum(margins.sub_(error[part, None]).amin(0))
-    return nothing.index_put((open_,), least)
+    return Balls(terms, spans, gram, radius, error)

@@ -12,6 +12,7 @@ from torch import Tensor
 from drss_dl._support.memory import batch_slices
 from drss_dl._support.rounding import TINY, rounding
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.optima import Body
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts import Shift
 
@@ -27,11 +28,40 @@ class Response(NamedTuple):
     upper_share: Tensor  # (v,) of each shortfall's change, the part that is priced at u ≤ w
 
 
+class Followed(NamedTuple):
+    """Each optimum is within √(gap/λ) of center + movesᵀδ."""
+
+    which: Tensor  # (v,) the samples that take part
+    center: Tensor  # (d,)
+    moves: Tensor  # (v, d)
+    gap: Tensor
+    least: Tensor  # (n,) of each margin, over those points
+    error: Tensor  # (n,) the rounding in each margin
+    pins: Tensor  # (v,) how far u stays from its bounds
+    miss: Tensor  # (v,) how far a margin may be from 1
+
+
 def least_margins(anchor: Anchor, proposal: Response) -> Tensor:
     """A lower bound on each margin over the whole shift."""
+    if (found := _follow(anchor, proposal)) is None:
+        return torch.full_like(anchor.nominal, -torch.inf)
+    rows = anchor.rows[found.which]
+    return found.least - _distance(anchor, rows, found.pins, found.miss, found.gap)
+
+
+def body(anchor: Anchor, proposal: Response) -> Body | None:
+    found = _follow(anchor, proposal)
+    if found is None or not found.moves.isfinite().all():
+        return None
+    image = anchor.shift_of(found.which).image(anchor.nominal[found.which], found.moves)
+    radius = (found.gap / anchor.lam).sqrt() + (found.error / anchor.norms).max()
+    return Body.around(found.center, radius, image.factor, allowance=anchor.rounding)
+
+
+def _follow(anchor: Anchor, proposal: Response) -> Followed | None:
     which, lam, (n, d) = proposal.used.bool().nonzero()[:, 0], anchor.lam, anchor.rows.shape
     if anchor.loss.dual_curvature or not anchor.loss.dual_is_capped or not len(which):
-        return torch.full_like(anchor.nominal, -torch.inf)
+        return None
     v, shift, nominal = len(which), anchor.shift_of(which), anchor.nominal[which]
     rows, norms, center = anchor.rows[which], anchor.norms[which], anchor.center[which]
     allowance, identity = rounding(v + d), torch.ones_like(center).diag()
@@ -46,7 +76,8 @@ def least_margins(anchor: Anchor, proposal: Response) -> Tensor:
     size = high + gains.abs() @ width  # of the terms of u
     moves = gains.T @ rows / lam  # β = Aᵀ·mass/λ + movesᵀδ
     error = 2 * allowance * (anchor.norms * (size @ norms) / lam + 1)
-    shortfall = 1 - anchor.rows @ (mass @ rows / lam)
+    beta = mass @ rows / lam
+    shortfall = 1 - anchor.rows @ beta
     parts = batch_slices(n, 4 * v, device=rows.device)
     fall = torch.cat([swing(anchor.rows[part] @ moves.T) for part in parts]) + error
 
@@ -62,7 +93,8 @@ def least_margins(anchor: Anchor, proposal: Response) -> Tensor:
 
     room = (mass - swing(gains)).minimum(center - mass - swing(identity - gains))
     pins = (room - allowance * size).relu()
-    return 1 - shortfall - fall - _distance(anchor, rows, pins, own.abs() + own_fall, gap)
+    least, miss = 1 - shortfall - fall, own.abs() + own_fall
+    return Followed(which, beta, moves, gap, least, error, pins, miss)
 
 
 def _feasible(shift: Shift, nominal: Tensor, mass: Tensor, gains: Tensor, swing: Swing) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from drss_dl._support.rounding import CLEARANCE
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.optima import Body
 
 
 class Sphere:
@@ -37,6 +38,12 @@ class Sphere:
         """The greatest −v·(β* − β) for each row v, and then the greatest +v·(β* − β), or zero."""
         spread, middle = self._spread(rows, self._drift(rows)), rows @ self.offset
         return torch.cat([spread - middle, spread + middle]).relu()
+
+    def body(self) -> Body:
+        anchor = self.anchor
+        drift = anchor.image.factor / (2 * anchor.lam)
+        radius = self._radius + anchor.rounding * self.offset.norm()
+        return Body.around(anchor.beta + self.offset, radius, drift, allowance=anchor.rounding)
 
     def removable(self) -> Tensor:
         """Which samples are proven to stay outside the margin."""

@@ -10,6 +10,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.cells import Vertex
 from drss_dl.screening.proof.curvature import Slope
 from drss_dl.screening.proof.proposals import feasible_dual, finite
+from drss_dl.shifts.base import Factors
 
 
 class Solved(NamedTuple):
@@ -87,6 +88,15 @@ class Vertices:
         gradient, own = anchor.lam * beta - mass @ anchor.rows, (place[:, None], samples)
         size = (mass @ anchor.norms)[place]
         return Slope(beta[place], value[place], gradient[place], dual[own], weights[own], size)
+
+
+def present_factors(anchor: Anchor, factors: Factors) -> tuple[Tensor, Vertex, Vertex]:
+    """The factor of a group with no weight here changes nothing, so it is dropped."""
+    present = factors.group[anchor.nominal > 0].unique()
+    present = present if len(present) else factors.group[:1]
+    group = torch.searchsorted(present, factors.group.contiguous()).clamp(max=len(present) - 1)
+    low, high = (tuple(end[present].tolist()) for end in (factors.low, factors.high))
+    return group, low, high
 
 
 def greatest_mixture(gaps: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
-from drss_dl.screening.proof.cells import Vertex
+from drss_dl.screening.proof.cells import Cell, Vertex
 from drss_dl.screening.proof.curvature import Curvature
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.proof.vertices import greatest_mixture
@@ -58,6 +58,20 @@ def search_cells(proof: GroupProof, wanted: Tensor, budget: Budget) -> Tensor:
     return search.candidates
 
 
+def widest_axes(gaps: Tensor) -> list[int]:
+    """From (cells, K, K) gaps: along which of its free axes each cell's gap is greatest."""
+    corner = torch.arange(gaps.shape[1], device=gaps.device)
+    flips = [1 << bit for bit in reversed(range(len(corner).bit_length() - 1))]
+    blame = torch.stack([gaps[:, corner, corner ^ flip].amax(1) for flip in flips], dim=1)
+    return blame.argmax(1).tolist()
+
+
+def middle_cut(cell: Cell, axes: list[bool], place: int) -> tuple[int, float]:
+    axis = [axis for axis, free in enumerate(axes) if free][place]
+    low, high = cell.low[axis], cell.high[axis]
+    return axis, (low * high) ** 0.5 if low else high / 4
+
+
 class _Cells:
     def __init__(self, proof: GroupProof, wanted: Tensor, budget: Budget) -> None:
         self.proof, self.anchor, self.candidates, self.budget = proof, proof.anchor, wanted, budget
@@ -90,16 +104,8 @@ class _Cells:
         """For each cell, the middle of the axis along which its gap is greatest."""
         vertices, corners = self.proof.vertices, self.proof.numbers(cells)
         gaps = vertices.pair_gaps(corners) if self.curved else vertices.ball_gaps(corners)
-        corner = torch.arange(self.corners, device=gaps.device)
-        flips = [1 << bit for bit in reversed(range(self.corners.bit_length() - 1))]
-        blame = torch.stack([gaps[:, corner, corner ^ flip].amax(1) for flip in flips], dim=1)
-        cuts = {}
-        for number, place in zip(cells, blame.argmax(1).tolist(), strict=True):
-            cell, axes = self.proof.cells[number]
-            axis = [axis for axis, free in enumerate(axes) if free][place]
-            low, high = cell.low[axis], cell.high[axis]
-            cuts[number] = axis, (low * high) ** 0.5 if low else high / 4
-        return cuts
+        places = zip(cells, widest_axes(gaps), strict=True)
+        return {number: middle_cut(*self.proof.cells[number], place) for number, place in places}
 
     def trim(self, cells: range) -> list[int]:
         """Cut off the scales below the shift. Round values let neighbours share their vertices."""

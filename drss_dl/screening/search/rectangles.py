@@ -33,8 +33,13 @@ def corner_work(rows: int, free: int) -> float:
     return 1e5 + 25 * free * (rows + free)
 
 
-def propose_mesh(anchor: Anchor, plane: Tensor, wanted: Tensor, budget: Budget) -> Found | None:
-    """None if too many rows matter, or the budget is too small."""
+def propose_mesh(
+    anchor: Anchor, plane: Tensor, wanted: Tensor, budget: Budget, precision: float = 0.9 * WATCHED
+) -> Found | None:
+    """None if too many rows matter, or the budget is too small.
+
+    Even where no wanted sample is in doubt, a ball may add at most `precision` to a margin.
+    """
     from drss_dl.screening.search import refinement  # slow to import
     from drss_dl.svm.active_set import Workspace
 
@@ -82,7 +87,7 @@ def propose_mesh(anchor: Anchor, plane: Tensor, wanted: Tensor, budget: Budget) 
     pair = refinement.Pair(gram[np.ix_(near, near)], small[:3], pair.curvature, small[3], small[4])
     for number in range(9):  # for the losses of these rows alone
         refinement.solve_corner(pair, corners, number, work)
-    widest = 0.9 * WATCHED / table[3].max()
+    widest = precision / table[3].max()
     count, n_cells, finished = refinement.refine(
         pair, corners, 9, cells, 4, AVERAGES, SLACK, widest, work
     )

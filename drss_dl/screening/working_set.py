@@ -1,0 +1,127 @@
+"""The rows near the margin, held in memory, and the scans that find and clear all the others."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, Label, Samples
+from drss_dl._support.stored_rows import Part, StoredRows
+from drss_dl.screening.proof.optima import Optima
+from drss_dl.screening.proof.scan import Margins, least_margins
+from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.losses import get_loss
+from drss_dl.svm.problem import with_intercept
+from drss_dl.svm.task import Task
+
+DEFAULT_LIMIT = 4e9  # bytes
+COPIES = 4  # of the working set in float64, at the peak of a proof
+BYTES_PER_SAMPLE = 100  # its label, weight, margins and verdict, whether it is held or not
+
+
+class StoredSamples(NamedTuple):
+    """A training set on disk. The tensors are on the CPU."""
+
+    X: StoredRows
+    targets: Tensor
+    classes: tuple[Label, ...]
+    loss: str
+    multi_class: str  # the scheme in effect
+
+    def task(self, rows: Tensor, positions: Tensor) -> Task:
+        """Of some rows. It makes a single float64 copy of them."""
+        device = self.X.device
+        features = with_intercept(rows.to(device))
+        samples = Samples(features[:, :-1], self.targets[positions].to(device), self.classes, CPU)
+        return Task(samples, features, get_loss(self.loss), None, 0.0, self.multi_class)
+
+    def bytes_needed(self, held: float, copies: int = COPIES) -> float:
+        return 8 * copies * held * (self.X.width + 1) + BYTES_PER_SAMPLE * len(self.X)
+
+
+class WorkingSet:
+    def __init__(self, samples: StoredSamples, limit: float = torch.inf) -> None:
+        self.samples, self.limit = samples, limit
+        self.held = torch.zeros_like(samples.targets, dtype=torch.bool)
+        self._rows: list[Tensor] = []
+        self._positions: list[Tensor] = []
+        self.require_room(0)
+
+    @property
+    def positions(self) -> Tensor:
+        return self.held.nonzero()[:, 0]
+
+    def task(self) -> Task:
+        order = torch.cat(self._positions).argsort()
+        self._rows, self._positions = [torch.cat(self._rows)[order]], [self.positions]
+        return self.samples.task(self._rows[0], self._positions[0])
+
+    def add(self, rows: Tensor, positions: Tensor) -> None:
+        self._rows.append(rows.cpu())
+        self._positions.append(positions)
+        self.held[positions] = True
+
+    def fetch(self, wanted: Tensor) -> None:
+        """Read these rows (a mask)."""
+        self.require_room(int((wanted | self.held).sum()))
+        if len(positions := (wanted & ~self.held).nonzero()[:, 0]):
+            self.add(self.samples.X[positions], positions)
+
+    def retain(self, stays: Tensor) -> None:
+        """Let go of the rows outside this mask."""
+        own = [stays[positions] for positions in self._positions]
+        self._rows = [rows[mask] for rows, mask in zip(self._rows, own, strict=True)]
+        self._positions = [places[mask] for places, mask in zip(self._positions, own, strict=True)]
+        self.held &= stays
+
+    def scan(self, regions: Sequence[Sequence[Optima]], below: Tensor | float) -> Margins:
+        """Bound every row's margin, and take in those that the premises leave `below` a level.
+
+        Past the limit it only counts, and then says how much memory it would have needed.
+        """
+        samples, count = self.samples, int(self.held.sum())
+        levels = torch.where(self.held, -torch.inf, below).float()
+        found = torch.empty(1 + len(regions), len(levels), dtype=torch.float64, device=CPU)
+
+        def job_for(part: Part) -> Callable[[], tuple[Tensor, Tensor, Tensor]]:
+            targets, own = (values[part.span].clone() for values in (samples.targets, levels))
+            layout = ClassLayout(targets, len(samples.classes), samples.multi_class)
+            return partial(_scan_part, part, layout, regions, own, samples.X.device)
+
+        for span, (bounds, rows, places) in samples.X.scan(job_for):
+            found[:, span], count = bounds, count + len(rows)
+            if samples.bytes_needed(count) <= self.limit:
+                self.add(rows, places + span.start)
+        self.require_room(count)
+        return Margins(found[0], found[1:])
+
+    def require_room(self, count: int) -> None:
+        if (needed := self.samples.bytes_needed(count)) > self.limit:
+            raise InputError(
+                f"Screening must hold {count:,} rows near the margin, and a few numbers for each "
+                f"of all {len(self.held):,}. That takes about {needed / 1e9:.3g} GB, and "
+                f"memory_limit is {self.limit / 1e9:.3g} GB. Raise it, or use a smaller shift, a "
+                "smaller lam or narrower embeddings."
+            )
+
+
+def _scan_part(
+    part: Part,
+    layout: ClassLayout,
+    regions: Sequence[Sequence[Optima]],
+    levels: Tensor,
+    device: torch.device,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The bounds, and the rows under their level, with their positions in the part."""
+    bounds, rows, places = [], [], []
+    for own, batch in part.batches():
+        some = ClassLayout(layout.targets[own].to(device), layout.n_classes, layout.multi_class)
+        found = least_margins(batch.to(device).double(), some, regions)
+        bounds.append(torch.cat([found.in_premises[None], found.in_regions]).cpu())
+        wanted = ((bounds[-1][0] <= levels[own]) & (levels[own] > -torch.inf)).nonzero()[:, 0]
+        rows.append(batch[wanted])
+        places.append(wanted + own.start)
+    return torch.cat(bounds, dim=1), torch.cat(rows), torch.cat(places)
