@@ -10,10 +10,12 @@ import torch
 
 from benchmarks import (
     certificates,
+    guarantees,
     host_reads,
     kept_sets,
     many_classes,
     many_groups,
+    on_disk,
     pipeline,
     rates,
     scale,
@@ -41,13 +43,18 @@ SECTIONS: dict[str, Callable[[Setting], None]] = {
     "shortcuts": side_by_side(shortcuts.pairs),
     "pipeline": side_by_side(pipeline.pairs),
     "scale": scale.run,
+    "disk": on_disk.run,
+    "disk-large": lambda setting: on_disk.run(setting, largest=7),
+    "ranges": guarantees.run,
     "reads": host_reads.run,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all")
+    parser.add_argument(
+        "sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default: all but disk-large"
+    )
     parser.add_argument(
         "--data",
         type=Path,
@@ -59,7 +66,7 @@ def main() -> None:
     if unknown := set(options.sections) - set(SECTIONS):
         parser.error(f"there is no section {unknown.pop()!r}")
     setting = Setting(options.data.expanduser().absolute(), options.device)
-    sections = options.sections or list(SECTIONS)
+    sections = options.sections or [name for name in SECTIONS if name != "disk-large"]
     needed = [setting.embeddings, setting.libsvm]
     for path in needed + (
         [setting.images, setting.weights] if {"pipeline", "certificates"} & set(sections) else []

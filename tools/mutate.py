@@ -37,6 +37,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_guard.py": ["guard"],
     f"{TESTS}/test_assurance.py": ["accuracy", "assurance"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
+    f"{TESTS}/test_optima.py": ["optima", "hull", "scan", "predictions"],
     f"{TESTS}/test_intake.py": ["proposals", "verdict"],
 }
 SHIFT_BOUNDS = {
@@ -156,6 +157,8 @@ def main() -> None:
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
     suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
+    for name in ("sphere", "level_set", "absorption", "rectangles", "response", "assurance"):
+        suites[ROOT / PROOF / f"{name}.py"].append(f"{TESTS}/test_optima.py")  # for their bodies
     suites |= {
         ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS
         for name in ("base", "balls", "boxes", "groups")

@@ -80,7 +80,7 @@ class StoredRows:
             )
         if X.is_complex() if isinstance(X, Tensor) else X.dtype.kind not in "fiub":
             raise InputError(f"X must hold real numbers, not {X.dtype}.")
-        ranges = row_ranges(*X.shape, SHARD_VALUES)
+        ranges = row_ranges(len(X), X.shape[1], SHARD_VALUES)
         return cls([ArrayShard(X[own.start : own.stop], own.start) for own in ranges], X.shape[1])
 
     def __len__(self) -> int:
@@ -110,11 +110,15 @@ class StoredRows:
         view._chosen = positions if self._chosen is None else self._chosen[positions]
         return view
 
-    def scanned_by(
-        self, n_jobs: Workers, progress: bool, device: torch.device | None = None
-    ) -> Self:
+    def scanned_by(self, n_jobs: Workers, progress: bool) -> Self:
         view = copy(self)
-        vars(view).update(n_jobs=n_jobs, progress=progress, device=device or self.device)
+        vars(view).update(n_jobs=n_jobs, progress=progress)
+        return view
+
+    def on(self, device: torch.device) -> Self:
+        """A view whose scans, and the work on the rows that they find, run on this device."""
+        view = copy(self)
+        view.device = device
         return view
 
     def __getitem__(self, positions: Any) -> Tensor:
@@ -180,6 +184,16 @@ class StoredRows:
             if (span := slice(ends[number], ends[number + 1])).start < span.stop:
                 own = None if chosen is None else chosen[span] - starts[number]
                 yield number, Part(shard, self._checksums.get(number), own, span)
+
+
+def joined(matrices: Sequence[StoredRows]) -> StoredRows:
+    """One below the other."""
+    if len({own.width for own in matrices}) > 1:
+        raise InputError(f"The files have {[own.width for own in matrices]} columns.")
+    whole = StoredRows([shard for own in matrices for shard in own.shards], matrices[0].width)
+    starts = accumulate((own._starts[-1] for own in matrices), initial=0)
+    chosen = (np.arange(len(own)) if own._chosen is None else own._chosen for own in matrices)
+    return whole.subset(np.concatenate([a + b for a, b in zip(starts, chosen, strict=False)]))
 
 
 def is_streamed(X: Any) -> bool:

@@ -15,7 +15,7 @@ from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import SUMMARY
 from drss_dl.screening.certificate import HAZARD
 from drss_dl.sources.settings import as_path
-from drss_dl.sources.source import Record, source_named
+from drss_dl.sources.source import Record, source_of_record
 from drss_dl.sources.tables.schema import Layout
 
 SOURCE_KEYS = ("sha256", "split", "seed", "rows", "fingerprint")
@@ -28,12 +28,10 @@ def export(cfg: DictConfig) -> Path:
         )
     path, target = kept_set_path(as_path(cfg.kept)), as_path(cfg.to).absolute()
     kept = load_kept_set(path)
-    source = _find_source(kept, path)
+    source = find_source(kept, path)
     require_free(target)
     moved = None if cfg.source is None else as_path(cfg.source)
-    stays = source_named(source.get("kind", "images" if "images" in source else "table")).export(
-        source, moved, kept, target
-    )
+    stays = source_of_record(source).export(source, moved, kept, target)
     held_out = len(stays) - kept.n_total
     print(f"Wrote {stays.sum():,} of {len(stays):,} samples ({held_out:,} held out) to {target}.")
     print(f"The source is untouched. Refit from {path}, as certified.")
@@ -46,7 +44,7 @@ def export(cfg: DictConfig) -> Path:
     return target
 
 
-def _find_source(kept: KeptSet, path: Path) -> Record:
+def find_source(kept: KeptSet, path: Path) -> Record:
     """What the summary of the kept set's own run says of the data."""
     if kept.shift is None:
         raise InputError(

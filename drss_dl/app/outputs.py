@@ -15,6 +15,7 @@ from drss_dl.app.scoring import probe_accuracy
 from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
+from drss_dl.app.stability import least_test_accuracy
 from drss_dl.keeping.keep import held_out_counts, keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY
@@ -35,13 +36,17 @@ def check_outputs(cfg: DictConfig) -> None:
 def write_outputs(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Summary:
     certificate, data, summary = run.certificate, run.data, _summarise(run, found, cfg)
     kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
+    if kept is not None:
+        shares = cfg.dataset.split and list(cfg.dataset.split)
+        split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
+        kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
+        effort = cfg.effort if certificate.rule == "best" else 0
+        summary["least_test_accuracy"] = least_test_accuracy(run, kept, effort)
     with new_run(cfg, certificate.fingerprint, input_files(cfg)) as stage:
         certificate.save(stage / CERTIFICATE)
         if isinstance(certificate, Certificate) and kept is not None:
             summary |= _write_samples(run, certificate, kept, stage)
-            shares = cfg.dataset.split and list(cfg.dataset.split)
-            split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
-            summary["source"] = data.source | split | {"fingerprint": kept.fingerprint}
+            summary["source"] = kept.source
         elif isinstance(certificate, FeatureCertificate):
             summary |= _write_features(run, certificate, stage)
         write_text(stage / REPORT, render_report(run, summary, cfg, output_folder(cfg).path))
@@ -72,6 +77,7 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "paper_rate": certificate.paper_rate,
         "validation_accuracy": run.accuracy("validation"),
         "test_accuracy": run.accuracy("test"),
+        "least_test_accuracy": None,
         "accuracy": run.accuracy(scored),
         "accuracy_method": run.trials[scored].method,
         "probe_accuracy": probe_accuracy(data, run.trials[scored].rows, cfg),

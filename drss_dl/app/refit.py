@@ -3,6 +3,9 @@
 import math
 import time
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -11,18 +14,26 @@ from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import moved
+from drss_dl._support.parallel import check_jobs
 from drss_dl._support.storage import digest_file, digest_tensors
+from drss_dl._support.stored_rows import StoredRows, joined
+from drss_dl.app.export import find_source
 from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
-from drss_dl.app.settings import input_files
+from drss_dl.app.settings import input_files, listed_paths
 from drss_dl.app.spreadsheet import from_text, write_csv
+from drss_dl.app.stability import sure_to_be
+from drss_dl.keeping.archive import Archive
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import default_ids
+from drss_dl.keeping.names import default_ids, known_targets
 from drss_dl.keeping.refit import refit
+from drss_dl.keeping.score_range import why_no_ranges
 from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE
 from drss_dl.shifts import RegionShift
+from drss_dl.sources.archive import read_archive
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.sources.source import NewData, source_named
 from drss_dl.sources.tables.reader import read_table
@@ -31,7 +42,7 @@ from drss_dl.sources.tables.schema import Layout
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
 ASSURANCES = {
     "certified": "The certificate covers these sample weights, so this is the full data's model.",
-    "checked": "The guard has checked that this is the full data's model.",
+    "checked": "A check found that no deleted sample matters, so this is the full data's model.",
     "unproven": "This model is UNPROVEN: deleted samples may matter.",
 }
 
@@ -51,7 +62,7 @@ def refit_from_files(cfg: DictConfig) -> Model:
     )
     if in_place and folder.was_interrupted(identify(cfg, batch)):
         added = None  # the first try took it in
-    start = time.perf_counter()
+    start, archive = time.perf_counter(), _archive(kept, source, cfg)
     if added is not None:
         kept = kept.extend(
             added.X,
@@ -61,26 +72,66 @@ def refit_from_files(cfg: DictConfig) -> Model:
             sample_weight=added.weights,
             strict=cfg.strict,
             allow_repeat=cfg.allow_repeat,
+            archive=archive,
         )
-    model = _fit(kept, cfg)
+    model = _fit(kept, cfg, archive if added is None else _with_batch(archive, added, kept))
     lines = [
         ASSURANCES[model.assurance],
         f"Refitted from {len(kept):,} of {kept.n_total:,} samples "
         f"in {time.perf_counter() - start:.2f} s.",
     ]
+    if archive is not None:
+        lines.append(
+            f"{model.n_fetched:,} deleted samples came back from the archive."
+            if archive.cache_info().currsize
+            else "The archive was not needed, and was not read."
+        )
     wanted = None if cfg.predict is None else _read(model, as_path(cfg.predict), cfg)
     carry = _still_true(folder, kept, cfg) if in_place and added is None else set()
     with new_run(cfg, batch, input_files(cfg), carry) as stage:
         if in_place and digest_file(folder.locate(KEPT_SET)) != digest:
             raise InputError(f"Another command has replaced {source}. Run this one again.")
-        lines += _write_model(model, wanted, stage, folder.path)
+        lines += _write_model(model, kept, wanted, stage, folder.path)
         if added is not None:
             lines += _write_extended(kept, earlier, added, stage, folder.path)
     print(*lines, SCOPE, sep="\n")
     return model
 
 
-def _fit(kept: KeptSet, cfg: DictConfig) -> Model:
+def _archive(kept: KeptSet, source: Path, cfg: DictConfig) -> Any:
+    """A function that reads it, once, when it is first needed."""
+    if not (paths := listed_paths(cfg.get("archive"))):
+        return None
+    check_jobs(cfg.n_jobs)
+
+    @cache
+    def read() -> Archive:
+        known = kept
+        if kept.source is None and not kept.ledger:  # earlier releases wrote it in the summary
+            with suppress(InputError):
+                known = replace(kept, source=find_source(kept, source))
+        own = paths + listed_paths(cfg.add) * (len(paths) == len(kept.batches))  # after a crash
+        return read_archive(known, own, cfg)
+
+    return read
+
+
+def _with_batch(archive: Any, added: NewData, kept: KeptSet) -> Any:
+    """The archive, followed by the batch that the kept set has just taken in."""
+
+    def read() -> Archive:
+        earlier, classes = archive(), kept.model.classes
+        labels = np.array(classes)[known_targets(added.labels, classes).numpy()]
+        weights = np.ones(len(labels)) if added.weights is None else added.weights
+        X = joined([earlier.X, StoredRows.of(added.X)]).scanned_by(earlier.X.n_jobs, False)
+        return earlier._replace(
+            X=X, y=np.append(earlier.y, labels), weights=np.append(earlier.weights, weights)
+        )
+
+    return archive and read
+
+
+def _fit(kept: KeptSet, cfg: DictConfig, archive: Any) -> Model:
     settings: Any = OmegaConf.to_container(cfg, resolve=True)
     options = {name: settings[name] for name in ("class_factors", "group_factors", "lam", "strict")}
     if cfg.target is not None:
@@ -89,7 +140,7 @@ def _fit(kept: KeptSet, cfg: DictConfig) -> Model:
             raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
         options[kind] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
     weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights), kept)
-    return refit(kept, weights, device=choose_device(cfg.device), **options)
+    return refit(kept, weights, archive=archive, device=choose_device(cfg.device), **options)
 
 
 def _still_true(folder: RunFolder, kept: KeptSet, cfg: DictConfig) -> set[str]:
@@ -100,7 +151,9 @@ def _still_true(folder: RunFolder, kept: KeptSet, cfg: DictConfig) -> set[str]:
     return folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
 
 
-def _write_model(model: Model, wanted: NewData | None, stage: Path, folder: Path) -> Iterator[str]:
+def _write_model(
+    model: Model, kept: KeptSet, wanted: NewData | None, stage: Path, folder: Path
+) -> Iterator[str]:
     model.save(stage / MODEL)
     yield f"Model: {folder / MODEL}"
     if model.restore is not None:
@@ -110,10 +163,14 @@ def _write_model(model: Model, wanted: NewData | None, stage: Path, folder: Path
             f"The {len(model.restore):,} samples in doubt, by position: {folder / RESTORE}"
         )
     if wanted is not None:
-        predicted = model.predict(wanted.X).tolist()
-        rows = zip(wanted.ids or range(len(predicted)), predicted, strict=True)
-        write_csv(stage / PREDICTIONS, ["id", "prediction"], rows)
+        predicted = model.predict(wanted.X)
+        stable: list[Any] = [""] * len(predicted)
+        if not why_no_ranges(kept):  # a refit outside the shift may disagree with all within it
+            stable = sure_to_be(kept, moved(wanted.X, model.coef.device), predicted).tolist()
+        rows = zip(wanted.ids or range(len(predicted)), predicted.tolist(), stable, strict=True)
+        write_csv(stage / PREDICTIONS, ["id", "prediction", "stable"], rows)
         yield f"{len(predicted):,} predictions: {folder / PREDICTIONS}"
+        yield why_no_ranges(kept) or f"No covered shift can change {sum(stable):,} of them."
 
 
 def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> NewData:

@@ -3,7 +3,8 @@
 import logging
 import warnings
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,11 +12,14 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from drss_dl._support.inputs import working_device
+from drss_dl._support.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.app.settings import build_kernel, trains_head
 from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pick
 from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.embeddings.source import projected
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import choose_device
+from drss_dl.sources.splits import Split
 from drss_dl.svm.fit import fit_l1_svm, fit_svm
 
 log = logging.getLogger(__name__)
@@ -23,6 +27,8 @@ log = logging.getLogger(__name__)
 FOLDS_WITH_A_HEAD = 3
 PROBE_FREEDOM = 30  # scikit-learn's C, for rows of unit length
 MAX_PROBED = 5e7  # numbers
+HEAD_VALUES = 2**26  # of rows on disk, a head is trained on a sample of so many numbers
+LEAST_SAMPLE = 5000
 
 
 class HeldOutPredictions(NamedTuple):
@@ -33,7 +39,7 @@ class HeldOutPredictions(NamedTuple):
     method: str
 
 
-def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Encoder | None]:
+def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Any, Encoder | None]:
     """Every sample's embedding, under a head that is trained on these rows if the run has one."""
     if not trains_head(cfg):
         kernel = build_kernel(cfg)
@@ -43,11 +49,31 @@ def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Tensor, Enc
         return data.features[:, rows] if square else data.features, data.encoder
     from drss_dl.app.finetune import finetune  # tables need not wait for Lightning
 
-    encoder = finetune(data, rows, cfg)
-    return encoder.project(data.features), encoder
+    if not isinstance(data.features, StoredRows):
+        encoder = finetune(data, rows, cfg)
+        return encoder.project(data.features), encoder
+    sample = _sample(data, data.features, HEAD_VALUES)[0]
+    encoder = finetune(sample, sample.split.train, cfg)
+    narrow = projected(encoder, data.features)
+    streams = narrow.numel() > SMALL_VALUES or cfg.get("memory_limit") is not None
+    return narrow if streams else narrow[:], encoder
 
 
-def choose_lam(data: Dataset, X: Tensor, cfg: DictConfig) -> float:
+def _sample(data: Dataset, X: StoredRows, values: int = SMALL_VALUES) -> tuple[Dataset, np.ndarray]:
+    """Some of the rows, in memory, with weights that stand for all of them, and their positions."""
+    n, random = len(X), np.random.default_rng(0)
+    count = min(n, max(values // X.width, LEAST_SAMPLE))
+    rows = np.sort(random.choice(n, count, replace=False))
+    split = Split(*(np.flatnonzero(np.isin(rows, part)) for part in data.split))
+    weights = (np.ones(count) if data.weights is None else data.weights[rows]) * n / count
+    own = {"features": X[rows], "labels": data.labels[rows], "split": split, "weights": weights}
+    return replace(data, **own, key=f"{data.key} {count}"), rows  # type: ignore[arg-type]
+
+
+def choose_lam(data: Dataset, X: Any, cfg: DictConfig) -> float:
+    if isinstance(data.features, StoredRows):
+        data, rows = _sample(data, data.features)
+        X = X[rows]
     train, smallest = data.split.train, cfg.dataset.kind == "text" and not trains_head(cfg)
     weight = 1 if data.weights is None else data.weights[train].mean()
     grid = grid_for(None if build_kernel(cfg) else X[train], weight, smallest)
@@ -64,6 +90,12 @@ def choose_lam(data: Dataset, X: Tensor, cfg: DictConfig) -> float:
 
 def cross_validate(data: Dataset, lams: Sequence[float], cfg: DictConfig) -> HeldOutPredictions:
     """Each fold trains its own head, which would otherwise have seen the held-out labels."""
+    if isinstance(data.features, StoredRows):
+        sample, rows = _sample(data, data.features)
+        held, predicted, method = cross_validate(sample, lams, cfg)
+        return HeldOutPredictions(
+            rows[held], predicted, f"{method} on {len(rows):,} of the samples"
+        )
     count = FOLDS_WITH_A_HEAD if trains_head(cfg) else FOLDS
     splits = list(_folds(data, count, cfg.seed))
     parts = [
@@ -82,7 +114,8 @@ def probe_accuracy(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> float | 
     """Of a softmax regression on the features before any head, on the rows that score the SVM."""
     from sklearn.linear_model import LogisticRegression  # slow to import
 
-    if build_kernel(cfg) or data.features.numel() > MAX_PROBED:
+    stored = isinstance(data.features, StoredRows)
+    if stored or build_kernel(cfg) or data.features.numel() > MAX_PROBED:
         return None
     X, correct = data.features.float().numpy(), []
     crossed = np.isin(rows, data.split.train).any()

@@ -1,6 +1,7 @@
 """From a run's samples to their certificate, with the accuracy of its model."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,18 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from drss_dl._support.inputs import CPU, working_device
+from drss_dl._support.memory import require_dense_fits
+from drss_dl._support.stored_rows import StoredRows
 from drss_dl.app.scoring import HeldOutPredictions, choose_lam, cross_validate
 from drss_dl.app.settings import build_kernel
 from drss_dl.app.shifts import build_shift
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
-from drss_dl.screening.samples import Screener
+from drss_dl.screening.samples import Screener, screen_samples
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import choose_device
+from drss_dl.svm.fit import LastLayer
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,15 +28,16 @@ class Screening:
     data: Dataset
     certificate: Certificate | FeatureCertificate
     screener: Screener | None  # of samples, for the report's further certificates
-    X: Tensor  # the training samples' embeddings, in the certificate's order
+    embeddings: Any  # of every sample: a tensor, or stored rows
+    X: Any  # the training samples' embeddings, in the certificate's order
     encoder: Encoder | None
     trials: dict[str, HeldOutPredictions]  # "validation", "test", or else "folds"
 
-    @property
+    @cached_property
     def labels(self) -> np.ndarray:
         return self.data.labels[self.data.split.train]
 
-    @property
+    @cached_property
     def ids(self) -> list[str]:
         return [self.data.ids[row] for row in self.data.split.train]
 
@@ -52,24 +57,32 @@ class Screening:
         )
 
 
-def screen(data: Dataset, embedded: tuple[Tensor, Encoder | None], cfg: DictConfig) -> Screening:
+def screen(data: Dataset, embedded: tuple[Any, Encoder | None], cfg: DictConfig) -> Screening:
     (embeddings, encoder), train = embedded, data.split.train
     lam = choose_lam(data, embeddings, cfg) if cfg.lam == "auto" else cfg.lam
-    X, labels = embeddings[train].to(working_device(choose_device(cfg.device))), data.labels[train]
+    X, labels = _training_rows(embeddings, train, cfg), data.labels[train]
     weights = None if data.weights is None else data.weights[train]
     shift = build_shift(cfg, labels if data.groups is None else data.groups[train])
     certificate: Certificate | FeatureCertificate
     if cfg.screen == "features":
         screener, certificate = None, screen_features(X, labels, lam, shift, weights, cfg.rule)
+    elif isinstance(X, StoredRows):
+        options = {"multi_class": cfg.multi_class, "memory_limit": cfg.get("memory_limit")}
+        screener, certificate = (
+            None,
+            screen_samples(
+                X, labels, lam, shift, weights, cfg.loss, cfg.rule, **options, **search_options(cfg)
+            ),
+        )
     else:
         screener = Screener(
             X, labels, lam, weights, cfg.loss, build_kernel(cfg), multi_class=cfg.multi_class
         )
         certificate = screener.certify(shift, cfg.rule, advice=True, **search_options(cfg))
-    layer = certificate.to(CPU).last_layer(X.cpu())
+    layer = certificate.to(CPU).last_layer(X.cpu() if isinstance(X, Tensor) else None)
     held_out = {"validation": data.split.validation, "test": data.split.test}
     trials = {
-        name: HeldOutPredictions(rows, layer.predict(embeddings[rows])[None], f"the {name} split")
+        name: HeldOutPredictions(rows, _predict(layer, embeddings, rows)[None], f"the {name} split")
         for name, rows in held_out.items()
         if len(rows)
     }
@@ -77,10 +90,27 @@ def screen(data: Dataset, embedded: tuple[Tensor, Encoder | None], cfg: DictConf
         data,
         certificate,
         screener,
+        embeddings,
         X,
         encoder,
         trials or {"folds": cross_validate(data, [lam], cfg)},
     )
+
+
+def _training_rows(embeddings: Any, train: np.ndarray, cfg: DictConfig) -> Tensor | StoredRows:
+    device = working_device(choose_device(cfg.device))
+    if isinstance(embeddings, StoredRows) or cfg.get("memory_limit") is not None:
+        rows = StoredRows.of(embeddings).subset(train).scanned_by(cfg.n_jobs, cfg.progress)
+        if cfg.audit:
+            require_dense_fits(*rows.shape, "audit=true holds all rows at once, and so")
+        return rows.on(device)
+    return embeddings[train].to(device)
+
+
+def _predict(layer: LastLayer, embeddings: Any, rows: np.ndarray) -> np.ndarray:
+    if not isinstance(embeddings, StoredRows):
+        return layer.predict(embeddings[rows])
+    return np.concatenate([layer.predict(X) for _, X in embeddings.subset(rows).batches("Scoring")])
 
 
 def search_options(cfg: DictConfig) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from drss_dl._support.inputs import check_number
 from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
 from drss_dl.screening.samples import check_memory_limit, check_rule
+from drss_dl.sources.embeddings.shard_sets import matching
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
@@ -24,7 +25,7 @@ WHOLE_NUMBERS = {  # and the least value of each
 NOT_NUMBERS = ("head.dim", None), ("head.epochs", "auto")
 INPUT_KEYS = (
     *("dataset.path", "dataset.labels", "backbone.weights", "embeddings"),
-    *("add", "target", "weights", "predict"),
+    *("add", "target", "weights", "predict", "archive"),
 )
 
 
@@ -65,6 +66,8 @@ def _check_task(cfg: DictConfig) -> None:
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):
         raise InputError("Kernels and screen=features are for dataset=table.")
+    if cfg.get("memory_limit") is not None and (kernel or cfg.screen == "features"):
+        raise InputError("Kernels and screen=features hold all samples, and take no memory_limit.")
     if cfg.screen == "features" and (kernel or cfg.audit):
         raise InputError("Kernels and audit=true are for screen=samples.")
 
@@ -88,4 +91,10 @@ def trains_head(cfg: DictConfig) -> bool:
 def input_files(cfg: DictConfig) -> list[Path]:
     """Every path that the settings name for reading."""
     values = (OmegaConf.select(cfg, key) for key in INPUT_KEYS)
-    return [as_path(value) for value in values if value is not None]
+    return [path for value in values for own in listed_paths(value) for path in matching(own)]
+
+
+def listed_paths(value: object) -> list[Path]:
+    """From a setting that names none, one or a list."""
+    listed = value if isinstance(value, ListConfig) else [value]
+    return [as_path(own) for own in listed if own is not None]

@@ -1,5 +1,6 @@
 """A run's summary in plain words, for the terminal and the report."""
 
+import math
 import shlex
 from collections.abc import Iterable
 from pathlib import Path
@@ -37,6 +38,10 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         )
         + f"the majority class: {summary['majority_accuracy']:.1%}"
     )
+    if (least := summary.get("least_test_accuracy")) is not None:
+        found["Under shift"] = (
+            f"the test accuracy is proven to stay at or above {math.floor(1000 * least) / 1000:.1%}"
+        )
     found["Removable"] = (
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
         f"the paper's rule: {summary['paper_rate']:.1%}"

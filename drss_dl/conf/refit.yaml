@@ -4,6 +4,7 @@ group_factors: null
 weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
 target: null  # unlabelled images or rows, from which to estimate the regions' or the classes' factors
 add: null  # new samples: a folder of class folders, or a table
+archive: null  # the run's own data, or a list of it and each added batch: any refit is then exact
 allow_repeat: false  # true adds a batch that the kept set has taken before
 lam: null  # another λ
 strict: true  # false also writes a model that cannot be proven exact
@@ -23,6 +24,7 @@ dataset:  # how to read a table, where that differs from training
 backbone:
   weights: null  # the backbone's file or folder, if it has moved
 device: auto
+n_jobs: null  # processes that scan the archive; -1 for all cores, or ray
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit
 
 hydra:
@@ -47,6 +49,7 @@ hydra:
       Fit the last layer from a kept set, and prove that it is the full data's.
 
         drss-dl refit kept=outputs/run 'class_factors={cat:1.1}' predict=new_photos
+        drss-dl refit kept=outputs/run lam=3 archive=old_photos
         drss-dl refit kept=outputs/run add=new_photos
         drss-dl refit kept=outputs/run target=unlabelled_photos
         drss-dl refit kept=outputs/run weights=weights.csv predict=new_rows.csv

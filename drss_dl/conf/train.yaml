@@ -12,7 +12,8 @@ multi_class: ovr  # each class against the rest, or ovo: each pair, which certif
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
 rule: best  # or sphere, or paper
 effort: 1.0  # scales the work that rule=best may do
-n_jobs: null  # processes for the problems of many classes; -1 for all cores
+n_jobs: null  # processes for the encoder, scans and many classes; -1 for all cores, or ray
+memory_limit: null  # GB for the rows that are held while shards are screened; null means 4
 audit: false  # search for weights that refute the certificate
 seed: 0  # for the split and the head
 device: auto  # cuda where there is one, else cpu

@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, announced_device, device_of
+from drss_dl._support.inputs import CPU, Samples, announced_device, device_of
 from drss_dl._support.rounding import CLEARANCE
+from drss_dl.keeping.archive import ledger_of
 from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_samples import KeptSamples, compact
+from drss_dl.keeping.ledger import Entry
 from drss_dl.keeping.names import check_ids, default_ids, id_hashes
 from drss_dl.keeping.thinning import (
     check_share,
@@ -22,8 +24,8 @@ from drss_dl.keeping.thinning import (
     why_no_guard,
     with_headroom,
 )
-from drss_dl.keeping.weights import build_request
-from drss_dl.screening.proof.guard import Guard
+from drss_dl.keeping.weights import Request, build_request
+from drss_dl.svm.task import Task
 
 Kept = TypeVar("Kept", bound=KeptSamples)
 PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
@@ -36,6 +38,7 @@ def extend(
     share: float,
     strict: bool,
     allow_repeat: bool,
+    archive: Any = None,
 ) -> Kept:
     share, request = check_share(share, "share"), build_request(kept, new)
     added, weights, targets = len(request.X) - len(kept), request.weights, request.targets
@@ -51,11 +54,14 @@ def extend(
         ids = [f"{name}#{repeats + 1}" for name in check_ids(ids, added)]
     names, hashes = _names(kept, ids, positions)
     place = announced_device(device_of(new[0]), stacklevel=4)
-    model, task, found = fit_request(kept, request, kept.lam, strict, place)
+    model, task, found = fit_request(kept, request, kept.lam, strict, place, archive)
+    own = slice(len(positions))  # the rows that came back from an archive stay in it
+    if model.n_fetched:
+        task = _first_rows(task, own)
 
     reserved = _padded(kept.reserved, len(positions), False)
     stands_for, beta = _padded(kept.stands_for, len(positions), 1.0).double(), found.beta[0]
-    stays = reserved | (found.margins[0].amin(0) <= 1 + CLEARANCE).cpu()
+    stays = reserved | (found.margins[0].amin(0)[own] <= 1 + CLEARANCE).cpu()
     # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
     count = (
         share_of(share, total) + int(reserved.sum()) if share else total * len(kept) // kept.n_total
@@ -85,26 +91,40 @@ def extend(
         region_map=kept.region_map
         and kept.region_map.with_samples(request.X[len(kept) :], weights[len(kept) :]),
         batches=(*kept.batches, batch),
+        ledger=_ledger(kept, request),
     ).on_cpu()
-    # Samples too few to be worth a guard wait for the next batch.
-    if (
-        model.assurance != "checked"
-        or model.kernel
-        or not deleted.any()
-        or why_no_guard(len(task), request.X.shape[1], int(deleted.sum()))
-    ):
+    if model.assurance != "checked" or model.kernel or not deleted.any():
         return whole
     thinned = _without(
         replace(whole, reserved=reserved | drawn.drawn, stands_for=stands_for * drawn.stands_for),
         deleted,
-        build_guard(task, beta, deleted.to(place), positions.to(place)),
-    ).on_cpu()
+    )
+    if why_no_guard(len(task), request.X.shape[1], int(deleted.sum())):
+        # Samples too few to be worth a guard wait for the next batch, unless they are archived.
+        return thinned if archive is not None and kept.unguarded else whole
+    guard = build_guard(task, beta, deleted.to(place), positions.to(place))
+    thinned = replace(thinned, guards=(*kept.guards, guard)).on_cpu()
+    if archive is not None:
+        return thinned
     # A guard that cannot vouch even for the present model would leave no refit proven.
     trial = fit_request(thinned, build_request(thinned), kept.lam, False, place)[0]
     return thinned if trial.assurance == "checked" else whole
 
 
-def _without(kept: Kept, deleted: Tensor, guard: Guard) -> Kept:
+def _first_rows(task: Task, own: slice) -> Task:
+    samples = replace(task.samples, X=task.samples.X[own], targets=task.samples.targets[own])
+    return replace(task, samples=samples, features=task.features[own])
+
+
+def _ledger(kept: KeptSamples, request: Request) -> tuple[Entry, ...]:
+    if not kept.ledger and kept.shift is None:  # its earlier batches cannot be recognised
+        return ()
+    X, targets, weights = (values[len(kept) :] for values in request[:3])
+    fingerprint = Samples(X, targets, kept.model.classes, CPU).fingerprint
+    return *ledger_of(kept), Entry.of(fingerprint, targets, weights)
+
+
+def _without(kept: Kept, deleted: Tensor) -> Kept:
     gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
     names, per_sample = kept.ids, {name: getattr(kept, name)[rest] for name in PER_SAMPLE}
     hashes = id_hashes([names[place] for place in gone] if names else [])
@@ -113,7 +133,6 @@ def _without(kept: Kept, deleted: Tensor, guard: Guard) -> Kept:
         **per_sample,
         ids=names and [names[place] for place in rest.tolist()],
         removed_id_hashes=torch.cat([kept.removed_id_hashes, hashes]),
-        guards=(*kept.guards, guard),
         heaviest_removed=max(kept.heaviest_removed, kept.nominal_weights[deleted].max().item()),
     )
 

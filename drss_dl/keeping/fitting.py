@@ -2,20 +2,24 @@
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from drss_dl._support.errors import UnprovenRefitError
-from drss_dl._support.inputs import Samples, working_device
+from drss_dl._support.inputs import Samples, moved, working_device
 from drss_dl._support.rounding import require_in_range
+from drss_dl.keeping.archive import Reweighting, VerifiedArchive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.rescan import Solved, solve_with_scans
 from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.weights import Request
 from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.screening.proof.assurance import (
     CERTIFIED,
+    CHECKED,
     UNPROVEN,
     Assurance,
     Deleted,
@@ -23,45 +27,96 @@ from drss_dl.screening.proof.assurance import (
     assure_by_guards,
 )
 from drss_dl.screening.search.guard import best_shrink
+from drss_dl.screening.working_set import WorkingSet
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
+BY_ARCHIVE = "If you still have the deleted samples, pass them as the archive."
+
 
 def fit_request(
-    kept: KeptSamples, request: Request, lam: float, strict: bool, home: torch.device
+    kept: KeptSamples,
+    request: Request,
+    lam: float,
+    strict: bool,
+    home: torch.device,
+    archive: Any = None,
+    change: Reweighting | None = None,
 ) -> tuple[Model, Task, Solution]:
-    model, place = kept.model, working_device(home)
+    """The task has the request's samples, followed by any that came back from the archive."""
     needed = torch.ones_like(kept.indices, dtype=torch.bool) if kept.needed is None else kept.needed
     terms = Terms(kept.shift, kept.lam, kept.nominal_weights.double(), needed)
-    uncovered = terms.why_not_covered(request.weights, lam)
-    if uncovered and strict and kept.unguarded:
-        raise UnprovenRefitError(f"{uncovered} No guard can check it instead: {kept.unguarded}.")
-    samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
-    task, verdict = Task.of(samples, kept.loss, model.kernel, model.multi_class), UNPROVEN
+    uncovered, solved = terms.why_not_covered(request.weights, lam), None
     if not uncovered:
         # The other samples cannot matter, but a huge weight on one could upset the solver.
-        weights = (request.weights * needed).to(place)
+        task, weights = _problem(kept, request._replace(weights=request.weights * needed), home)
         found, verdict = solve_until_proven(
             task, weights, lam, lambda fit: CERTIFIED if terms.certifies(fit) else UNPROVEN
         )
-    if verdict.assurance == "unproven":
-        weights = request.weights.to(place)
-        require_in_range(lam, features=task.features, weights=weights)
-        deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, _deleted(kept))
-        judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
-        found, verdict = solve_until_proven(task, weights, lam, judge)
+        solved = Solved(task, weights, found, verdict)
+    elif kept.unguarded and strict and archive is None:
+        raise UnprovenRefitError(
+            f"{uncovered} No guard can check it instead: {kept.unguarded}. {BY_ARCHIVE}"
+        )
+    if not _is_proven(solved) and not (kept.unguarded and archive is not None):
+        solved = _by_guards(kept, request, lam, home)
+    if not _is_proven(solved) and archive is not None:
+        verified = VerifiedArchive(kept, archive)
+        solved = _by_archive(verified, request, lam, home, change or Reweighting())
+    assert solved is not None
+    task, weights, found, verdict = solved
     coef, intercept = task.coefficients(weights, lam, found)
     if strict and verdict.assurance == "unproven":
         accurate = as_fit(task, weights, lam, found, coef, intercept).is_accurate()
         raise UnprovenRefitError(_refusal(uncovered, accurate, verdict))
     fitted = replace(
-        model,
-        coef=samples.send_home(coef.reshape(*task.class_shape, -1)),
-        intercept=samples.send_home(intercept.reshape(task.class_shape)),
-        basis=samples.X.clone() if model.kernel else None,
-        **verdict._asdict(),
+        kept.model,
+        coef=moved(coef.reshape(*task.class_shape, -1), home),
+        intercept=moved(intercept.reshape(task.class_shape), home),
+        basis=task.samples.X.clone() if task.kernel else None,
+        n_fetched=len(weights) - len(request.weights),
+        **(CHECKED if archive is not None and _is_proven(solved) else verdict)._asdict(),
     )
     return fitted, task, found
+
+
+def _is_proven(solved: Solved | None) -> bool:
+    return solved is not None and solved.verdict.assurance != "unproven"
+
+
+def _problem(kept: KeptSamples, request: Request, home: torch.device) -> tuple[Task, Tensor]:
+    model, place = kept.model, working_device(home)
+    samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
+    return Task.of(samples, kept.loss, model.kernel, model.multi_class), request.weights.to(place)
+
+
+def _by_guards(kept: KeptSamples, request: Request, lam: float, home: torch.device) -> Solved:
+    task, weights = _problem(kept, request, home)
+    require_in_range(lam, features=task.features, weights=weights)
+    deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, _deleted(kept))
+    judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
+    return Solved(task, weights, *solve_until_proven(task, weights, lam, judge))
+
+
+def _by_archive(
+    archive: VerifiedArchive, request: Request, lam: float, home: torch.device, change: Reweighting
+) -> Solved:
+    kept, stored = archive.kept, archive.samples
+    place = working_device(home)
+    working = WorkingSet(stored._replace(X=stored.X.on(place)))
+    working.held[kept.indices] = True  # the request has these rows
+    if kept.model.kernel:  # it has no direction to scan along, and at most a few thousand samples
+        working.fetch(~working.held)
+
+    def problem() -> tuple[Task, Tensor]:
+        X, positions = working.rows()
+        back = X.double(), stored.targets[positions], archive.weights(positions, X, change)
+        X, targets, weights = (torch.cat(pair) for pair in zip(request[:3], back, strict=True))
+        task, weights = _problem(kept, Request(X, targets, weights, 0), home)
+        require_in_range(lam, features=task.features, weights=weights)
+        return task, weights
+
+    return solve_with_scans(working, problem, lam)
 
 
 def _refusal(uncovered: str, accurate: bool, verdict: Assurance) -> str:
@@ -78,7 +133,8 @@ def _refusal(uncovered: str, accurate: bool, verdict: Assurance) -> str:
     )
     return (
         f"{cause} Nor can the guard rule out that {len(verdict.restore):,} deleted samples would "
-        f"matter. {way_out} and the samples to restore. A larger share leaves more room."
+        f"matter. {way_out} and the samples to restore. A larger share leaves more room. "
+        + BY_ARCHIVE
     )
 
 

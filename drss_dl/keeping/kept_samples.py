@@ -21,6 +21,7 @@ from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
 from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.guard import pack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
+from drss_dl.keeping.ledger import Entry, pack_ledger
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
 from drss_dl.screening.certificate import SCOPE
@@ -35,7 +36,7 @@ TENSORS = (
 )
 FIELDS = (
     *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
-    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches"),
+    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches", "source"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
@@ -72,6 +73,8 @@ class KeptSamples:
     origin: Origin | None = None  # the certificate's
     batches: Sequence[str] = ()  # a digest of each batch that `extend` has taken in
     region_map: RegionMap | None = None  # if it was certified for a `RegionShift`
+    ledger: Sequence[Entry] = ()  # of the certified samples, and then of each batch
+    source: dict[str, Any] | None = None  # how a command read and split its files
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -166,6 +169,8 @@ class KeptSamples:
         if self.region_map is not None:
             tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
+        records, fields["ledger"] = pack_ledger(self.ledger)
+        tensors |= records
         present = {name: value for name, value in tensors.items() if value is not None}
         FORMAT.write(
             path, present, fields | {"shift": shift, "model": model, "guards": len(self.guards)}
@@ -199,4 +204,7 @@ def digest_embeddings(embeddings: Tensor) -> str:
 
 def compact(embeddings: Tensor) -> Tensor:
     """In float32, if that loses nothing."""
+    if embeddings.is_floating_point() and embeddings.itemsize <= 4:
+        return embeddings.float()
+    embeddings = embeddings.double()
     return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings

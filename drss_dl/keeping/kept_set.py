@@ -8,10 +8,12 @@ from torch import Tensor
 
 from drss_dl._support.inputs import announced_device, device_of, moved
 from drss_dl._support.storage import PathLike
+from drss_dl.keeping.archive import check_archive
 from drss_dl.keeping.extend import extend
 from drss_dl.keeping.guard import unpack_guard
 from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples
 from drss_dl.keeping.label_shift import HeldOut
+from drss_dl.keeping.ledger import unpack_ledger
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.score_range import ScoreRanges
 from drss_dl.screening.proof.predictions import UNSTABLE
@@ -67,6 +69,7 @@ class KeptSet(KeptSamples):
         sample_weight: Any = None,
         strict: bool = True,
         allow_repeat: bool = False,
+        archive: Any = None,
     ) -> "KeptSet":
         """Take a batch in, and thin to `share` of all samples so far (by default, as before).
 
@@ -81,6 +84,7 @@ class KeptSet(KeptSamples):
             self.share if share is None else share,
             strict,
             allow_repeat,
+            check_archive(archive),
         )
 
     def _ranges_for(self, X: Any, effort: float) -> ScoreRanges:
@@ -97,6 +101,7 @@ def load_kept_set(path: PathLike) -> KeptSet:
     stored = tensors | fields
     values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}
     values["batches"] = tuple(values.get("batches", ()))
+    values["ledger"] = unpack_ledger(tensors, fields.get("ledger", ()))
     if "held_out.counts" in tensors:
         values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
     if "regions.centers" in tensors:

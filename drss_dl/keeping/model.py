@@ -14,7 +14,7 @@ from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("model", version=3)
-PLAIN = ("classes", "multi_class", "layout", "assurance", "excess")
+PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched")
 
 
 class Inputs(Protocol):
@@ -27,6 +27,8 @@ class Inputs(Protocol):
     def read_table(
         self, model: "Model", path: PathLike, layout: dict[str, Any]
     ) -> tuple[Any, Tensor]: ...
+
+    def read_archive(self, kept: Any, paths: list[PathLike]) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -42,6 +44,7 @@ class Model(LastLayer):
     assurance: str = "certified"  # or "checked", or "unproven": see `refit`
     excess: float = 0.0  # if unproven: the most by which its objective exceeds the full data's
     restore: Tensor | None = field(default=None, repr=False)  # and the deleted samples in doubt
+    n_fetched: int = 0  # how many deleted samples an archive had to give back
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
         """The label of each path or PIL image. `weights` is the backbone's file, if it moved."""

@@ -7,6 +7,7 @@ import torch
 
 from drss_dl._support.inputs import CPU, check_number
 from drss_dl._support.storage import PathLike
+from drss_dl.keeping.archive import Reweighting, check_archive
 from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model
@@ -23,6 +24,7 @@ def refit(
     lam: float | None = None,
     strict: bool = True,
     embeddings: Any = None,
+    archive: Any = None,
     device: torch.device | str = CPU,
 ) -> Model:
     """Fit the last layer again, and prove that the deleted samples would not have changed it.
@@ -48,4 +50,6 @@ def refit(
     if embeddings is not None:
         kept.verify(embeddings)
     request = build_request(kept, new, sample_weight, class_factors, group_factors)
-    return fit_request(kept, request, lam, strict, torch.device(device))[0]
+    change = Reweighting(request.earlier_weights, class_factors, group_factors)
+    terms = lam, strict, torch.device(device), check_archive(archive), change
+    return fit_request(kept, request, *terms)[0]

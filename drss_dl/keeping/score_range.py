@@ -100,8 +100,9 @@ class ScoreRanges:
         nominal, count = nominal.to(self.device).double(), len(task)
         anchors = Anchors(task, task.solve(shift.anchor_weights(nominal), lam), nominal, shift, lam)
         aim = Aim(PRECISION if count <= MANY_PROBLEMS else PRECISION_OF_MANY, count)
-        whole = TaskBudget.of(SHARE_OF_WORK * self.effort, *task.features.shape, count)
+        n, d = task.features.shape
+        whole = TaskBudget.of(SHARE_OF_WORK * self.effort, n, d, count)
         for number, anchor in enumerate(anchors):
-            budget = Budget(whole.share(*anchor.rows.shape, 1, count - number))
+            budget = Budget(whole.share(len(anchor.dual), d, 1, count - number))
             yield anchor, enclose(anchor, aim, budget) if self.effort else sphere_only(anchor)
             whole.spend(budget.spent)

@@ -27,6 +27,7 @@ class Request(NamedTuple):
     targets: Tensor
     weights: Tensor
     heaviest_removed: float  # at least the weight of any deleted sample
+    earlier_weights: Tensor | None = None  # if they were given for the deleted samples too
 
 
 def build_request(
@@ -46,7 +47,7 @@ def build_request(
     if sample_weight is not None:
         request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
     if class_factors is not None:
-        factors = _factors(class_factors, kept.model.classes, "class")
+        factors = factors_of(class_factors, kept.model.classes, "class")
         request = _times(request, factors[request.targets], factors.max().item())
     if group_factors is not None:
         request = _by_groups(kept, request, group_factors)
@@ -56,13 +57,13 @@ def build_request(
 def _by_groups(kept: KeptSamples, request: Request, given: Mapping[Any, float]) -> Request:
     shift, grown = kept.shift, len(request.X) > len(kept)
     if kept.region_map is not None and (shift is None or grown):
-        factors = _factors(given, range(len(kept.region_map.centers)), "region")
+        factors = factors_of(given, range(len(kept.region_map.centers)), "region")
         return _times(request, factors[kept.regions(request.X)], factors.max().item())
     if not isinstance(shift, GroupShift):
         raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
     if grown:
         raise InputError("The new samples' groups are not known. Use sample_weight.")
-    factors = _factors(given, shift.labels, "group")
+    factors = factors_of(given, shift.labels, "group")
     return _times(request, shift.multipliers(factors), factors.max().item() * shift.heaviest_row)
 
 
@@ -101,9 +102,8 @@ def _reweighted(kept: KeptSamples, request: Request, given: Tensor) -> Request:
         given, weights[-added:] = given[:-added], given[-added:]
     if len(given) == kept.n_total:
         weights[: len(kept)] = given[kept.indices]
-        return request._replace(
-            weights=weights, heaviest_removed=given.index_fill(0, kept.indices, 0).max().item()
-        )
+        heaviest = given.index_fill(0, kept.indices, 0).max().item()
+        return request._replace(weights=weights, heaviest_removed=heaviest, earlier_weights=given)
     weights[: len(kept)][slice(None) if len(given) == len(kept) else kept.needed] = given
     return request._replace(weights=weights)
 
@@ -114,7 +114,7 @@ def _times(request: Request, multipliers: Tensor, greatest: float) -> Request:
     return request._replace(weights=request.weights * multipliers, heaviest_removed=heaviest)
 
 
-def _factors(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
+def factors_of(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
     if not isinstance(given, Mapping):
         raise InputError(f"{kind}_factors must map each {kind} to a factor, not be {given!r}.")
     factors = torch.ones(len(labels), dtype=torch.float64, device=CPU)

@@ -63,14 +63,17 @@ class Verdicts:
     def verify(self, X: Any, y: Any) -> Samples:
         """Raise an `InputError` unless these are the very samples that were certified."""
         samples = check_samples(X, y)
-        if samples.fingerprint != self.fingerprint:
+        self.require_fingerprint(samples.fingerprint)
+        return samples
+
+    def require_fingerprint(self, fingerprint: str) -> None:
+        if fingerprint != self.fingerprint:
             raise InputError(
                 "These embeddings and labels do not match the certificate's fingerprint. "
                 "It holds only for the exact values that were screened, in the same order."
             )
-        return samples
 
-    def last_layer(self, X: Tensor) -> LastLayer:
+    def last_layer(self, X: Tensor | None) -> LastLayer:
         """The model at the nominal weights. A kernel's is a sum over the certified rows X."""
         kernel, scheme = vars(self).get("kernel"), vars(self).get("multi_class", "ovr")
         return LastLayer(

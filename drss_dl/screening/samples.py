@@ -99,8 +99,8 @@ def screen_samples(
         limits = {"tol": check_number(tol, "tol"), "max_iter": max_iter}
         effort, limit = check_number(effort, "effort"), check_memory_limit(memory_limit)
         lam = sampled_lam(samples, nominal) if isinstance(lam, str) else lam
-        terms = Terms(nominal, lam, shift.placed_on(rows, nominal), rule, effort, limits)
-        return screen_stored(samples, terms, limit)
+        shift = shift.placed_on(rows, nominal)  # type: ignore[arg-type]  # it is read by slices
+        return screen_stored(samples, Terms(nominal, lam, shift, rule, effort, limits), limit)
     screener = Screener(
         X,
         y,

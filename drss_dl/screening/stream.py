@@ -37,6 +37,7 @@ FINEST = 0.01  # precision
 WORTH_REFINING = 0.005  # the share of the samples in doubt, from which the rules go on in memory
 REFINING_COPIES = 12
 REFINED_VALUES = 2**21  # of wide rows under a few factors, where the rules gain little on the scan
+ROUGH_EFFORT = 0.1
 ROUGH = 1e-6
 
 
@@ -80,9 +81,13 @@ def screen_stored(samples: StoredSamples, terms: Terms, limit: float) -> Certifi
     require_in_range(terms.lam, weights=terms.nominal.maximum(terms.shift.bounds(terms.nominal)[1]))
     fingerprint = samples.X.fingerprint(samples.targets)
     precisions = _gather(working, terms)
+    # Narrow rows that can all be held need only a rough region, since `_refined` does far better.
+    roomy = samples.bytes_needed(len(samples.X), REFINING_COPIES) <= limit
+    scale = ROUGH_EFFORT if roomy and samples.X.width <= NARROW else 1
+    for_region = terms._replace(effort=scale * terms.effort)
     while True:
         held, solved = working.held.clone(), _solve(working, terms, terms.lam)
-        regions = [_regions(solved, terms, *precisions), _models(solved), _papers(solved)]
+        regions = [_regions(solved, for_region, *precisions), _models(solved), _papers(solved)]
         fit, shape = solved.nominal, solved.anchors.task.class_shape
         warn_unless_accurate(fit, terms.lam, solved.anchors.task.features, terms.limits["tol"], 4)
         del solved
@@ -163,7 +168,7 @@ def _regions(solved: Solved, terms: Terms, precision: float, passable: float = 0
     anchors, found = solved.anchors, []
     whole = _budget(anchors.task, terms.effort)
     for number, (anchor, beta) in enumerate(zip(anchors, solved.nominal.beta[0], strict=True)):
-        budget = Budget(whole.share(*anchor.rows.shape, 1, len(anchors) - number))
+        budget = Budget(whole.share(len(anchor.dual), len(beta), 1, len(anchors) - number))
         if terms.rule == "best":
             optima = enclose(anchor, Aim(precision, len(anchors), True, passable), budget)
         elif terms.rule == "sphere":
@@ -184,7 +189,8 @@ def _papers(solved: Solved) -> list[Optima]:
 
 
 def _budget(task: Task, effort: float) -> TaskBudget:
-    return TaskBudget.of(effort, *task.features.shape, len(task))
+    n, d = task.features.shape
+    return TaskBudget.of(effort, n, d, len(task))
 
 
 def _refined(working: WorkingSet, terms: Terms, found: Margins, removable: Tensor) -> Tensor:

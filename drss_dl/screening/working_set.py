@@ -54,10 +54,16 @@ class WorkingSet:
     def positions(self) -> Tensor:
         return self.held.nonzero()[:, 0]
 
+    def rows(self) -> tuple[Tensor, Tensor]:
+        """Those that it has read, in order, and their positions."""
+        if not self._rows:
+            return torch.zeros(0, self.samples.X.width, device=CPU), self.samples.targets[:0]
+        positions, order = torch.cat(self._positions).sort()
+        self._rows, self._positions = [torch.cat(self._rows)[order]], [positions]
+        return self._rows[0], positions
+
     def task(self) -> Task:
-        order = torch.cat(self._positions).argsort()
-        self._rows, self._positions = [torch.cat(self._rows)[order]], [self.positions]
-        return self.samples.task(self._rows[0], self._positions[0])
+        return self.samples.task(*self.rows())
 
     def add(self, rows: Tensor, positions: Tensor) -> None:
         self._rows.append(rows.cpu())

@@ -24,6 +24,9 @@ class Cache:
         except OSError as error:
             raise InputError(f"Cannot use {folder} as cache_dir: {error.strerror}.") from None
 
+    def holds(self, key: str) -> bool:
+        return (self.folder / f"{key}.safetensors").exists()
+
     def fetch(self, key: str, compute: Callable[[], Tensors]) -> Tensors:
         """The entry under `key`. If there is none, one process computes it while others wait."""
         path = self.folder / f"{key}.safetensors"

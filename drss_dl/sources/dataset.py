@@ -6,18 +6,30 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from torch import Tensor
 
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.splits import Split
 from drss_dl.sources.tables.columns import Columns
 
 
+class RowNumbers(Sequence[str]):
+    """The ids "0", "1", and so on, without a string for each of millions of rows."""
+
+    def __init__(self, count: int) -> None:
+        self._numbers = range(count)
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    def __getitem__(self, row: int) -> str:  # type: ignore[override]
+        return str(self._numbers[row])
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Every sample, in the order of the source, held-out ones included."""
 
-    features: Tensor  # (n, width), before any head
+    features: Any  # (n, width), before any head: a tensor, or `StoredRows`
     labels: np.ndarray
     ids: Sequence[str]  # file names, or row numbers from 0
     split: Split

@@ -19,6 +19,11 @@ class ModelInputs:
     unpack_encoder = staticmethod(Encoder.unpack)
     unpack_columns = staticmethod(Columns.unpack)
 
+    def read_archive(self, kept: Any, paths: list[PathLike]) -> Any:
+        from drss_dl.sources.archive import read_archive  # which imports Hydra
+
+        return read_archive(kept, paths)
+
     def read_table(
         self, model: Model, path: PathLike, layout: dict[str, Any]
     ) -> tuple[Table, Tensor]:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from omegaconf import DictConfig
-from torch import Tensor
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl.keeping.kept_set import KeptSet
@@ -31,7 +30,7 @@ class Reading(NamedTuple):
 
 class NewData(NamedTuple):
     ids: list[str] | None
-    X: Tensor
+    X: Any  # a tensor or, from an archive, stored rows
     labels: np.ndarray | None
     weights: np.ndarray | None = None
 
@@ -42,6 +41,9 @@ class Source(Protocol):
 
     def load_new(self, model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
         """Read further samples, and embed them as the training samples were."""
+
+    def load_archive(self, record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
+        """Read a run's own data again, held-out samples included, and embed it."""
 
     def export(self, record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
         """Copy the data without its removable samples. Returns which samples stayed."""
@@ -54,12 +56,20 @@ def source_named(kind: str) -> Source:
     return cast(Source, importlib.import_module(f"drss_dl.sources.{FOLDERS[kind]}.source"))
 
 
-def staying_rows(record: Record, labels: Any, kept: KeptSet) -> np.ndarray:
+def source_of_record(record: Record) -> Source:
+    return source_named(record.get("kind", "images" if "images" in record else "table"))
+
+
+def certified_split(record: Record, labels: Any) -> Split:
     split = split_by_class(labels, record["split"], record["seed"])
     if split.digest != record["rows"]:
         raise InputError("The data no longer splits as it did when it was certified. Train again.")
+    return split
+
+
+def staying_rows(record: Record, labels: Any, kept: KeptSet) -> np.ndarray:
     stays = np.ones(len(labels), dtype=bool)
-    stays[np.delete(split.train, kept.indices)] = False
+    stays[np.delete(certified_split(record, labels).train, kept.indices)] = False
     return stays
 
 
@@ -71,4 +81,4 @@ def require_unchanged(record: Record, place: object, digest: Callable[[], str]) 
             f"{error.filename} is gone. If the data has moved, set source=..."
         ) from None
     if not same:
-        raise InputError(f"{place} has changed since it was certified, so nothing was exported.")
+        raise InputError(f"{place} has changed since it was certified, so nothing was written.")

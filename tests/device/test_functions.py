@@ -23,6 +23,8 @@ from drss_dl import (
     screen_samples,
 )
 from drss_dl._support import memory as limits
+from drss_dl._support.inputs import working_device
+from drss_dl._support.stored_rows import StoredRows
 from tests.datasets import SHIFTS, blobs, clusters, shared_set
 from tests.device.simulator import DEVICE, simulated
 
@@ -131,6 +133,34 @@ def test_keeping_extending_and_refitting_in_deterministic_mode(place, tmp_path):
         assert_same(*on_both(place, blobs(300, 2, separation=2), story), place)
     finally:
         torch.use_deterministic_algorithms(False)
+
+
+@pytest.mark.parametrize("name", ["level sets", "groups", "regions", "response", "kernel"])
+def test_score_ranges(place, name):
+    data, shift, options = CERTIFICATES[name]
+    options = QUIET | options | {"rule": "sphere"}
+    kept = keep(screen_samples(*data, 1, shift(torch.tensor(data[1])), **options), *data)
+
+    def ranges(X, y):
+        assert kept.is_stable(X, effort=0.01).device == X.device
+        return torch.stack(kept.score_range(X, effort=0.01))
+
+    expected, found = on_both(place, data, ranges)
+    assert found.device == place.device
+    np.testing.assert_allclose(found.cpu().numpy(), expected.numpy(), atol=0.05)
+
+
+def test_scans_and_archives(place):
+    data = blobs(200, 20, separation=3)
+
+    def story(X, y):
+        rows = StoredRows.of(X).on(working_device(X.device))
+        certificate = screen_samples(rows, y, 1, L2Ball(0.01), rule="sphere", **QUIET)
+        model = refit(keep(certificate, rows, y), lam=30, archive=(X, y), device=X.device)
+        assert model.n_fetched > 0
+        return model.decision_function(X)
+
+    assert_same(*on_both(place, data, story), place)
 
 
 def test_the_work_stays_on_the_device_and_x_leaves_it_in_pieces(monkeypatch):

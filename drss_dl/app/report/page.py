@@ -80,6 +80,8 @@ def _template() -> Template:
 def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
     """The percentage certified against the size of the shift. Every point is a certificate."""
     own = run.certificate
+    if run.screener is None and isinstance(own, Certificate):
+        return []  # each further point would scan the disk again
     certify = _certifier(run, cfg)
     if run.screener is not None and len(run.screener.task) > MANY_PROBLEMS:
         found = {s: certify(own.shift.scaled(s), own.rule) for s in set(cfg.report.scales) - {1}}

@@ -1,8 +1,8 @@
 # @package _global_
 dataset:
   kind: embeddings
-  path: ???  # .npy, safetensors, NPZ, or Parquet with a list column
-  labels: null  # a file of labels, if the features' own file has none
+  path: ???  # .npy, safetensors, NPZ, or Parquet with a list column; or a pattern of shards
+  labels: null  # a file or a pattern of labels, if the features' own file has none
   label: label  # the array or column with the labels
   array: null  # the one with the features, if that is in doubt
   weight: null

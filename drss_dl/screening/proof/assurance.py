@@ -12,6 +12,8 @@ from drss_dl._support.inputs import moved_fields
 from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.accuracy import Candidate
 from drss_dl.screening.proof.guard import Guard, ShrinkSearch
+from drss_dl.screening.proof.optima import Body, Optima
+from drss_dl.screening.proof.scan import premises_hold
 from drss_dl.shifts import Shift, restrict
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
@@ -38,6 +40,11 @@ class Fit:
 
     def gap(self) -> float:
         return sum(candidate.gap.item() for _, candidate in self._problems())
+
+    def optima(self) -> list[Optima]:
+        """A ball around each β that holds the optimum."""
+        balls = (Body.around(own.beta, own.radius) for _, own in self._problems())
+        return [Optima([ball], [ball]) for ball in balls]
 
     def _problems(self) -> Iterator[tuple[Tensor, Candidate]]:
         for number in range(len(self.layout)):
@@ -107,6 +114,11 @@ def assure_whole(fit: Fit) -> Assurance:
     if fit.is_accurate():
         return CERTIFIED
     return Assurance("unproven", fit.gap(), fit.layout.targets.new_zeros(0).cpu())
+
+
+def assure_by_scan(fit: Fit, margins: Tensor, held: Tensor) -> Assurance:
+    """For a fit of the `held` samples. `margins` bound those of all samples over `fit.optima()`."""
+    return CHECKED if premises_hold(margins, held) and fit.is_accurate() else UNPROVEN
 
 
 def assure_by_guards(fit: Fit, deleted: Deleted, shrink: ShrinkSearch) -> Assurance:

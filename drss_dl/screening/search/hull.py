@@ -9,10 +9,9 @@ from drss_dl._support.memory import batch_slices
 from drss_dl.screening.proof.cells import Vertex
 from drss_dl.screening.proof.hull import HullProof
 from drss_dl.screening.search.effort import Budget
-from drss_dl.screening.search.group import middle_cut, widest_axes
+from drss_dl.screening.search.group import MAX_FREE_GROUPS, middle_cut, widest_axes
 from drss_dl.screening.search.midpoints import Edge, MidpointSolver
 
-MAX_FREE_GROUPS = 3
 MAX_VERTICES = 2000  # each adds a product to every row of a scan
 LONG = 1000  # vertices
 MAX_GENERATIONS = 100

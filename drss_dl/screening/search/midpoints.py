@@ -1,6 +1,6 @@
 """Solving at many vertices, each from the two ends of its edge, and only as well as that pays."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -46,7 +46,8 @@ class MidpointSolver:
         for part in batch_slices(len(new), n, max(BATCH_BYTES, 8 * 16 * n)):
             problems, own = self._problems(new[part]), [edges[vertex] for vertex in new[part]]
             share = problems.weights.new_tensor([edge.share for edge in own])[:, None]
-            first, last = (self._solution([edge[end] for edge in own]) for end in (0, 1))  # type: ignore[misc]
+            first = self._solution([edge.start for edge in own])
+            last = self._solution([edge.end for edge in own])
             beta, mass = (a.lerp_(b, share) for a, b in zip(first, last, strict=True))
             start = Point(beta, problems.loss.feasible(mass.div_(problems.weights).nan_to_num_(0)))
             if self._sweeps:
@@ -98,7 +99,9 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
             slope = gap / problems.weights[number].max() / 10
             constants = (part.numpy() for part in (rows, ones, gains[number], stiffness[number]))
             state = own.numpy(), dual[number].numpy(), beta[number].numpy()
-            sweep(*constants, kappa, cap, *state, slope.item() / 2**turn, 200 * len(own))  # type: ignore[call-arg]
+            limits = slope.item() / 2**turn, 200 * len(own)
+            terms: list[Any] = [*constants, kappa, cap, *state, *limits]
+            sweep(*terms)
         found = problems.assess(Point(beta, dual))
         if (found.gap <= goal).all():
             return found

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.progress import progress_bar
+from drss_dl._support.parallel import Workers
 from drss_dl.sources.cache import Cache, Tensors
+from drss_dl.sources.encoding import InputShard, Tick, encode_shards
 from drss_dl.sources.images.backbone import Backbone
 from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.images.pictures import Images
@@ -31,31 +31,31 @@ def extract_features(
     *,
     batch_size: int = 64,
     progress: bool = True,
+    n_jobs: Workers = None,
 ) -> Features:
     """Stream the images through the backbone. One batch of them is in memory at a time."""
-    shards = [range(len(images))[i : i + SHARD_SIZE] for i in range(0, len(images), SHARD_SIZE)]
-    keys = [_key(backbone, [images.digest(index) for index in shard]) for shard in shards]
-    computed = 0
+    shards = []
+    for start in range(0, len(images), SHARD_SIZE):
+        rows = range(len(images))[start : start + SHARD_SIZE]
+        key = _key(backbone, [images.digest(row) for row in rows])
+        encode = partial(_encode, images, rows, backbone, batch_size)
+        shards.append(InputShard(key, len(rows), encode))
+    parts, computed = encode_shards(shards, cache, n_jobs, "image", progress)
+    key = _key(backbone, [shard.key.encode() for shard in shards])
+    return Features(torch.cat([part["features"] for part in parts]), key, computed)
 
-    def compute(shard: range, bar: tqdm) -> Tensors:
-        nonlocal computed
-        parts = []
-        for start in range(0, len(shard), batch_size):
-            batch = shard[start : start + batch_size]
-            parts.append(backbone.features([backbone.resize(images.load(i)) for i in batch]))
-            if not parts[-1].isfinite().all():
-                raise InputError(f"{backbone.name} gives NaN or infinity: check backbone.weights.")
-            bar.update(len(batch))
-        computed += len(shard)
-        return {"features": torch.cat(parts)}
 
+def _encode(
+    images: Images, rows: range, backbone: Backbone | HubBackbone, batch_size: int, tick: Tick
+) -> Tensors:
     parts = []
-    with progress_bar("Backbone", len(images), progress, unit="image") as bar:
-        for shard, key in zip(shards, keys, strict=True):
-            job = partial(compute, shard, bar)
-            parts.append((cache.fetch(key, job) if cache else job())["features"])
-            bar.update(shard.stop - bar.n)
-    return Features(torch.cat(parts), _key(backbone, [key.encode() for key in keys]), computed)
+    for start in range(0, len(rows), batch_size):
+        batch = rows[start : start + batch_size]
+        parts.append(backbone.features([backbone.resize(images.load(row)) for row in batch]))
+        if not parts[-1].isfinite().all():
+            raise InputError(f"{backbone.name} gives NaN or infinity: check backbone.weights.")
+        tick(len(batch))
+    return {"features": torch.cat(parts)}
 
 
 def _key(backbone: Backbone | HubBackbone, digests: list[bytes]) -> str:

@@ -56,7 +56,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     on_read(Reading(labels, split, table.groups if table else None, notes))
     cache = Cache(as_path(cfg.cache_dir) / "features")
     features = extract_features(
-        images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress
+        images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress, n_jobs=cfg.n_jobs
     )
     if features.n_computed:
         log.info("Backbone: ran on %d of %d images.", features.n_computed, len(images))
@@ -101,7 +101,9 @@ def _from_table(cfg: DictConfig) -> tuple[Images, Record, Items]:
         "layout": asdict(items.layout),
         "image": items.column,
     }
-    return listed_images(items, folder), record | {"sha256": digest_file(path)}, items
+    images, root = listed_images(items, folder), folder != path.parent and str(folder.absolute())
+    digests = {"sha256": digest_file(path), "images_sha256": images_digest(images)}
+    return images, record | digests | {"root": root or None}, items
 
 
 def _backbone(
@@ -155,6 +157,23 @@ def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewDa
     )
 
 
+def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
+    if "image" not in record:
+        images, weights = _certified_images(record, path), None
+    else:
+        require_unchanged(record, path, lambda: digest_file(path))
+        items = read_items(path, Layout(**record["layout"]), IMAGE, record["image"])
+        root = Path(record["root"]) if record.get("root") else path.parent
+        images, weights = listed_images(items, root), items.table.weights
+        if images_digest(images) != record["images_sha256"]:
+            raise InputError(
+                f"The images that {path} lists have changed since they were certified."
+            )
+    pictures = map(images.load, range(len(images)))
+    X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
+    return NewData(None, X, np.asarray(images.labels), weights)
+
+
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
     if "image" in record:  # the table is reduced, and the files that it lists stay where they are
         return tables.export_rows(
@@ -164,18 +183,7 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
             target,
             lambda path, own: read_items(path, own, IMAGE, record["image"]).table,
         )
-    # Only our own readers: a summary is a file like any other, and must not choose code to run.
-    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
-    readers = {
-        f"{own}.{reader.__module__.rpartition('.')[2]}.{reader.__name__}": reader
-        for own in PACKAGES
-        for reader in ours
-    }
-    arguments = record["images"] | ({"root": str(moved)} if moved else {})
-    if (reader := readers.get(arguments.pop("_target_"))) is None:
-        raise InputError("These images came from a reader of your own. Act on keep in samples.csv.")
-    images = reader(**arguments)
-    require_unchanged(record, arguments.get("root"), lambda: images_digest(images))
+    images = _certified_images(record, moved)
     stays = staying_rows(record, images.labels, kept)
     if not isinstance(images, ImageFiles):
         with drafted(target) as draft:
@@ -191,6 +199,22 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy2(images.root / name, draft / name)
     return stays
+
+
+def _certified_images(record: Record, moved: Path | None) -> Images:
+    # Only our own readers: a summary is a file like any other, and must not choose code to run.
+    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
+    readers = {
+        f"{own}.{reader.__module__.rpartition('.')[2]}.{reader.__name__}": reader
+        for own in PACKAGES
+        for reader in ours
+    }
+    arguments = record["images"] | ({"root": str(moved)} if moved else {})
+    if (reader := readers.get(arguments.pop("_target_"))) is None:
+        raise InputError("These images came from a reader of your own. Act on keep in samples.csv.")
+    images: Images = reader(**arguments)
+    require_unchanged(record, arguments.get("root"), lambda: images_digest(images))
+    return images
 
 
 def images_digest(images: Images) -> str:

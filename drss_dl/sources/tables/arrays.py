@@ -30,7 +30,7 @@ class Stored(NamedTuple):
 def list_arrays(file: IO[bytes], kind: str) -> dict[str, Stored]:
     if kind == "safetensors":
         return {
-            name: Stored(tuple(t.shape), partial(_from_tensor, t))
+            name: Stored(tuple(t.shape), partial(from_tensor, t))
             for name, t in read_tensors(file).items()
         }
     if kind == "npy":
@@ -109,7 +109,7 @@ def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
     )
 
 
-def _from_tensor(tensor: torch.Tensor) -> np.ndarray:
+def from_tensor(tensor: torch.Tensor) -> np.ndarray:
     require_dense_fits(math.prod(tensor.shape[:1]), math.prod(tensor.shape[1:]), "a tensor")
     return (
         tensor.float() if tensor.is_floating_point() and tensor.itemsize < 4 else tensor

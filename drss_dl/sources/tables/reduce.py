@@ -58,12 +58,17 @@ def require_same_format(source: Path, target: Path) -> None:
         )
 
 
+def follows_rows(name: str, shape: tuple[int, ...], layout: Layout, stays: np.ndarray) -> bool:
+    """Whether an array has one entry a sample, and is no other split of the same length."""
+    chosen = name in (layout.array, layout.label, layout.weight, layout.id, layout.group)
+    return shape[:1] == stays.shape and (chosen or not OTHER_SPLIT.search(name))
+
+
 def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) -> bytes:
     kind, buffer = format_of(file), io.BytesIO()
 
     def by_row(name: str, shape: tuple[int, ...]) -> bool:
-        chosen = name in (layout.array, layout.label, layout.weight, layout.id, layout.group)
-        return shape[:1] == stays.shape and (chosen or not OTHER_SPLIT.search(name))
+        return follows_rows(name, shape, layout, stays)
 
     if kind in ("text", "json"):
         text, encoding = decode(read_all(file), layout.encoding)

@@ -110,7 +110,7 @@ def split_parquet(
     import pyarrow as pa
     import pyarrow.compute
 
-    lists = [field.name for field in table.schema if _holds_numbers(field.type)]
+    lists = [field.name for field in table.schema if holds_numbers(field.type)]
     if array is not None and array not in lists:
         raise unknown_name("list column", array, lists)
     if matrix and array is None and lists[1:]:
@@ -154,7 +154,7 @@ def binary_columns(table: Any) -> dict[str, list[Any]]:
     return found
 
 
-def _holds_numbers(kind: Any) -> bool:
+def holds_numbers(kind: Any) -> bool:
     import pyarrow as pa
 
     item = getattr(kind, "value_field", None)

@@ -96,6 +96,27 @@ def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, An
     return layout | ({"label": label} if labelled else {"label": None, "labels": None})
 
 
+def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
+    """Without a head, the fingerprint of the values decides, so the file may have been resaved."""
+    layout = moved_layout(record, path)
+    if model.encoder is not None:
+        require_unchanged(record, path, lambda: files_digest(path, layout))
+    table = read_table(path, layout)
+    X = torch.from_numpy(model.columns.apply(table) if model.columns else table.X)
+    X = model.encoder.project(X) if model.encoder else X
+    return NewData(None, X, table.labels, table.weights)
+
+
+def moved_layout(
+    record: Record, moved: Path | None, exists: Callable[[Path], bool] = Path.exists
+) -> Layout:
+    """A file of labels that is gone is looked for beside the data."""
+    layout = Layout(**record["layout"])
+    if moved and layout.labels and not exists(Path(layout.labels)):
+        return replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
+    return layout
+
+
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
     return export_rows(record, moved, kept, target, read_table)
 
@@ -107,9 +128,7 @@ def export_rows(
     target: Path,
     read: Callable[[Path, Layout], Table],
 ) -> np.ndarray:
-    path, layout = moved or Path(record["path"]), Layout(**record["layout"])
-    if moved and layout.labels and not Path(layout.labels).exists():
-        layout = replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
+    path, layout = moved or Path(record["path"]), moved_layout(record, moved)
     if kept.model.kernel and kept.model.kernel.name == "precomputed":
         raise InputError(
             "A precomputed kernel cannot be exported. The kept set holds its kept part."

@@ -11,9 +11,10 @@ from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.parallel import Workers
 from drss_dl._support.precision import full_precision, precision_named
-from drss_dl._support.progress import progress_bar
 from drss_dl.sources.cache import Cache, Tensors
+from drss_dl.sources.encoding import InputShard, Tick, encode_shards
 from drss_dl.sources.hub import HubModel
 
 SHARD_SIZE = 2048  # an interruption costs at most this many texts
@@ -59,27 +60,19 @@ class TextEncoder:
         cache: Cache | None = None,
         batch_size: int = 64,
         progress: bool = False,
+        n_jobs: Workers = None,
     ) -> Encoded:
-        parts, computed = [], 0
-
-        def compute(shard: Sequence[str]) -> Tensors:
-            nonlocal computed
-            computed += len(shard)
-            return self._encode(shard, batch_size, bar.update)
-
-        with progress_bar("Encoder", len(texts), progress, unit="text") as bar:
-            for start in range(0, len(texts), SHARD_SIZE):
-                shard = list(texts[start : start + SHARD_SIZE])
-                terms = json.dumps([self.identity, self.device.type, shard]).encode()
-                job = partial(compute, shard)
-                parts.append(
-                    cache.fetch(hashlib.sha256(terms).hexdigest(), job) if cache else job()
-                )
-                bar.update(start + len(shard) - bar.n)
+        shards = []
+        for start in range(0, len(texts), SHARD_SIZE):
+            own = list(texts[start : start + SHARD_SIZE])
+            key = hashlib.sha256(json.dumps([self.identity, self.device.type, own]).encode())
+            encode = partial(self._encode, own, batch_size)
+            shards.append(InputShard(key.hexdigest(), len(own), encode))
+        parts, computed = encode_shards(shards, cache, n_jobs, "text", progress)
         values = torch.cat([part["features"] for part in parts])
         return Encoded(values, sum(int(part["cut"]) for part in parts), computed)
 
-    def _encode(self, texts: Sequence[str], batch_size: int, done: Callable[[int], Any]) -> Tensors:
+    def _encode(self, texts: Sequence[str], batch_size: int, done: Tick) -> Tensors:
         texts = [text.lower() for text in texts] if self._own.get("do_lower_case") else texts
         longer = self._tokenizer(texts, truncation=True, max_length=self.max_length + 1)
         lengths = torch.tensor(list(map(len, longer["input_ids"])), device="cpu")

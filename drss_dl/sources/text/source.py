@@ -18,7 +18,7 @@ from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData, Reading, Record
+from drss_dl.sources.source import NewData, Reading, Record, require_unchanged
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, Wanted, read_items
@@ -44,7 +44,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     model = HubModel(str(own.weights or own.name))
     encoder = TextEncoder(model, limit, choose_device(cfg.device), own.precision)
     cache = Cache(as_path(cfg.cache_dir) / "features")
-    features, cut, computed = encoder.encode(texts, cache, own.batch_size, cfg.progress)
+    features, cut, computed = encoder.encode(texts, cache, own.batch_size, cfg.progress, cfg.n_jobs)
     log.info("Encoder: ran on %d of %d texts. The others were cached.", computed, len(texts))
     note = f"{cut:,} of {len(texts):,} were cut at the limit of {encoder.max_length} tokens"
     record = {"path": str(path.absolute()), "layout": asdict(layout), "text": column}
@@ -81,6 +81,14 @@ def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewDa
         known_targets(table.labels, model.classes)  # to refuse a new class before the long work
     X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
     return NewData(table.ids and list(table.ids), X, table.labels, table.weights)  # type: ignore[arg-type]
+
+
+def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
+    layout = tables.moved_layout(record, path)
+    require_unchanged(record, path, lambda: tables.files_digest(path, layout))
+    table, texts, *_ = _read(path, layout, record["text"])
+    X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
+    return NewData(None, X, table.labels, table.weights)
 
 
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:

@@ -1,0 +1,38 @@
+"""Which of a run's predictions no covered shift can change."""
+
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from drss_dl._support.inputs import device_of, moved
+from drss_dl._support.memory import batch_slices
+from drss_dl.app.screening import Screening
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.names import known_targets
+from drss_dl.keeping.score_range import ScoreRanges, why_no_ranges
+
+
+def sure_to_be(kept: KeptSet, X: Tensor, labels: Any) -> np.ndarray:
+    """Whether each row is proven to get this label under every covered shift."""
+    return _agree(ScoreRanges(kept, 1, device_of(X)), X, labels)
+
+
+def least_test_accuracy(run: Screening, kept: KeptSet, effort: float) -> float | None:
+    """A proven lower bound, over the whole shift. None without test samples."""
+    rows, device = run.data.split.test, run.X.device
+    if not len(rows) or why_no_ranges(kept):
+        return None
+    ranges, correct = ScoreRanges(kept, effort, device), 0
+    for part in batch_slices(
+        len(rows), kept.embeddings.shape[1] + 2 * kept.model.intercept.numel()
+    ):
+        X, labels = moved(run.embeddings[rows[part]], device), run.data.labels[rows[part]]
+        correct += int(_agree(ranges, X, labels).sum())
+    return correct / len(rows)
+
+
+def _agree(ranges: ScoreRanges, X: Tensor, labels: Any) -> np.ndarray:
+    return (
+        ranges.stable_targets(X).cpu() == known_targets(labels, ranges.kept.model.classes)
+    ).numpy()

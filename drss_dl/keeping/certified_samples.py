@@ -1,0 +1,133 @@
+"""What `keep` asks of the certified samples, whether they are in memory or on disk."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from drss_dl._support.inputs import CPU, check_labels
+from drss_dl._support.shards import row_ranges
+from drss_dl._support.stored_rows import StoredRows
+from drss_dl.keeping.guard import build_guard
+from drss_dl.keeping.kept_samples import digest_embeddings
+from drss_dl.keeping.rescan import solve_with_scans
+from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
+from drss_dl.keeping.thinning import why_no_guard, with_headroom
+from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.proof.assurance import CERTIFIED, Assurance, assure_whole
+from drss_dl.screening.proof.guard import Guard
+from drss_dl.screening.working_set import StoredSamples, WorkingSet
+from drss_dl.svm.problem import Point, Solution
+from drss_dl.svm.task import Task
+
+NEAR_MARGIN = 1.05
+GUARDED_WIDTH = 128  # a guard for wider rows would take many times as long as their certificate
+GUARDED_VALUES = 2**23  # for each guard of rows on disk
+
+
+class InMemory:
+    def __init__(self, certificate: Certificate, X: Any, y: Any) -> None:
+        samples = certificate.verify(X, y)
+        self.certificate, self.targets = certificate.to(samples.X.device), samples.targets
+        self.nominal = self.certificate.nominal_weights.double()
+        self._task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
+
+    def prove_model(self) -> Assurance:
+        """A certificate holds however early its solver stopped, but its model may be far off."""
+        task, own, beta = self._task, self.certificate, self._beta()
+        start = Point(beta[None], task.best_duals(beta)[None])
+        found = task.solve(self.nominal, own.lam, start, tol=TOLERANCES[0])
+        if as_fit(task, self.nominal, own.lam, found, own.coef, own.intercept).is_accurate():
+            return CERTIFIED
+        found, verdict = solve_until_proven(task, self.nominal, own.lam, assure_whole, found.point)
+        better = _with_model(own, task, self.nominal, found)
+        self.certificate = replace(better, margins=found.margins[0].amin(0))
+        return verdict
+
+    def grown(self, kept: Tensor, count: int) -> Tensor:
+        """The mask, with the samples nearest to mattering, up to `count` in all."""
+        own = self.certificate
+        if own.kernel:
+            return kept.index_fill(0, own.margins.argsort()[:count], True)
+        return with_headroom(self._task, self._beta(), self.nominal, own.lam, kept, count)
+
+    def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
+        """Or else why there is none."""
+        task, count = self._task, int(deleted.sum())
+        if task.kernel:
+            return (), "guards do not apply to kernels" if count else ""
+        if (reason := why_no_guard(len(task), task.samples.X.shape[1], count)) or not count:
+            return (), reason
+        positions = torch.arange(len(deleted), device=deleted.device)
+        return (build_guard(task, self._beta(), deleted, positions),), ""
+
+    def rows(self, positions: Tensor) -> Tensor:
+        return self._task.samples.X[positions]
+
+    def digest(self) -> str:
+        return digest_embeddings(self._task.samples.X)
+
+    def predict(self, X: Any) -> Any:
+        return self.certificate.last_layer(self._task.samples.X).predict(X)
+
+    def _beta(self) -> Tensor:
+        return self._task.beta_of(self.certificate.coef, self.certificate.intercept)
+
+
+class OnDisk:
+    def __init__(self, certificate: Certificate, X: Any, y: Any) -> None:
+        self._rows = StoredRows.of(X)
+        classes, self.targets = check_labels(y, len(self._rows))
+        certificate.require_fingerprint(self._rows.fingerprint(self.targets))
+        self.certificate = certificate.to(CPU)
+        self.nominal = self.certificate.nominal_weights.double()
+        terms = classes, certificate.loss, certificate.multi_class
+        self._samples = StoredSamples(self._rows, self.targets, *terms)
+
+    def prove_model(self) -> Assurance:
+        own, working = self.certificate, WorkingSet(self._samples)
+        near = own.margins <= NEAR_MARGIN
+        working.fetch(near.index_fill(0, own.margins.argmin(), True))
+
+        def problem() -> tuple[Task, Tensor]:
+            return working.task(), self.nominal[working.positions].to(self._rows.device)
+
+        *solved, verdict = solve_with_scans(working, problem, own.lam)
+        self.certificate = _with_model(own, *solved).to(CPU)  # type: ignore[arg-type]
+        return CERTIFIED if verdict.assurance == "checked" else verdict
+
+    def grown(self, kept: Tensor, count: int) -> Tensor:
+        order = self.certificate.margins.masked_fill(kept, -torch.inf).argsort(stable=True)
+        return kept.index_fill(0, order[:count], True)
+
+    def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
+        own, width, gone = self.certificate, self._rows.width, deleted.nonzero()[:, 0]
+        runs = row_ranges(len(gone), width, GUARDED_VALUES)
+        if runs and width > GUARDED_WIDTH:
+            return (), "wide rows that stay on disk get none, and are refitted with an archive"
+        if reason := why_no_guard(own.intercept.numel() * len(runs), width, len(gone)):
+            return (), reason
+        guards = []
+        for run in runs:
+            task = self._samples.task(self._rows[(some := gone[run.start : run.stop])], some)
+            some, beta = some.to(self._rows.device), task.beta_of(own.coef, own.intercept)
+            guards.append(build_guard(task, beta, some >= 0, some))
+        return tuple(guards), ""
+
+    def rows(self, positions: Tensor) -> Tensor:
+        return self._rows[positions]
+
+    def digest(self) -> str:
+        """The same as `digest_embeddings` gives in memory."""
+        return str(self._rows.hashed(f"X {torch.float64} {self._rows.shape}").hexdigest())
+
+    def predict(self, X: Any) -> Any:
+        return self.certificate.last_layer(None).predict(X)
+
+
+def _with_model(own: Certificate, task: Task, weights: Tensor, found: Solution) -> Certificate:
+    coef, intercept = task.coefficients(weights, own.lam, found)
+    return replace(
+        own, coef=coef.reshape(own.coef.shape), intercept=intercept.reshape(own.intercept.shape)
+    )

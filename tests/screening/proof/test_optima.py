@@ -1,0 +1,202 @@
+"""Regions of optima: each beside its rule's own bounds, and under hostile proposals."""
+
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from drss_dl import Box, GroupShift, L2Ball, Screener, fit_svm
+from drss_dl.screening.proof import absorption, rectangles, response
+from drss_dl.screening.proof.assurance import Fit, assure_by_scan
+from drss_dl.screening.proof.hull import HullProof
+from drss_dl.screening.proof.kernels import kernel_slack
+from drss_dl.screening.proof.level_set import LevelSetProof
+from drss_dl.screening.proof.optima import Body, Optima
+from drss_dl.screening.proof.paper import paper_body, paper_radius
+from drss_dl.screening.proof.predictions import kernel_allowance, score_bounds
+from drss_dl.screening.proof.scan import least_margins, premises_hold
+from drss_dl.screening.proof.sphere import Sphere
+from drss_dl.screening.proof.vertices import greatest_mixture
+from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.level_set import search_level_sets
+from drss_dl.svm.classes import ClassLayout
+from tests.datasets import LOSSES, blobs
+from tests.keeping.test_score_range import test_which_class_is_sure  # noqa: F401 (for the mutants)
+from tests.oracle import beta_of
+
+X, Y = blobs(24, 2, separation=1.5)
+RANDOM = np.random.default_rng(0)
+ROWS = torch.tensor(RANDOM.normal(size=(30, 3)))
+
+
+def anchor_of(shift, loss="hinge"):
+    anchor = Screener(X, Y, 1.7, loss=loss).anchors(shift)[0]
+    return replace(anchor, beta=anchor.beta + 0.01)  # so that no residual is zero
+
+
+def noise(seed, *shape):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))
+
+
+def close(found, expected):
+    torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
+
+
+def test_a_body():
+    centers, radii, factor, edges = (
+        noise(0, 4, 3),
+        noise(1, 4).abs(),
+        noise(2, 2, 3),
+        noise(3, 5, 3),
+    )
+    expected = [
+        min(v @ c - r * v.norm() for c, r in zip(centers, radii, strict=True))
+        - (factor @ v).norm()
+        - (edges @ v).abs().sum()
+        for v in ROWS
+    ]
+    close(Body.around(centers, radii, factor, edges).least(ROWS), torch.stack(expected))
+    size = centers[0].norm() + 2 + factor.norm() + edges.norm(dim=1).sum()
+    close(Body.around(centers[0], 2.0, factor, edges, allowance=0.5).radii, 2 + size[None] / 2)
+    centers[1, 0] = torch.nan
+    assert (Body.around(centers).least(ROWS) == -torch.inf).all()
+
+
+def test_bounds_intersect_while_halves_and_premises_unite():
+    a, b, c, d = (Body.around(noise(seed, 3)) for seed in range(4))
+    first, second, third, fourth = (body.least(ROWS) for body in (a, b, c, d))
+    optima = Optima([a], [a], [Optima([c], [c]), Optima([d], [d])]).within(b, b)
+    close(optima.least(ROWS), first.maximum(second).maximum(third.minimum(fourth)))
+    close(optima.least_in_premises(ROWS), first.minimum(second).minimum(third.minimum(fourth)))
+    low, high = score_bounds(Optima([a], []), ROWS)
+    close(torch.stack([low, high]), torch.stack([first - 1e-3, first + 1e-3]))
+
+
+def test_the_closed_forms_and_the_kernel():
+    anchor = anchor_of(L2Ball(0.3))
+    sphere, scores = Sphere(anchor), ROWS @ anchor.beta
+    close(sphere.body().least(ROWS), scores - sphere.reach(ROWS)[:30])
+    close(paper_body(anchor).least(ROWS), scores - ROWS.norm(dim=1) * paper_radius(anchor))
+    expected = kernel_slack(ROWS.norm(dim=1), 1e-4, anchor.high, 1.7, anchor.loss)
+    close(kernel_allowance(replace(anchor, kernel_error=1e-4), ROWS), expected)
+
+
+def test_the_level_sets_box():
+    anchor = anchor_of(Box(0.9, 1.1))
+    proof = LevelSetProof(anchor)
+    assert proof.body() is None
+    search_level_sets(proof, anchor.spare > 0, Budget(1e10))
+    scores = ROWS @ anchor.beta
+    close(proof.body().least(ROWS), scores - proof._proven.enclosure.over_box(-ROWS))
+    close(proof.least(ROWS), scores - proof.along(ROWS)[:30])
+
+
+def test_the_absorbed_ball():
+    anchor = anchor_of(L2Ball(0.3))
+    proposal = absorption.Absorption(
+        anchor.spare > 0, anchor.dual, noise(0, 24, 2), noise(1, 2, 24)
+    )
+    fall = absorption.greatest_fall(anchor, proposal)
+    close(absorption.body(anchor, proposal).least(anchor.rows), anchor.margins - fall)
+    assert absorption.body(anchor_of(GroupShift(Y, 1, 2)), proposal) is None
+
+
+def test_the_response():
+    anchor = anchor_of(L2Ball(0.05))  # whose ellipsoid is exact
+    used = anchor.margins < 2
+    v = int(used.sum())
+    proposal = response.Response(used, anchor.dual[used], noise(0, v, v) / 9, noise(1, v))
+    found = response._follow(anchor, proposal)
+    expected = found.least - anchor.norms * (found.gap / 1.7).sqrt()
+    close(response.body(anchor, proposal).least(anchor.rows), expected)
+    assert response.body(anchor, proposal._replace(used=used & False)) is None
+
+
+def test_the_rectangles():
+    anchor = anchor_of(GroupShift(Y, 0.5, 2))
+    points, corners = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]]), torch.arange(4)[None]
+    mass = 0.5 * anchor.dual * noise(0, 4, 24).sigmoid()
+    mesh = rectangles.Mesh(points, corners, anchor.dual > 2, torch.arange(24), mass)
+    (region, premise), open_ = rectangles.bodies(anchor, mesh), anchor.spare > 0
+    close(region.least(anchor.rows)[open_], rectangles.least_margins(anchor, mesh)[open_])
+    close(premise.least(ROWS), (mass @ anchor.rows / 1.7 @ ROWS.T).amin(0))
+    assert rectangles.bodies(anchor, mesh._replace(corners=corners * 0)) is None
+
+
+def fed_hull(loss, cuts, size, seed=0):
+    anchor = anchor_of(GroupShift(Y, [0.5, 0.8], [2, 1.5]), loss)
+    proof = HullProof(anchor, anchor.shift.factors(anchor.nominal))
+    for number, axis, at in cuts:
+        proof.split({number: (axis, at)})
+    vertices = list(dict.fromkeys(vertex for row in proof.corners() for vertex in row))
+    fits = fit_svm(X, Y, 1.7, proof.vertices.weights(torch.tensor(vertices).double()), loss)
+    beta, dual = torch.tensor(beta_of(fits)), fits.dual
+    proof.vertices.add(
+        vertices, beta + size * noise(seed, *beta.shape), dual + size * noise(seed, *dual.shape)
+    )
+    return proof
+
+
+def test_the_hull():
+    proof = fed_hull("hinge", [(0, 0, 1.0), (1, 1, 1.2)], 0.02)
+    solved, corners = proof.vertices.solved, proof.numbers(proof.corners())
+    radii = (greatest_mixture(proof.vertices.ball_gaps(corners)) / 1.7).sqrt()
+    scores = ((solved.beta + solved.dual_beta) / 2 @ ROWS.T)[corners].amin(1)
+    region, premise = proof.bodies()
+    assert len(proof.cells) == 3
+    close(region.least(ROWS), (scores - radii[:, None] * ROWS.norm(dim=1)).amin(0))
+    close(premise.least(ROWS), (solved.beta @ ROWS.T).amin(0))
+
+
+CUTS = st.tuples(st.integers(0, 3), st.integers(-1, 2), st.sampled_from([1.0, 1.3, 0.1, 9, np.nan]))
+
+
+@given(
+    st.sampled_from(LOSSES),
+    st.lists(CUTS, max_size=4),
+    st.sampled_from([0, 0.03, 3, np.nan]),
+    st.integers(0, 9),
+)
+def test_no_proposal_makes_the_hull_wrong(loss, cuts, size, seed):
+    grid = np.array(list(product(np.linspace(0.5, 2, 4), np.linspace(0.8, 1.5, 3))))
+    optima = torch.tensor(beta_of(fit_svm(X, Y, 1.7, grid[:, (Y > 0) * 1], loss)))
+    least = fed_hull(loss, cuts, size, seed).bodies()[0].least(ROWS)
+    assert (least <= (optima @ ROWS.T).amin(0) + 1e-7).all()
+
+
+@pytest.mark.parametrize("scheme", ["ovo", "ovr"])
+def test_a_scan_takes_the_least_over_a_rows_problems(scheme):
+    layout, betas = ClassLayout(torch.arange(30) % 3, 3, scheme), noise(0, 2, 3, 4)
+    regions = [Optima([Body.around(a)], [Body.around(b)]) for b, a in zip(*betas, strict=True)]
+    expected = torch.full((2, 30), torch.inf).double()
+    for number, (members, signs, _) in enumerate(map(layout.problem, range(3))):
+        scores = betas[:, number, :3] @ ROWS[members].T + betas[:, number, 3:]
+        expected[:, members] = expected[:, members].minimum(scores * signs)
+    found = least_margins(ROWS, layout, [regions])
+    close(torch.stack([found.in_premises, found.in_regions[0]]), expected)
+
+
+def test_a_row_that_is_not_held_must_clear_the_margin():
+    held, screener = torch.tensor([True, False]), Screener(X, Y, 1.7, tol=1e-12)
+    task, beta = screener.task, screener.fit.beta[0]
+    fit = Fit(
+        task.features,
+        task.layout,
+        screener.nominal,
+        1.7,
+        task.loss,
+        beta,
+        screener.fit.dual[0],
+        beta,
+    )
+    rough = replace(fit, beta=beta * 1.1)
+    for margin, holds in [(1.1, True), (1 + 1e-7, False), (np.nan, False)]:
+        margins = torch.tensor([0, margin], dtype=torch.float64)
+        assert premises_hold(margins, held) == holds
+        assert (assure_by_scan(fit, margins, held).assurance == "checked") == holds
+        assert assure_by_scan(rough, margins, held).assurance == "unproven"
+    assert (rough.optima()[0].least_in_premises(ROWS) <= ROWS @ beta[0]).all()
