@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint mutants install
+.PHONY: run test lint docs mutants install
 
 run: $(VENV)/.installed  ## the offline default; pass settings as ARGS="lam=100 S=2"
 	$(BIN)/python scripts/train.py $(ARGS)
@@ -15,6 +15,9 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+docs: $(VENV)/.installed-dev  ## the site, in site/
+	$(BIN)/mkdocs build
 
 mutants: $(VENV)/.installed-dev  ## faults the checker on purpose; see docs/architecture.md
 	$(BIN)/python tools/mutate.py $(ARGS)

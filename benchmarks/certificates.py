@@ -1,15 +1,7 @@
-"""Large certificates beside the backbone, and a small one beside an earlier release."""
+"""Large certificates beside the backbone's pass over as many images."""
 
-import io
-import os
-import subprocess
-import sys
-import tarfile
 from collections.abc import Iterator
 from functools import partial
-from pathlib import Path
-from statistics import median
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -23,17 +15,7 @@ from drss_dl.sources.images.features import extract_features
 from drss_dl.sources.images.folders import image_folder
 from drss_dl.sources.images.pictures import ImageFiles
 
-RELEASE = "68e520f"
 SAMPLED_IMAGES = 1024  # the pass takes the same time for each image, so it is timed on these
-SMALL = """
-import time
-from sklearn.datasets import load_breast_cancer
-from drss_dl import GroupShift, screen_samples
-X, y = load_breast_cancer(return_X_y=True)
-X, start = (X - X.mean(0)) / X.std(0), time.perf_counter()
-rate = screen_samples(X, y, 10, GroupShift(y, 0.5, 2), progress=False).rate
-print(time.perf_counter() - start, rate)
-"""
 
 
 def pairs(setting: Setting) -> Iterator[Pair]:
@@ -64,21 +46,3 @@ def pairs(setting: Setting) -> Iterator[Pair]:
         ours, theirs = interleaved([passes[0], screen], 2, turns=(2, 1))[::-1]
         peer = f"our backbone's pass over {len(X):,} images"
         yield Pair(work, peer, ours, theirs * len(X) / len(images))
-    yield small_pair()
-
-
-def small_pair() -> Pair:
-    root = Path(__file__).parents[1]
-    archive = subprocess.check_output(["git", "archive", RELEASE, "drss_dl"], cwd=root)
-    with TemporaryDirectory() as old, tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(old, filter="data")
-
-        def run(folder: Path | str) -> list[float]:
-            path = os.environ | {"PYTHONPATH": str(folder)}
-            output = subprocess.check_output([sys.executable, "-c", SMALL], cwd=folder, env=path)
-            return list(map(float, output.split()))
-
-        ours, theirs = zip(*((run(root), run(old)) for _ in range(2)), strict=True)
-    work = f"breast cancer, both classes × 0.5 to 2 (rate {ours[0][1]:.3f})"
-    times = (median(time for time, _ in runs) for runs in (ours, theirs))
-    return Pair(work, f"release {RELEASE} (rate {theirs[0][1]:.3f})", *times)

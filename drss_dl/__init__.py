@@ -1,4 +1,8 @@
-"""Certify the training samples that no covered shift of the data will ever need."""
+"""Certify the training samples that no covered shift of the data will ever need.
+
+Start with `screen_samples`, or with `DRSSCallback` or `screen_model` for a network. Then `keep`
+collects the samples that must stay, and `refit` fits the last layer again from those alone.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +33,7 @@ if TYPE_CHECKING:
     from drss_dl.integrations.sklearn_estimator import DRSSClassifier
     from drss_dl.integrations.trainer_callback import DRSSTrainerCallback as DRSSTrainerCallback
 
+__version__ = "0.3.0"
 __all__ = [
     "AuditReport",
     "Box",

@@ -10,9 +10,12 @@ import nbformat
 import pytest
 from nbclient import NotebookClient
 
-from tests.datasets import ROOT
+from drss_dl import __version__
+from tests.datasets import ROOT, SHARED
+from tools.reference import all_settings
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)  # fragments are fenced as "py"
 
 
@@ -44,11 +47,33 @@ def test_links_lead_somewhere():
                 assert anchor in map(anchor_of, headings), f"{name(page)} links to #{anchor}"
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=name)
+def test_each_setting_is_explained():
+    settings = [setting for own in all_settings().values() for setting in own]
+    assert {"lam", "archive", "shift.regions", "source"} <= {setting.key for setting in settings}
+    assert [setting.key for setting in settings if not setting.meaning] == []
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert re.findall("## (.*)", (ROOT / "CHANGELOG.md").read_text("utf-8"))[0] == __version__
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=name)
+def test_a_notebook_keeps_its_outputs(path):
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert all(cell.execution_count for cell in cells)
+    assert any(cell.outputs for cell in cells)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [pytest.param(path, marks=[pytest.mark.hub] * (path.stem == "text")) for path in NOTEBOOKS],
+    ids=name,
+)
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    monkeypatch.delenv("CIFAR10_ROOT", raising=False)
+    monkeypatch.setenv("BANKING77_CSV", str(SHARED / "text" / "banking77_train.csv"))
     monkeypatch.delenv("ADULT_CSV", raising=False)
     notebook = nbformat.read(path, as_version=4)
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()

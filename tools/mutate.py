@@ -35,7 +35,8 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
-    f"{TESTS}/test_assurance.py": ["accuracy", "assurance"],
+    f"{TESTS}/test_assurance.py": ["assurance"],
+    f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_optima.py": ["optima", "hull", "scan", "predictions"],
     f"{TESTS}/test_intake.py": ["proposals", "verdict"],
@@ -157,6 +158,7 @@ def main() -> None:
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
     suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
+    suites[ROOT / PROOF / "vertices.py"].append(f"{TESTS}/test_optima.py")
     for name in ("sphere", "level_set", "absorption", "rectangles", "response", "assurance"):
         suites[ROOT / PROOF / f"{name}.py"].append(f"{TESTS}/test_optima.py")  # for their bodies
     suites |= {

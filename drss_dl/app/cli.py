@@ -3,8 +3,8 @@
 import argparse
 import importlib
 import sys
-from importlib.metadata import version
 
+from drss_dl import __version__
 from drss_dl.app.console import plain_console
 from drss_dl.app.overrides import quoted_if_needed
 
@@ -23,7 +23,7 @@ def main() -> None:
         epilog="Settings are key=value. 'drss-dl train' alone runs an offline demonstration, "
         "and 'drss-dl COMMAND --help' gives examples and lists the settings.",
     )
-    parser.add_argument("--version", action="version", version=version("drss-dl"))
+    parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, purpose in COMMANDS.items():
         commands.add_parser(name, help=purpose)

@@ -62,6 +62,7 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
     table = data.columns if cfg.dataset.kind == "table" else None
     summary: Summary = {
         "screened": certificate.UNIT,
+        "data": _data_name(cfg),
         "n_train": len(run.ids),
         "n_held_out": len(data.labels) - len(run.ids),
         "n_features": run.X.shape[1],
@@ -98,6 +99,13 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         figures = "violations", "ceiling", "max_difference", "n_weights"
         summary["audit"] = {name: getattr(found, name) for name in figures}
     return summary
+
+
+def _data_name(cfg: DictConfig) -> str:
+    own = cfg.dataset
+    if place := own.get("path") or own.get("root"):
+        return str(place)
+    return str(own.source._target_).rpartition(".")[2]
 
 
 def _kept_set(run: Screening, certificate: Certificate, cfg: DictConfig) -> KeptSet:

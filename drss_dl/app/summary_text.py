@@ -17,6 +17,7 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
     total = summary["n_train" if unit == "samples" else "n_features"]
     if warning := chance_warning(summary):
         found["Warning"] = warning
+    found["Data"] = summary["data"]
     found["Classes"] = _listed(f"{name} ({count:,})" for name, count in summary["classes"].items())
     if columns := summary["columns"]:
         found["Columns"] = _listed(columns["used"], columns["count"])
@@ -34,9 +35,9 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         + (
             ""
             if (probe := summary["probe_accuracy"]) is None
-            else f"a softmax probe: {probe:.1%}; "
+            else f"a softmax regression gets {probe:.1%}; "
         )
-        + f"the majority class: {summary['majority_accuracy']:.1%}"
+        + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
     )
     if (least := summary.get("least_test_accuracy")) is not None:
         found["Under shift"] = (
@@ -44,7 +45,7 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         )
     found["Removable"] = (
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
-        f"the paper's rule: {summary['paper_rate']:.1%}"
+        f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
     )
     found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
     if unit == "samples":
@@ -99,7 +100,7 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
     guard = (
         f"no guard, since {summary['unguarded']}"
         if summary["unguarded"]
-        else "a guard for the rest"
+        else "a guard, which checks that later refits do not need the others"
     )
     larger = (
         ", which is larger than the data"

@@ -1,6 +1,6 @@
 kept: ???  # a training run's folder
 to: ???  # a new file for a table, or a new folder for images and for features with a file of labels
-source: null  # the table or the images' root, if it has moved
+source: null  # where the data is now, if it has moved
 output_dir: .  # nothing is written here
 
 hydra:

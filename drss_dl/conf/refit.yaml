@@ -1,22 +1,22 @@
 kept: ???  # a run's folder, or its kept.safetensors
-class_factors: null  # such as {cat:2,dog:0.5}
-group_factors: null
+class_factors: null  # multiplies the weights of the classes named, such as {cat:2,dog:0.5}
+group_factors: null  # the same, for groups or regions
 weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
 target: null  # unlabelled images or rows, from which to estimate the regions' or the classes' factors
 add: null  # new samples: a folder of class folders, or a table
 archive: null  # the run's own data, or a list of it and each added batch: any refit is then exact
 allow_repeat: false  # true adds a batch that the kept set has taken before
-lam: null  # another λ
+lam: null  # another λ; null keeps the certified one
 strict: true  # false also writes a model that cannot be proven exact
-predict: null  # a table, an image, or a folder of images
+predict: null  # a table, an image or a folder of images to classify
 keep:
-  share: null  # to thin to after add; by default as before
+  share: null  # the share of all samples to keep after add; null is as before
 dataset:  # how to read a table, where that differs from training
-  label: null
+  label: null  # the column with the labels
   labels: null
   text: null
-  image: null
-  id: null
+  image: null  # the column with the images; null finds it
+  id: null  # the column with the rows' names
   header: null
   encoding: null
   sheet: null
@@ -25,7 +25,7 @@ backbone:
   weights: null  # the backbone's file or folder, if it has moved
 device: auto
 n_jobs: null  # processes that scan the archive; -1 for all cores, or ray
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit  # the folder for the results
 
 hydra:
   job:

@@ -8,7 +8,7 @@ embeddings: null  # an .npz of CIFAR embeddings X and y; null runs the pipeline 
 sets: null  # such as [sonar_scale,cifar10]; null for all
 changes: [0, 0.01, 0.02, 0.05, 0.1]  # the values of |a - 1|
 effort: 0.5
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_reproduce
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_reproduce  # the folder for the results
 
 hydra:
   job:

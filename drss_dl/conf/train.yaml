@@ -4,42 +4,42 @@ defaults:
   - shift: l2_ball
   - dataset: digits  # last, so that it can choose the other two
 
-lam: 10.0  # the penalty on a summed loss; scikit-learn's C is 1/lam. auto picks it on held-out data
-S: ${oc.select:dataset.default_S,1.1}  # the size of the shift
-screen: samples  # or features, for a table
-loss: hinge  # or squared_hinge; features always use squared_hinge
-multi_class: ovr  # each class against the rest, or ovo: each pair, which certifies far more
+lam: 10.0  # λ, the strength of the penalty; scikit-learn's C is 1/lam. auto picks it on held-out data
+S: ${oc.select:dataset.default_S,1.1}  # the size of the shift; by default 1.1, unless the shift or the dataset has its own
+screen: samples  # what to certify: samples, or a table's features
+loss: hinge  # hinge or squared_hinge; features always use squared_hinge
+multi_class: ovr  # ovr fits each class against the rest; ovo fits each pair, which certifies far more
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
-rule: best  # or sphere, or paper
+rule: best  # best uses every rule; sphere and paper are instant, but need a large lam
 effort: 1.0  # scales the work that rule=best may do
 n_jobs: null  # processes for the encoder, scans and many classes; -1 for all cores, or ray
 memory_limit: null  # GB for the rows that are held while shards are screened; null means 4
-audit: false  # search for weights that refute the certificate
+audit: false  # search for weights that refute the certificate, and write nothing if there are any
 seed: 0  # for the split and the head
-device: auto  # cuda where there is one, else cpu
-progress: true
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}
-cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl
+device: auto  # such as cpu or cuda:1; auto takes cuda where there is one
+progress: true  # whether to show progress bars
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the results
+cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl  # where features and heads are cached
 
 keep:
   share: 0.0  # keep at least this share, so that more refits can be checked
-  reserve: null  # and this share at random; 0.02 if a head is trained, else 0
+  reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
 
 head:
-  dim: 10  # null screens the features at full width
-  epochs: 10
-  batch_size: 128
-  lr: 3.0e-4
-  weight_decay: 1.0e-2
+  dim: 10  # the width of the head's embedding; null trains no head
+  epochs: 10  # how long the head is trained; auto is enough for 1,500 steps
+  batch_size: 128  # for training the head
+  lr: 3.0e-4  # the head's learning rate
+  weight_decay: 1.0e-2  # the head's weight decay
 
 kernel:  # for a table's samples
-  name: linear  # or rbf, polynomial, precomputed
-  gamma: null
-  degree: 3
-  coef0: 1.0
+  name: linear  # for a table: linear, rbf, polynomial or precomputed
+  gamma: null  # γ; null means 1 over the number of features
+  degree: 3  # of the polynomial kernel
+  coef0: 1.0  # the polynomial kernel's constant
 
 report:
-  scales: [0.5, 2, 4]  # rule=best also certifies these multiples of the shift, for the plot
+  scales: [0.5, 2, 4]  # multiples of the shift that the report also certifies; [] saves that time
 
 hydra:
   job:

@@ -22,15 +22,39 @@ ACCURATE = 1e-11
 
 
 class DRSSClassifier(ClassifierMixin, BaseEstimator):
-    """A linear SVM whose `certificate_` says which of its training samples can go.
+    """A linear SVM for scikit-learn, which also certifies its training samples.
 
-    Many classes are fitted in pairs. The arguments are those of `screen_samples`, and:
+    Many classes are fitted in pairs. In a `Pipeline`, the certificate is about the transformed
+    features.
 
     Args:
-        shift: by default `Box(0.9, 1.1)`. A function from y to a shift lets a `GroupShift` follow
-            the folds of a cross-validation.
-        probability: whether to offer `predict_proba`. It is calibrated by cross-validation, on
-            samples that each fold's model has not seen, and the certificate does not cover it.
+        lam: λ > 0, the strength of the penalty. scikit-learn's C is 1/λ. "auto" chooses it by
+            cross-validation.
+        shift: by default `Box(0.9, 1.1)`. A function of y, such as `lambda y: GroupShift(y, 0.5,
+            2)`, follows the folds of a cross-validation.
+        loss: "hinge" or "squared_hinge".
+        rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
+            large λ.
+        effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
+            never changes the result.
+        class_weight: "balanced", or a factor for each class named. It multiplies the weights.
+        probability: whether to offer `predict_proba`. It is calibrated by cross-validation, and the
+            certificate does not cover it.
+        advice: whether a small certificate says why it is small, and names a shift that does
+            better.
+
+    Attributes:
+        certificate_: the `Certificate` of the training samples.
+        classes_: the labels, in sorted order.
+        coef_: one row of coefficients for each pair of classes.
+        intercept_: their intercepts.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> DRSSClassifier(lam=10).fit(X, y).certificate_.rate > 0.5
+        True
     """
 
     def __init__(
@@ -51,6 +75,20 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         self.rule, self.effort, self.n_jobs = rule, effort, n_jobs
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the SVM, and screen the samples.
+
+        Args:
+            X: (n, d) features: an array, a DataFrame or a sparse matrix.
+            y: (n,) labels of any kind. Of two, the greater is the positive class.
+            sample_weight: (n,) nominal weights, around which the shift lies. The default is all
+                ones.
+
+        Returns:
+            This estimator.
+
+        Raises:
+            ValueError: if the data or a setting cannot be used.
+        """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64)
         check_classification_targets(y)
         classes, weights = np.unique(y), check_weights(sample_weight, len(y), CPU)
@@ -84,7 +122,14 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
 
     @available_if(lambda self: self.probability)
     def predict_proba(self, X: Any) -> np.ndarray:
-        """(n, K) probabilities, in the order of `classes_`."""
+        """Estimate each class's probability. It needs `probability=True`.
+
+        Args:
+            X: (m, d) features.
+
+        Returns:
+            (m, K) probabilities, in the order of `classes_`.
+        """
         check_is_fitted(self, "calibration_")
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         return self.calibration_.probabilities(X @ self.coef_.T + self.intercept_)
@@ -100,7 +145,14 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         return Calibration.fit(scores, targets, weights, len(self.classes_))
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """(n,) scores for two classes, and else (n, K) votes."""
+        """Score some rows.
+
+        Args:
+            X: (m, d) features.
+
+        Returns:
+            (m,) scores for two classes, and otherwise (m, K) votes.
+        """
         check_is_fitted(self)
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
         scores: np.ndarray = X @ self.coef_.T + self.intercept_
@@ -109,6 +161,14 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         return votes(self.certificate_.coef.new_tensor(scores), len(self.classes_)).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
+        """Classify some rows.
+
+        Args:
+            X: (m, d) features.
+
+        Returns:
+            Their labels.
+        """
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
 

@@ -9,21 +9,30 @@ from transformers import TrainerCallback
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.options import shows_options
 from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.shifts import Shift
 
 log = logging.getLogger(__name__)
 
 
+@shows_options(ModelScreening)
 class DRSSTrainerCallback(ModelScreening, TrainerCallback):
-    """Certify, when a transformers `Trainer` has trained, which samples its last layer never needs.
+    """Certify, after a transformers `Trainer` has run, which samples its last layer never needs.
 
-    The result is `certificate`, whose indices are positions in the training dataset. It describes
-    the model as the Trainer leaves it, which under `load_best_model_at_end` is the best one.
+    It describes the model as the Trainer leaves it, which under `load_best_model_at_end` is the
+    best one.
 
     Args:
-        lam, shift, last_layer, options: as for `screen_model`.
         loader: the samples to certify, if not the Trainer's own.
+
+    Attributes:
+        certificate: the latest `Certificate`. Its indices are positions in the training dataset.
+        embeddings: the embeddings that it certifies.
+        labels: their labels.
+
+    Raises:
+        InputError: if the embeddings are random, or the labels or the layer cannot be found.
     """
 
     def __init__(

@@ -41,15 +41,35 @@ def keep(
     encoder: Any = None,
     feature_names: Sequence[str] | None = None,
 ) -> KeptSet:
-    """The samples that the certificate keeps, with a guard in place of the others.
+    """Collect the samples that a certificate keeps, with all that a later refit needs.
 
     Args:
-        ids: a different name for each row of X.
-        share: keep at least this share of all the samples, by adding those nearest to mattering.
-            The more there are, the more refits the guard can prove exact.
-        reserve, seed: also keep this share at random, for `KeptSet.training_weights`.
+        certificate: a certificate of samples.
+        X: the certified embeddings. A large memory-mapped array is scanned, and not copied.
+        y: their labels.
+        ids: a different name for each row.
+        share: keep at least this share of all samples, by adding those nearest to mattering. The
+            more there are, the more refits the guard can prove exact.
+        reserve: also keep this share at random, for training something other than the last layer.
+        seed: for the reserve.
         held_out: (X, y) that were not trained on, for `KeptSet.estimate_factors`. Only the counts
             of the model's predictions are stored.
+        encoder: what turns images or texts into embeddings. The commands set it.
+        feature_names: the names of X's columns, for `Model.read_table`.
+
+    Returns:
+        A `KeptSet`, on the CPU.
+
+    Raises:
+        InputError: if X and y are not the certified samples.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> certificate = screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2))
+        >>> kept = keep(certificate, X, y)
+        >>> len(kept) == len(X) - certificate.n_removable
+        True
     """
     if not isinstance(certificate, Certificate):
         raise InputError(f"keep takes a sample certificate, not a {type(certificate).__name__}.")

@@ -43,60 +43,70 @@ SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KeptSamples:
-    """The samples that stayed, the terms of their certificate, and guards for the others."""
+    """The stored part of a `KeptSet`, whose docstring describes the fields."""
 
-    embeddings: Tensor  # (k, d)
-    targets: Tensor  # (k,) positions in `model.classes`
-    indices: Tensor  # (k,) positions in the certified data, followed by each added batch
-    ids: list[str] | None  # the user's names for the kept samples, where they have any
-    removed_id_hashes: Tensor  # to tell a removed sample's id from a mistyped one
-    nominal_weights: Tensor  # (k,)
+    embeddings: Tensor
+    targets: Tensor
+    indices: Tensor
+    ids: list[str] | None
+    removed_id_hashes: Tensor
+    nominal_weights: Tensor
     n_total: int
     lam: float
     loss: str
-    shift: Shift | None  # over the kept samples. None once added samples have voided it
-    model: Model  # at the nominal weights
-    fingerprint: str  # the certificate's
-    embedding_digest: str  # of all the certified embeddings, without their labels
+    shift: Shift | None
+    model: Model
+    fingerprint: str
+    embedding_digest: str
     # What version 1 lacks has a default, which is what that version meant.
-    needed: Tensor | None = None  # (k,) bool: which samples the certificate keeps, if not all
-    guards: tuple[Guard, ...] = ()  # one for each round of deletions
-    unguarded: str = "it was made before guards were stored"  # why some deletions have no guard
-    heaviest_removed: float = 1.0  # the greatest nominal weight among the deleted samples
+    needed: Tensor | None = None
+    guards: tuple[Guard, ...] = ()
+    unguarded: str = "it was made before guards were stored"
+    heaviest_removed: float = 1.0
     share: float = 0.0
     reserve: float = 0.0
     seed: int = 0
-    reserved: Tensor | None = None  # (k,) bool
-    stands_for: Tensor | None = None  # (k,) how many samples each one represents
-    class_weights: Tensor | None = None  # (K,) the nominal weight of all samples, by class
+    reserved: Tensor | None = None
+    stands_for: Tensor | None = None
+    class_weights: Tensor | None = None
     held_out: HeldOut | None = None
-    origin: Origin | None = None  # the certificate's
-    batches: Sequence[str] = ()  # a digest of each batch that `extend` has taken in
-    region_map: RegionMap | None = None  # if it was certified for a `RegionShift`
-    ledger: Sequence[Entry] = ()  # of the certified samples, and then of each batch
-    source: dict[str, Any] | None = None  # how a command read and split its files
+    origin: Origin | None = None
+    batches: Sequence[str] = ()
+    region_map: RegionMap | None = None
+    ledger: Sequence[Entry] = ()
+    source: dict[str, Any] | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
 
     @property
     def labels(self) -> list[Any]:
+        """The kept samples' labels."""
         return [self.model.classes[target] for target in self.targets.tolist()]
 
     @property
     def training_weights(self) -> Tensor:
-        """For training something else: each reserve sample also counts for those not drawn.
+        """Weights for training something other than the last layer.
 
-        Without a reserve, the kept samples are the hard and the mislabelled ones, and a head
-        trained on them does little better than chance. With one it does well, but unproven.
+        Each reserve sample also counts for those that were not drawn. Without a reserve, the kept
+        samples are the hard and the mislabelled ones, and a head trained on them can do worse than
+        guessing.
         """
         return self.nominal_weights * (1 if self.stands_for is None else self.stands_for)
 
     def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
-        """The factors by which the weights must change to match these unlabelled samples.
+        """Estimate how the weights must change to match some unlabelled samples.
 
-        Under a `RegionShift` there is one for each region, to pass to `refit` as `group_factors`.
-        Otherwise there is one for each class, which assumes that only the classes' shares changed.
+        Args:
+            X: (m, d) embeddings of the new data.
+
+        Returns:
+            A `(factor, low, high)` with a 95% interval for each region, under a `RegionShift`.
+            Otherwise there is one for each class, which assumes that only the classes' shares
+            changed.
+
+        Raises:
+            InputError: if class factors are wanted, and `keep` was given no `held_out`.
         """
         if self.region_map is not None:
             return dict(estimate_region_factors(self.region_map, _on_their_device(X)).items())
@@ -114,17 +124,41 @@ class KeptSamples:
         return dict(zip(classes, estimate_factors(*(part.numpy() for part in parts)), strict=True))
 
     def regions(self, X: Any) -> Tensor:
-        """The region of each row of X, numbered from 0."""
+        """Find the region of each row.
+
+        Args:
+            X: (m, d) embeddings.
+
+        Returns:
+            (m,) numbers from 0.
+
+        Raises:
+            InputError: unless the shift was a `RegionShift`.
+        """
         if self.region_map is None:
             raise InputError("This kept set has no regions: it was not made for a RegionShift.")
         return self.region_map.locate(_on_their_device(X))[0].to(device_of(X))
 
     def describes(self, model: nn.Module) -> bool:
-        """Whether this model has, up to its last layer, the very weights that were certified."""
+        """Check a model, such as one that was loaded, against what was certified.
+
+        Args:
+            model: the network.
+
+        Returns:
+            Whether it has the very weights that were certified, up to its last layer.
+        """
         return describes(self.origin, model)
 
     def verify(self, embeddings: Any) -> None:
-        """Raise an `InputError` unless these are the certified embeddings: all, or the kept."""
+        """Check that embeddings which were computed again are the certified ones, up to rounding.
+
+        Args:
+            embeddings: of all the samples, or of the kept ones.
+
+        Raises:
+            InputError: if they differ by more than a relative 10⁻⁴.
+        """
         given, own = check_matrix(embeddings, CPU), self.embeddings.double()
         if digest_embeddings(given) == self.embedding_digest:
             return
@@ -141,7 +175,17 @@ class KeptSamples:
             )
 
     def positions(self, ids: Sequence[str]) -> list[int | None]:
-        """Where each id is in the kept set. None stands for a sample that was removed."""
+        """Look samples up by name.
+
+        Args:
+            ids: their names.
+
+        Returns:
+            Where each is in the kept set, or None for a sample that was removed.
+
+        Raises:
+            InputError: for a name that no certified sample has.
+        """
         own = self.ids or map(str, self.indices.tolist())
         kept = {name: position for position, name in enumerate(own)}
         removed = set(self.removed_id_hashes.tolist())
@@ -158,7 +202,11 @@ class KeptSamples:
         return replace(moved_fields(self, CPU), model=moved_fields(self.model, CPU), guards=guards)
 
     def save(self, path: PathLike) -> None:
-        """Write the kept set atomically, for `load_kept_set`."""
+        """Write it for `load_kept_set`. The file appears whole or not at all.
+
+        Args:
+            path: the file.
+        """
         tensors, shift = ({}, None) if self.shift is None else pack_shift(self.shift)
         model_tensors, model = self.model.pack()
         tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}

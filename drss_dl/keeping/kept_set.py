@@ -23,10 +23,42 @@ from drss_dl.shifts.regions import RegionMap
 
 @dataclass(frozen=True, eq=False, repr=False)
 class KeptSet(KeptSamples):
-    """Enough to refit the last layer. To train anything else on it, see `training_weights`."""
+    """The samples that stayed, and all that `refit` needs. `keep` and `load_kept_set` make one.
+
+    Attributes:
+        embeddings: (k, d) the kept rows.
+        targets: (k,) their classes, as positions in `model.classes`.
+        indices: (k,) their positions in the certified data, followed by each added batch.
+        ids: their names, if they were given any.
+        removed_id_hashes: hashes of the deleted samples' names, to tell those from mistyped ones.
+        nominal_weights: (k,) their weights when they were certified.
+        n_total: how many samples there were, the deleted ones included.
+        lam: the certified λ.
+        loss: the loss's name.
+        shift: the covered weights of the kept samples. None once samples have been added.
+        model: the `Model` at the nominal weights.
+        fingerprint: the certificate's.
+        embedding_digest: a hash of all the certified embeddings, without their labels.
+        needed: (k,) which of the samples the certificate could not remove.
+        guards: summaries of the deleted samples, with which a refit is checked.
+        unguarded: why some deleted samples have no guard. It is empty if all have one.
+        heaviest_removed: the greatest nominal weight of a deleted sample.
+        share: as given to `keep`.
+        reserve: likewise.
+        seed: likewise.
+        reserved: (k,) which samples are in the random reserve.
+        stands_for: (k,) how many samples each one represents.
+        class_weights: (K,) the nominal weight of all samples of each class.
+        held_out: counts of held-out predictions, for `estimate_factors`.
+        origin: the certificate's.
+        batches: a hash of each batch that `extend` has taken in.
+        region_map: the regions' centres and weights, under a `RegionShift`.
+        ledger: the fingerprints and weights of all samples, against which an archive is checked.
+        source: how a command read and split its files.
+    """
 
     def score_range(self, X: Any, *, effort: float = 1.0) -> tuple[Tensor, Tensor]:
-        """Proven bounds on each score, for all the weights that the certificate covers.
+        """Bound each score, for all the weights that the certificate covers.
 
         Args:
             X: (m, d) embeddings, which need not have been seen before.
@@ -36,8 +68,18 @@ class KeptSet(KeptSamples):
             The least and the greatest scores, each shaped like `model.decision_function(X)`.
 
         Raises:
-            InputError: if X has another width, samples have been added with `extend`, or the
-                kernel is precomputed.
+            InputError: if X has another width, samples have been added with `extend`, or the kernel
+                is precomputed.
+
+        Examples:
+            >>> from sklearn.datasets import make_blobs
+            >>> X, y = make_blobs(400, centers=2, random_state=0)
+            >>> certificate = screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2))
+            >>> kept = keep(certificate, X, y)
+            >>> low, high = kept.score_range(X)
+            >>> scores = refit(kept, class_factors={0: 2}).decision_function(X)
+            >>> bool(((low <= scores) & (scores <= high)).all())
+            True
         """
         low, high = self._ranges_for(X, effort).bounds(X)
         shape, home = (*self.model.intercept.shape, -1), device_of(X)
@@ -46,10 +88,11 @@ class KeptSet(KeptSamples):
         return moved(low.reshape(shape), home), moved(high.reshape(shape), home)
 
     def is_stable(self, X: Any, *, effort: float = 1.0) -> Tensor:
-        """Which rows get the same class under all the weights that the certificate covers.
+        """Find the rows whose predicted class no covered shift can change.
 
         Args:
-            X, effort: as for `score_range`.
+            X: (m, d) embeddings.
+            effort: as for `score_range`.
 
         Returns:
             (m,) booleans. False means "not proven": the class may or may not change.
@@ -71,11 +114,30 @@ class KeptSet(KeptSamples):
         allow_repeat: bool = False,
         archive: Any = None,
     ) -> "KeptSet":
-        """Take a batch in, and thin to `share` of all samples so far (by default, as before).
+        """Take in a batch of new samples, and thin the kept set again.
 
-        The certificate does not cover new samples, so later refits are checked by the guards. If
-        those cannot vouch for this batch, it raises or, unless `strict`, deletes nothing more.
-        A batch that it has taken before is refused, unless `allow_repeat` says to count it again.
+        The certificate does not cover new samples, so later refits are checked, not certified.
+
+        Args:
+            X: (m, d) the new embeddings.
+            y: their labels, of the known classes.
+            ids: a different name for each.
+            share: the share of all samples so far to keep. The default is the earlier one.
+            sample_weight: (m,) their nominal weights.
+            strict: whether to raise if the new model cannot be proven exact. Otherwise nothing more
+                is deleted.
+            allow_repeat: whether to count again a batch that has been taken in before.
+            archive: all the earlier samples, the deleted ones included: (X, y) in memory or mapped,
+                or the path of the run's data, or a list of that and each added batch. It is read
+                only if neither the certificate nor the guard suffices. With one, wide rows are
+                thinned too, although they have no guard: add this batch to your archive.
+
+        Returns:
+            A new `KeptSet`.
+
+        Raises:
+            UnprovenRefitError: if deleted samples may matter to the new model.
+            InputError: for a new class, another width, or a repeated batch.
         """
         return extend(
             self,
@@ -96,7 +158,18 @@ class KeptSet(KeptSamples):
 
 
 def load_kept_set(path: PathLike) -> KeptSet:
-    """Read a saved kept set onto the CPU."""
+    """Read a saved kept set onto the CPU.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `KeptSet`.
+
+    Raises:
+        CorruptFileError: if the file is cut short or altered.
+        InputError: if it is missing, of another kind, or from a newer drss-dl.
+    """
     tensors, fields = FORMAT.read(path)
     stored = tensors | fields
     values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}

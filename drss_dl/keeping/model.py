@@ -33,21 +33,50 @@ class Inputs(Protocol):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model(LastLayer):
-    """`predict` takes rows like the certified ones: embeddings, or a table's features."""
+    """A fitted last layer, from `refit`, `load_model` or a kept set's `model`.
+
+    Attributes:
+        coef: (d,) coefficients, or with a kernel one for each training sample. Many classes add a
+            leading axis of K classes or K(K − 1)/2 pairs.
+        intercept: one for each row of `coef`.
+        classes: the labels, in sorted order.
+        kernel: the kernel, or None for a linear model.
+        basis: with a kernel, the training rows.
+        multi_class: "ovr" or "ovo".
+        encoder: what turns images or texts into embeddings, if a command trained it.
+        feature_names: the names of a table's features.
+        columns: how a table's columns become those features.
+        layout: how the training table was read.
+        assurance: "certified", "checked" or "unproven". See `refit`.
+        excess: if unproven, the most by which its objective can exceed the full data's model's.
+        restore: if unproven, the positions of the deleted samples that may matter.
+        n_fetched: how many deleted samples came back from an archive.
+    """
 
     inputs: ClassVar[Inputs]  # the package sets it
 
-    encoder: Any = field(default=None, repr=False)  # from images or texts to embeddings
+    encoder: Any = field(default=None, repr=False)
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
-    columns: Any = field(default=None, repr=False)  # from its table to its features
-    layout: dict[str, Any] | None = field(default=None, repr=False)  # how its table was read
-    assurance: str = "certified"  # or "checked", or "unproven": see `refit`
-    excess: float = 0.0  # if unproven: the most by which its objective exceeds the full data's
-    restore: Tensor | None = field(default=None, repr=False)  # and the deleted samples in doubt
-    n_fetched: int = 0  # how many deleted samples an archive had to give back
+    columns: Any = field(default=None, repr=False)
+    layout: dict[str, Any] | None = field(default=None, repr=False)
+    assurance: str = "certified"
+    excess: float = 0.0
+    restore: Tensor | None = field(default=None, repr=False)
+    n_fetched: int = 0
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
-        """The label of each path or PIL image. `weights` is the backbone's file, if it moved."""
+        """Classify images, with the backbone and the head that were certified.
+
+        Args:
+            images: paths or PIL images.
+            weights: the backbone's file, if it has moved.
+
+        Returns:
+            Their labels.
+
+        Raises:
+            InputError: if the model has no backbone, or its weights have changed.
+        """
         if self.encoder is None:
             raise InputError(
                 "This model has no backbone or head. Pass its embeddings to predict()."
@@ -55,16 +84,40 @@ class Model(LastLayer):
         return self.predict(self.encoder.embed(images, weights, self.coef.device))
 
     def predict_texts(self, texts: Iterable[str], weights: PathLike | None = None) -> np.ndarray:
-        """The label of each text. `weights` is a folder with the encoder, if it has moved."""
+        """Classify texts, with the encoder that was certified.
+
+        Args:
+            texts: strings.
+            weights: a folder with the encoder, if it has moved.
+
+        Returns:
+            Their labels.
+
+        Raises:
+            InputError: if the model was not trained on texts, or the encoder has changed.
+        """
         if self.encoder is None or self.encoder.kind != "text":
             raise InputError("This model was not trained on texts. Pass embeddings to predict().")
         return self.predict(self.encoder.embed(texts, weights, self.coef.device))
 
     def read_table(self, path: PathLike, **layout: Any) -> tuple[Any, Tensor]:
-        """A table like the training one, and its rows for `predict`. `layout` says how to read."""
+        """Read a table like the training one, and encode it in the same way.
+
+        Args:
+            path: the file.
+            **layout: how to read it, with the names of the `dataset` settings, such as `label`.
+
+        Returns:
+            The table, and its rows for `predict`.
+        """
         return self.inputs.read_table(self, path, layout)
 
     def save(self, path: PathLike) -> None:
+        """Write it for `load_model`. The file appears whole or not at all.
+
+        Args:
+            path: the file.
+        """
         FORMAT.write(path, *self.pack())
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -98,5 +151,16 @@ class Model(LastLayer):
 
 
 def load_model(path: PathLike) -> Model:
-    """Read a saved model onto the CPU."""
+    """Read a saved model onto the CPU.
+
+    Args:
+        path: the file.
+
+    Returns:
+        The `Model`.
+
+    Raises:
+        CorruptFileError: if the file is cut short or altered.
+        InputError: if it is missing, of another kind, or from a newer drss-dl.
+    """
     return Model.unpack(*FORMAT.read(path))

@@ -29,21 +29,40 @@ def refit(
 ) -> Model:
     """Fit the last layer again, and prove that the deleted samples would not have changed it.
 
-    The model's `assurance` is "certified" if the certificate covered this refit in advance, and
-    "checked" if the kept set's guard proved it afterwards.
-
     Args:
         kept: a kept set, or the path of one.
         sample_weight: new weights, for the kept samples or for all the earlier ones, and optionally
             the new ones after those. The default is the nominal weights.
         new: more samples, as (X, y) or (X, y, weights).
         class_factors: multiplies the weights of the classes named.
-        group_factors: the same, for the groups of a `GroupShift`.
+        group_factors: the same, for the groups or regions of the shift.
         lam: another λ.
-        strict: whether to raise an `UnprovenRefitError` if neither proof holds. Otherwise the
-            model is "unproven", and has `excess` and `restore`.
-        embeddings: if given, they must be the certified ones: all, or the kept.
+        strict: whether to raise if the model cannot be proven exact. Otherwise it is returned as
+            "unproven", with `excess` and `restore`.
+        embeddings: embeddings that were computed again, to check against the certified ones: all,
+            or the kept.
+        archive: all the earlier samples, the deleted ones included: (X, y) in memory or mapped, or
+            the path of the run's data, or a list of that and each added batch. It is read only if
+            neither the certificate nor the guard suffices.
         device: where to solve, and to leave the model.
+
+    Returns:
+        A `Model`. Its `assurance` is "certified" if the certificate covered this refit in advance,
+        and "checked" if it was proven afterwards. With an archive it is always "checked".
+
+    Raises:
+        UnprovenRefitError: if it cannot be proven to be the full data's model.
+        InputError: if an argument does not suit the kept set, or the archive is other data.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> certificate = screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2))
+        >>> kept = keep(certificate, X, y)
+        >>> refit(kept, class_factors={0: 2}).assurance
+        'certified'
+        >>> refit(kept, lam=300, archive=(X, y)).assurance
+        'checked'
     """
     kept = kept if isinstance(kept, KeptSet) else load_kept_set(kept)
     lam = kept.lam if lam is None else check_number(lam, "lam", positive=True)

@@ -70,4 +70,4 @@ def why_no_guard(problems: int, width: int, deleted: int) -> str:
     size = guard_size(problems, width + 1)
     if size <= deleted * width or not deleted:
         return ""
-    return f"its {size:,} numbers would outweigh the {deleted * width:,} of the deleted samples"
+    return f"it would be larger than the deleted samples, with {size:,} numbers"

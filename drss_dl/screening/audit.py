@@ -27,16 +27,28 @@ ACCURATE = 1e-10
 
 @dataclass(frozen=True, eq=False)
 class AuditReport:
-    """What a search found. It can refute a certificate, but is no proof of one."""
+    """What `audit` found.
 
-    violating_indices: Tensor  # removable samples that some covered weights bring to the margin
-    ceiling: float  # the share of samples that never reached it: no safe rule can remove more
-    max_difference: float  # between the kept samples' model and the full one, relative to its norm
-    least_margins: Tensor  # (n,) over all weights tried
+    Attributes:
+        violating_indices: the removable samples that some covered weights bring to the margin.
+            There must be none.
+        ceiling: the share of the samples that never reached the margin. No safe rule can remove
+            more.
+        max_difference: the greatest distance between the kept samples' model and the full data's,
+            relative to its norm.
+        least_margins: (n,) each sample's least margin under the weights that were tried.
+        n_weights: how many weight vectors were tried.
+    """
+
+    violating_indices: Tensor
+    ceiling: float
+    max_difference: float
+    least_margins: Tensor
     n_weights: int
 
     @property
     def violations(self) -> int:
+        """How many removable samples reached the margin."""
         return len(self.violating_indices)
 
     def __str__(self) -> str:
@@ -50,9 +62,31 @@ class AuditReport:
 def audit(
     certificate: Certificate, X: Any, y: Any, *, targets: int = 256, progress: bool = True
 ) -> AuditReport:
-    """Attack the `targets` samples nearest to mattering, each with its own worst weights.
+    """Search the shift for weights that make a removable sample matter.
 
-    X and y must be the certified samples. More targets may lower the ceiling.
+    It uses the solver and none of the rules' bounds. So it can refute a certificate, but it does
+    not prove one. It holds all of X in memory.
+
+    Args:
+        certificate: a certificate of samples.
+        X: the certified embeddings.
+        y: their labels.
+        targets: how many of the samples nearest to mattering get a search of their own. More may
+            lower the ceiling.
+        progress: whether to show a bar once the work has taken a second.
+
+    Returns:
+        An `AuditReport`.
+
+    Raises:
+        InputError: if X and y are not the certified samples.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> certificate = screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2))
+        >>> audit(certificate, X, y, targets=8).violations
+        0
     """
     if not isinstance(certificate, Certificate):
         raise InputError(f"audit takes a sample certificate, not a {type(certificate).__name__}.")

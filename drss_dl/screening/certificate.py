@@ -21,8 +21,8 @@ SCOPE = (
     "Retraining anything before that layer voids it."
 )
 HAZARD = (
-    "The needed samples alone are a bad training set: a new head trained on them does little "
-    "better than chance. To train anything else, also keep a random reserve."
+    "The needed samples alone are a bad training set: a new head trained on them can do worse "
+    "than guessing. To train anything else, also keep a random reserve."
 )
 EXACT = ("nominal_weights", "critical_radius")  # where there is no float64, these stay on the CPU
 Item = TypeVar("Item")
@@ -49,10 +49,12 @@ class Verdicts:
 
     @property
     def keep_indices(self) -> Tensor:
+        """The positions of the samples, or columns, that are not removable."""
         return (~self.removable).nonzero()[:, 0]
 
     @property
     def n_removable(self) -> int:
+        """How many can go."""
         return int(self.removable.sum())
 
     @property
@@ -61,7 +63,18 @@ class Verdicts:
         return self.n_removable / len(self.removable)
 
     def verify(self, X: Any, y: Any) -> Samples:
-        """Raise an `InputError` unless these are the very samples that were certified."""
+        """Check that these are the very samples that were certified, in the same order.
+
+        Args:
+            X: the embeddings.
+            y: their labels.
+
+        Returns:
+            The checked samples.
+
+        Raises:
+            InputError: if any value or label differs.
+        """
         samples = check_samples(X, y)
         self.require_fingerprint(samples.fingerprint)
         return samples
@@ -74,13 +87,28 @@ class Verdicts:
             )
 
     def last_layer(self, X: Tensor | None) -> LastLayer:
-        """The model at the nominal weights. A kernel's is a sum over the certified rows X."""
+        """The model at the nominal weights.
+
+        Args:
+            X: the certified rows, which a kernel needs. Otherwise None.
+
+        Returns:
+            An object with `predict` and `decision_function`.
+        """
         kernel, scheme = vars(self).get("kernel"), vars(self).get("multi_class", "ovr")
         return LastLayer(
             self.coef, self.intercept, self.classes, kernel, X if kernel else None, scheme
         )
 
     def to(self, device: torch.device | str) -> Self:
+        """Move its tensors.
+
+        Args:
+            device: where to.
+
+        Returns:
+            A copy on that device.
+        """
         tensors = {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
         device = torch.device(device)
         others: dict[str, Any] = {
@@ -90,7 +118,11 @@ class Verdicts:
         return replace(self, **others)
 
     def save(self, path: PathLike) -> None:
-        """Write the certificate atomically, for `load_certificate`."""
+        """Write it for `load_certificate`. The file appears whole or not at all.
+
+        Args:
+            path: the file.
+        """
         self.FORMAT.write(path, *self.pack())
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
@@ -128,28 +160,69 @@ hold_shift_by_value(Verdicts)
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Verdicts):
-    """Deleting every removable sample changes no optimum, for any weights in `shift`."""
+    """The proof that deleting every removable sample changes no model that `shift` covers.
+
+    It comes from `screen_samples`, `screen_model`, a callback or `load_certificate`.
+
+    Attributes:
+        removable: (n,) which samples can go.
+        nominal_weights: (n,) the weights around which the shift lies.
+        coef: the last layer's coefficients at the nominal weights, shaped as in `SVMFit`.
+        intercept: its intercept.
+        lam: the λ for which the certificate holds.
+        shift: the changes of the weights that it covers.
+        rule: the rule that was asked for.
+        classes: the labels, in sorted order.
+        fingerprint: a hash of the embeddings and labels.
+        paper_rate: the share that the paper's rule alone certifies.
+        gap: the relative duality gap of `coef`, which says how well it was solved.
+        critical_radius: (n,) each sample is proven removable for any `shift.radius` below this. The
+            radius of a box or a group shift is its greatest half-width. For an X that was scanned
+            it says no more than `removable` does.
+        margins: (n,) at the nominal weights, and the least over a sample's two-class problems.
+        loss: the loss's name.
+        kernel: the kernel, or None for a linear model.
+        multi_class: "ovr" or "ovo".
+        advice: if little is certified, why that is, and what would do better.
+        origin: hashes of the model's weights and the dataset, if it was made from a model.
+    """
 
     FORMAT = FileFormat("certificate", version=3)
     UNIT = "samples"
 
-    critical_radius: Tensor  # (n,) proven removable for every `shift.radius` below this
-    margins: Tensor  # (n,) at the nominal weights; the least over the classes
+    critical_radius: Tensor
+    margins: Tensor
     loss: str
     kernel: Kernel | None
     multi_class: str = "ovr"
-    advice: str = ""  # if little is certified: why, and what would do better
-    origin: Origin | None = None  # the weights and the dataset, if it was made from a model
+    advice: str = ""
+    origin: Origin | None = None
 
     def describes(self, model: nn.Module) -> bool:
-        """Whether this model has, up to its last layer, the very weights that were certified."""
+        """Check a model, such as one that was loaded, against what was certified.
+
+        Args:
+            model: the network.
+
+        Returns:
+            Whether it has the very weights that were certified, up to its last layer.
+        """
         return describes(self.origin, model)
 
     def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
-        """The samples to keep, as a view of the dataset that was certified.
+        """The samples to keep, as a view of a dataset.
 
-        They are enough to refit the last layer, but a bad training set for anything else: they are
-        the hard and the mislabelled ones. For that, use `keep(..., reserve=0.02)`.
+        They are enough to refit the last layer. They are also the hard and the mislabelled samples,
+        so to train anything else, use `keep(..., reserve=0.02)`.
+
+        Args:
+            dataset: the dataset that was certified.
+
+        Returns:
+            A `Subset` of it.
+
+        Raises:
+            InputError: if the dataset has another length, split or labels.
         """
         if not isinstance(dataset, Sized) or len(dataset) != len(self.removable):
             raise InputError(
@@ -162,15 +235,41 @@ class Certificate(Verdicts):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FeatureCertificate(Verdicts):
-    """Every removable column has a zero coefficient, for any weights in `shift`."""
+    """The proof that every removable column has a zero coefficient, for any weights in `shift`.
+
+    Attributes:
+        removable: (d,) which columns can go.
+        nominal_weights: (n,) the weights around which the shift lies.
+        coef: the last layer's coefficients at the nominal weights, shaped as in `SVMFit`.
+        intercept: its intercept.
+        lam: the λ for which the certificate holds.
+        shift: the changes of the weights that it covers.
+        rule: the rule that was asked for.
+        classes: the labels, in sorted order.
+        fingerprint: a hash of the embeddings and labels.
+        paper_rate: the share that the paper's rule alone certifies.
+        gap: the relative duality gap of `coef`, which says how well it was solved.
+        lam_max: the least λ at which no column is used, at the nominal weights.
+    """
 
     FORMAT = FileFormat("feature certificate", version=2)
     UNIT = "features"
 
-    lam_max: float  # at the nominal weights
+    lam_max: float
 
 
 def load_certificate(path: PathLike) -> Certificate | FeatureCertificate:
-    """Read a saved certificate, of samples or of features, onto the CPU."""
+    """Read a saved certificate onto the CPU.
+
+    Args:
+        path: the file.
+
+    Returns:
+        A `Certificate` or a `FeatureCertificate`, whichever the file holds.
+
+    Raises:
+        CorruptFileError: if the file is cut short or altered.
+        InputError: if it is missing, of another kind, or from a newer drss-dl.
+    """
     kind = FeatureCertificate if FeatureCertificate.FORMAT.recognises(path) else Certificate
     return kind.unpack(*kind.FORMAT.read(path))

@@ -35,10 +35,24 @@ def screen_features(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> FeatureCertificate:
-    """Find columns whose coefficient in `fit_l1_svm` is zero, for all weights in `shift`.
+    """Find the columns whose coefficient in `fit_l1_svm` is zero under all covered weights.
 
-    The arguments are those of `screen_samples`. "best" and "sphere" are both the proven rule.
-    The rule that the paper prints has no proof, so "paper" keeps only what the proven one confirms.
+    Args:
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        lam: λ > 0. Choose it below `lambda_max`, from which on no column is used.
+        shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
+        sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
+        rule: "best" and "sphere" are both the proven rule. The paper's rule has no proof, so
+            "paper" reports only those of its columns that the proven rule confirms.
+        tol: the relative duality gap at which the solver stops.
+        max_iter: the most steps that the solver may take.
+
+    Returns:
+        A `FeatureCertificate`, whose `removable` has a flag for each column.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
     """
     samples = check_samples(X, y)
     lam, tol = check_number(lam, "lam", positive=True), check_number(tol, "tol")

@@ -68,21 +68,49 @@ def screen_samples(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> Certificate:
-    """Find samples whose margin exceeds 1 at the SVM's optimum, for all weights in `shift`.
+    """Find the samples that the SVM will not need under any weights that `shift` covers.
+
+    A memory-mapped X of more than 2²² numbers is scanned, and only the rows near the margin are
+    held in memory. A solver that stops early proves less, but nothing wrong.
 
     Args:
-        X, y, lam, loss, kernel, multi_class: as for `fit_svm`, with one λ, or "auto" to choose it
-            by cross-validation. With more than two classes, a sample is removable only if it is so
-            in each problem that it takes part in.
-        shift: the weights to cover, such as `Box(0.9, 1.1)`.
-        sample_weight: (n,) nominal weights, around which `shift` lies. The default is all ones.
-        class_weight: "balanced", or a factor for each class named. It multiplies them.
-        rule: "paper", "sphere", or "best", which is the union of all rules that apply.
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one. The
+            work is done on its device.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        lam: λ > 0, the strength of the penalty. scikit-learn's C is 1/λ. "auto" chooses it by
+            cross-validation.
+        shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
+        sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
+        loss: "hinge" or "squared_hinge".
+        rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
+            large λ.
+        kernel: a `Kernel` or its name. The default is linear.
+        multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
+            certifies far more.
+        class_weight: "balanced", or a factor for each class named. It multiplies the weights.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
-        n_jobs: spreads the problems of many classes through joblib, with the same result.
-        advice: whether a small certificate says why, and names a shift that does better.
-        progress: whether to show a bar once screening has taken a second.
-        tol, max_iter: as for `fit_svm`. A solver stopped early proves less, never wrongly.
+        n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
+            never changes the result.
+        memory_limit: the GB that a scanned X may take, by default 4. Giving it makes any X be
+            scanned.
+        advice: whether a small certificate says why it is small, and names a shift that does
+            better.
+        progress: whether to show a bar once the work has taken a second.
+        tol: the relative duality gap at which the solver stops.
+        max_iter: the most steps that the solver may take.
+
+    Returns:
+        A `Certificate`, whose `removable` has a flag for each sample.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> certificate = screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2))
+        >>> certificate.rate > 0.5
+        True
     """
     check_shift(shift)
     check_rule(rule)
@@ -119,7 +147,25 @@ def screen_samples(
 
 
 class Screener:
-    """A problem solved once, to be certified under any number of shifts."""
+    """A problem that is solved once, in memory, and then certified under any number of shifts.
+
+    Args:
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        lam: λ > 0, the strength of the penalty. scikit-learn's C is 1/λ. "auto" chooses it by
+            cross-validation.
+        sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
+        loss: "hinge" or "squared_hinge".
+        kernel: a `Kernel` or its name. The default is linear.
+        multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
+            certifies far more.
+        class_weight: "balanced", or a factor for each class named. It multiplies the weights.
+        tol: the relative duality gap at which the solver stops.
+        max_iter: the most steps that the solver may take.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
+    """
 
     def __init__(
         self,
@@ -160,6 +206,22 @@ class Screener:
         advice: bool = False,
         progress: bool = False,
     ) -> Certificate:
+        """Screen the samples under one shift.
+
+        Args:
+            shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
+            rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
+                large λ.
+            effort: scales the work that "best" may do. Any effort gives a valid certificate.
+            n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
+                never changes the result.
+            advice: whether a small certificate says why it is small, and names a shift that does
+                better.
+            progress: whether to show a bar once the work has taken a second.
+
+        Returns:
+            The `Certificate` that `screen_samples` would give.
+        """
         rule, effort, n_jobs = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs)
         (n, d), shift = self.task.features.shape, self._placed(shift)
         budget = TaskBudget.of(effort, n, d, len(self.task))

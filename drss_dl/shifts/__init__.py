@@ -6,7 +6,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl.shifts.balls import L1Ball, L2Ball
-from drss_dl.shifts.base import Shift
+from drss_dl.shifts.base import Ellipsoid, Relaxation, Shift
 from drss_dl.shifts.boxes import Box
 from drss_dl.shifts.groups import GroupShift
 from drss_dl.shifts.known import KnownChange
@@ -16,11 +16,13 @@ from drss_dl.shifts.regions import RegionShift
 
 __all__ = [
     "Box",
+    "Ellipsoid",
     "GroupShift",
     "KnownChange",
     "L1Ball",
     "L2Ball",
     "RegionShift",
+    "Relaxation",
     "Shift",
     "check_shift",
     "hold_shift_by_value",

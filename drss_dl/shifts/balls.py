@@ -56,7 +56,16 @@ class Ball(Shift):
 
 
 class L2Ball(Ball):
-    """All weights w ≥ 0 with ‖w − nominal‖₂ ≤ radius: the paper's set."""
+    """The weights may change by so much in Euclidean norm, and none goes below zero.
+
+    This is the paper's shift.
+
+    Args:
+        radius: the bound on ‖w − nominal‖₂.
+
+    Raises:
+        InputError: if the radius is negative or not finite.
+    """
 
     name = "l2_ball"
     order = 2
@@ -136,9 +145,15 @@ class L2Ball(Ball):
 
 
 class L1Ball(Ball):
-    """All weights w ≥ 0 with Σ|w − nominal| ≤ radius.
+    """The changes of the weights may add up to so much, and no weight goes below zero.
 
     With unit weights, `L1Ball(k)` covers dropping or repeating any k of the samples.
+
+    Args:
+        radius: the bound on Σ|w − nominal|.
+
+    Raises:
+        InputError: if the radius is negative or not finite.
     """
 
     name = "l1_ball"

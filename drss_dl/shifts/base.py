@@ -45,9 +45,11 @@ class Factors(NamedTuple):
 
 
 class Shift(ABC):
-    """A convex set W of sample weights w ≥ 0, placed around given nominal weights.
+    """The base class of all shifts: a convex set W of sample weights, none of them negative.
 
-    Throughout, δ = w − center. Every bound holds for all of W, and `nominal` has shape (n,).
+    The manual's page "A shift of your own" shows how to subclass it. In its methods, `nominal` is
+    the (n,) weights around which W lies, and δ is a member of W less its centre. The proofs trust
+    that every bound holds for all of W.
     """
 
     name: ClassVar[str]

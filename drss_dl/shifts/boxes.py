@@ -71,7 +71,15 @@ class FactorShift(Shift):
 
 @dataclass(frozen=True)
 class Box(FactorShift):
-    """Each weight may be multiplied by its own factor, from `low` to `high`."""
+    """Each sample's weight may be multiplied by a factor of its own.
+
+    Args:
+        low: the least factor.
+        high: the greatest factor.
+
+    Raises:
+        InputError: unless 0 ≤ low ≤ high.
+    """
 
     low: float
     high: float

@@ -14,13 +14,23 @@ from drss_dl.shifts.boxes import FactorShift
 
 
 class GroupShift(FactorShift):
-    """All weights of a group are multiplied by one factor, from `low` to `high`.
+    """Each group, such as a class or a hospital, may become more or less common.
+
+    All the weights of a group are multiplied by one factor.
 
     Args:
         groups: each sample's group, as any values. Or an (n, G) matrix of memberships, with G ≥ 2
             and no negative entry: the weights are then nominal × (memberships @ factors), and the
             groups are named by their columns' numbers.
-        low, high: one number for all groups, or one for each, in the groups' sorted order.
+        low: the least factor: one number for all groups, or one for each in sorted order.
+        high: the greatest factor, likewise.
+
+    Raises:
+        InputError: unless 0 ≤ low ≤ high, or if a membership is negative or not finite.
+
+    Examples:
+        >>> GroupShift(["cat", "dog", "cat"], low=[0.5, 1], high=[2, 1])
+        <GroupShift: group 'cat' counts 0.5 to 2 times as much>
     """
 
     name = "group"

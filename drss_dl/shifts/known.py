@@ -14,6 +14,12 @@ class KnownChange(FactorShift):
     """The samples will have exactly these weights, in place of the nominal ones.
 
     The rules start from the solution at the nominal weights, so the new problem is never solved.
+
+    Args:
+        weights: (n,) the new weights.
+
+    Raises:
+        InputError: if a weight is negative or not finite.
     """
 
     name = "known_change"

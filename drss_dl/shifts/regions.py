@@ -36,15 +36,19 @@ class RegionMap(NamedTuple):
 
 
 class RegionShift(GroupShift):
-    """Each of so many regions of the embeddings may count `low` to `high` times as much.
+    """Any region of the embeddings may become more or less common.
 
-    The regions are found by k-means when the samples are screened, so they are known to the
-    certificate's own `shift` and to its kept set, and not to this object.
+    The regions are found by k-means when the samples are screened. So the certificate's own `shift`
+    and its kept set know them, and this object does not.
 
     Args:
         regions: how many.
-        low, high: one number for all regions, or one for each.
+        low: the least factor: one number for all regions, or one for each.
+        high: the greatest factor, likewise.
         seed: for the clustering.
+
+    Raises:
+        InputError: unless 0 ≤ low ≤ high.
     """
 
     name = "regions"

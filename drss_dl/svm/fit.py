@@ -40,7 +40,17 @@ class LastLayer:
     multi_class: str = "ovr"
 
     def decision_function(self, X: Any) -> Tensor:
-        """Scores, with the rows of X on the last axis. Of two classes, the greater is positive."""
+        """Score some rows. Of two classes, a positive score means the greater.
+
+        Args:
+            X: (m, d) rows like the training ones.
+
+        Returns:
+            (m,) scores, or a row of them for each class or pair.
+
+        Raises:
+            InputError: if X has another width.
+        """
         rows = check_matrix(X, working_device(self.coef.device))
         width = (self.coef if self.basis is None else self.basis).shape[-1]
         if rows.shape[1] != width:
@@ -52,7 +62,14 @@ class LastLayer:
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        """The label of each row of X, in an array, since labels need not be numbers."""
+        """Classify some rows.
+
+        Args:
+            X: (m, d) rows like the training ones.
+
+        Returns:
+            Their labels, in a NumPy array, since labels need not be numbers.
+        """
         scores = self.decision_function(X)
         if self.multi_class == "ovo":
             scores = votes(scores.mT, len(self.classes)).mT
@@ -63,11 +80,25 @@ class LastLayer:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SVMFit(LastLayer):
-    """A fitted SVM, with the evidence that it is optimal."""
+    """A fitted SVM, with the evidence that it is optimal. A batch adds a leading axis.
 
-    gap: Tensor  # () the duality gap over the objective
-    objective: Tensor  # ()
-    dual: Tensor  # (n,) α, zero outside the margin. In pairs (K, n): α against each other class
+    Attributes:
+        coef: (d,) coefficients, or with a kernel one for each training sample. Many classes add a
+            leading axis of K classes or K(K − 1)/2 pairs.
+        intercept: one for each row of `coef`.
+        classes: the labels, in sorted order.
+        kernel: the kernel, or None for a linear model.
+        basis: with a kernel, the training rows.
+        multi_class: "ovr" or "ovo".
+        gap: the duality gap over the objective: how far the objective can be above its least value.
+        objective: the value that was minimised.
+        dual: (n,) the dual variables α, which are zero outside the margin. In pairs they are (K,
+            n), against each other class.
+    """
+
+    gap: Tensor
+    objective: Tensor
+    dual: Tensor
 
 
 def fit_svm(
@@ -83,20 +114,37 @@ def fit_svm(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> SVMFit:
-    """Minimise Σ w_i ℓ(y_i (coef·x_i + intercept)) + λ/2 (‖coef‖² + intercept²).
+    """Fit the SVM: minimise Σ wᵢ ℓ(yᵢ (coef·xᵢ + intercept)) + λ/2 (‖coef‖² + intercept²).
+
+    Several values of λ, or several rows of weights, are solved as one batch. A `ConvergenceWarning`
+    says if `tol` was not reached, or leaves the coefficients more than 1% in doubt.
 
     Args:
-        X: (n, d) features. The work is done on their device, in float64.
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one. The
+            work is done on its device, in float64.
         y: (n,) labels of any kind. Of two, the greater is the positive class.
-        lam: λ > 0, or B values. scikit-learn's C is 1/λ.
+        lam: λ > 0, or a list of B values. scikit-learn's C is 1/λ.
         sample_weight: w ≥ 0, of shape (n,) or (B, n). The default is all ones.
         loss: "hinge" or "squared_hinge".
         kernel: a `Kernel` or its name. The default is linear.
         multi_class: "ovr" fits each of many classes against the rest. "ovo" fits each pair, in the
-            order (0, 1), (0, 2), ... (1, 2), ..., and predicts by votes.
+            order (0, 1), (0, 2), ... (1, 2), ..., with the later class positive. It predicts by
+            votes, and the summed scores break ties.
         warm_start: an earlier fit on the same samples, to start from.
-        tol: the relative duality gap to reach. A `ConvergenceWarning` says if it was not.
-        max_iter: the most Newton steps to take.
+        tol: the relative duality gap at which the solver stops.
+        max_iter: the most steps that the solver may take.
+
+    Returns:
+        An `SVMFit`.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> fit_svm(X, y, lam=[1, 10, 100]).coef.shape
+        torch.Size([3, 2])
     """
     samples = check_samples(X, y)
     device = samples.X.device
@@ -137,9 +185,21 @@ def fit_l1_svm(
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
 ) -> SVMFit:
-    """Minimise Σ w_i max(0, 1 − y_i (coef·x_i + intercept))² + λ‖coef‖₁.
+    """Fit the sparse SVM: minimise Σ wᵢ max(0, 1 − yᵢ (coef·xᵢ + intercept))² + λ‖coef‖₁.
 
-    The intercept is free. The arguments are those of `fit_svm`, without batches.
+    Args:
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        lam: λ > 0. The intercept has no penalty.
+        sample_weight: (n,) weights. The default is all ones.
+        tol: the relative duality gap at which the solver stops.
+        max_iter: the most steps that the solver may take.
+
+    Returns:
+        An `SVMFit`. Many classes are fitted against the rest.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
     """
     samples = check_samples(X, y)
     lam, tol = check_number(lam, "lam", positive=True), check_number(tol, "tol")
@@ -153,7 +213,19 @@ def fit_l1_svm(
 
 
 def lambda_max(X: Any, y: Any, sample_weight: Any = None) -> float:
-    """The least λ at which every coefficient of `fit_l1_svm` is zero."""
+    """Find the scale of λ for `fit_l1_svm` and `screen_features`.
+
+    Args:
+        X: (n, d) embeddings or features: a tensor, an array, or anything that converts to one.
+        y: (n,) labels of any kind. Of two, the greater is the positive class.
+        sample_weight: (n,) weights. The default is all ones.
+
+    Returns:
+        The least λ at which every coefficient is zero.
+
+    Raises:
+        InputError: if the data or a setting cannot be used. The message names the cause.
+    """
     samples = check_samples(X, y)
     weights = check_weights(sample_weight, len(samples), samples.X.device)
     return max(SparseProblem(samples.X, signs, weights).lambda_max() for signs in samples.signs)

@@ -23,10 +23,18 @@ class Factorisation(NamedTuple):
 
 @dataclass(frozen=True)
 class Kernel:
-    """ "rbf" is exp(−γ‖x − z‖²), and "polynomial" is (γ x·z + coef0)^degree.
+    """A kernel k(x, z), for at most 5,000 samples. Its name alone also serves.
 
-    With "precomputed", X is the Gram matrix itself. γ defaults to 1/d, which, unlike a γ drawn
-    from the data's variance, stays the same when samples are deleted.
+    Args:
+        name: "rbf" is exp(−γ‖x − z‖²), and "polynomial" is (γ x·z + coef0)^degree. With
+            "precomputed", X is the Gram matrix itself. "linear" is no kernel.
+        gamma: γ. The default is 1/d, which stays the same when samples are deleted, as a γ drawn
+            from their variance would not.
+        degree: of the polynomial.
+        coef0: the polynomial's constant.
+
+    Raises:
+        InputError: for an unknown name, or a number out of range.
     """
 
     name: str

@@ -122,7 +122,7 @@ def test_a_batch_that_cannot_be_vouched_for_deletes_nothing(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("width", "kernel", "why"), [(80, None, "outweigh"), (3, "rbf", "kernels")]
+    ("width", "kernel", "why"), [(80, None, "larger than the deleted"), (3, "rbf", "kernels")]
 )
 def test_where_there_is_no_guard_it_says_so(width, kernel, why):
     X, y = blobs(100, width, separation=4)

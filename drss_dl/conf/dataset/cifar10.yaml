@@ -2,9 +2,9 @@
 dataset:
   kind: images
   root: null  # the official batches, or train/<class>/ folders; null downloads them
-  classes: null  # all ten
+  classes: null  # such as [cat,dog]; null for all ten
   split: [6, 2, 2]
-  image_size: 96
+  image_size: 96  # images are resized to this square, without cropping
   source:
     _target_: drss_dl.data.builtin.cifar10
     root: ${dataset.root}
@@ -12,4 +12,4 @@ dataset:
     download_to: ${cache_dir}/cifar10
 
 head:
-  epochs: 40  # against the rest, every class must stand apart, or no sample can go
+  epochs: 40  # longer, since ten classes must stand apart before any sample can go

@@ -1,8 +1,8 @@
 kind: images
 root: null  # the official batches, or train/<class>/ folders; null downloads them
-classes: [airplane, automobile]
+classes: [airplane, automobile]  # the classes to use
 split: [6, 2, 2]
-image_size: 96
+image_size: 96  # images are resized to this square, without cropping
 source:
   _target_: drss_dl.data.builtin.cifar10
   root: ${dataset.root}

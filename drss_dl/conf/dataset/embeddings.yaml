@@ -4,7 +4,7 @@ dataset:
   path: ???  # .npy, safetensors, NPZ, or Parquet with a list column; or a pattern of shards
   labels: null  # a file or a pattern of labels, if the features' own file has none
   label: label  # the array or column with the labels
-  array: null  # the one with the features, if that is in doubt
+  array: null  # the array or column with the features, if that is in doubt
   weight: null
   group: null
   id: null

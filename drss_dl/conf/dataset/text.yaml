@@ -7,7 +7,7 @@ dataset:
   kind: text
   path: ???  # CSV or other delimited text, JSON Lines, Parquet or xlsx
   text: null  # the column with the texts; null finds it
-  label: null  # likewise
+  label: null  # the column with the labels; null finds it
   labels: null  # a file of labels, if the table has none
   weight: null
   group: null
@@ -15,7 +15,7 @@ dataset:
   header: null
   encoding: null
   sheet: null
-  max_length: null  # in tokens; null is the model's own limit
+  max_length: null  # longer texts are cut to so many tokens; null is the model's own limit
   split: [6, 2, 2]
 
 lam: auto

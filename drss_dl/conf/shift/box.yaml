@@ -3,5 +3,5 @@ S: 0.1
 shift:
   _target_: drss_dl.app.shifts.box
   size: ${S}
-  low: null  # 1 - S
-  high: null  # 1 + S
+  low: null  # the least factor of a sample; null means 1 - S
+  high: null  # the greatest; null means 1 + S

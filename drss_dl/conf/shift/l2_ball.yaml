@@ -1,2 +1,2 @@
 _target_: drss_dl.L2Ball
-radius: ${S}
+radius: ${S}  # the most that the weights change, in Euclidean norm

@@ -22,6 +22,7 @@ from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.last_layer import check_installable, install
 from drss_dl.integrations.loops.loaders import check_loader, with_transform
+from drss_dl.integrations.loops.options import shows_options
 from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
@@ -37,18 +38,23 @@ STATE_VERSION = 3
 SHARDED_STRATEGIES = {"FSDPStrategy", "DeepSpeedStrategy", "ModelParallelStrategy", "XLAStrategy"}
 
 
+@shows_options(ModelScreening)
 class DRSSCallback(ModelScreening, EitherCallback):
-    """Certify, at the end of each fit, which training samples the last layer will never need.
-
-    The result is `certificate`, whose indices are positions in the training Dataset.
+    """Certify, at the end of each Lightning fit, which samples the last layer will never need.
 
     Args:
-        last_layer: the name of the submodule whose input is the embedding.
         loader: the samples to certify, if not the training loader's: say, without augmentation.
         every_n_epochs: also screen after every so many epochs.
         weights: "last" certifies the model as the fit leaves it, after any averaging. "best" first
             loads the best checkpoint into it. The default is "last", with a warning if they differ.
-        options: those of `screen_model`.
+
+    Attributes:
+        certificate: the latest `Certificate`. Its indices are positions in the training dataset.
+        embeddings: the embeddings that it certifies.
+        labels: their labels.
+
+    Raises:
+        InputError: if the embeddings are random, or the labels or the layer cannot be found.
     """
 
     def __init__(
@@ -81,7 +87,14 @@ class DRSSCallback(ModelScreening, EitherCallback):
     def screen(self, model: nn.Module, loader: DataLoader[Any]) -> Certificate:
         """Screen now, outside any Trainer.
 
-        Lightning leaves a fitted model on the CPU, so that model visits its fit's device again.
+        Lightning leaves a fitted model on the CPU, so it is moved to its fit's device meanwhile.
+
+        Args:
+            model: the network.
+            loader: its dataset's samples are certified.
+
+        Returns:
+            The new `Certificate`.
         """
         fitted, device = self._last_fit
         visits = id(model) == fitted and all(p.is_cpu for p in model.parameters())
@@ -95,7 +108,14 @@ class DRSSCallback(ModelScreening, EitherCallback):
                 model.cpu()
 
     def is_current(self, model: nn.Module) -> bool:
-        """Whether all that comes before the last layer is as it was when it was certified."""
+        """Check that the certificate still holds.
+
+        Args:
+            model: the network.
+
+        Returns:
+            Whether all that comes before its last layer is as it was when it was certified.
+        """
         return self.digest is not None and same_weights(
             self.digest, weights_digest(model, self.last_layer)
         )

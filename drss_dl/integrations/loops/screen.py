@@ -19,7 +19,7 @@ from drss_dl._support.inputs import (
     check_weights,
     encode_labels,
 )
-from drss_dl._support.parallel import check_jobs
+from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.provenance import sample_marks, weights_digest
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
@@ -28,6 +28,7 @@ from drss_dl.integrations.loops.embed import Embedded, Embedder, join
 from drss_dl.integrations.loops.last_layer import check_installable, check_outputs
 from drss_dl.integrations.loops.last_layer import install as install_layer
 from drss_dl.integrations.loops.loaders import with_transform
+from drss_dl.integrations.loops.options import shows_options
 from drss_dl.integrations.loops.weighting import UNWEIGHTED
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
@@ -45,7 +46,38 @@ ACROSS_DEVICES = 1e-2  # how far two ranks' embeddings of one sample may differ,
 
 
 class ModelScreening:
-    """The terms of a screening, and its latest result. `screen_model` describes the arguments."""
+    """The terms of a screening, and its latest result. Its users show these arguments as theirs.
+
+    Args:
+        lam: λ > 0, the strength of the penalty. scikit-learn's C is 1/λ. "auto" chooses it by
+            cross-validation.
+        shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
+        last_layer: the name of the submodule whose input is the embedding. By default it is the one
+            linear layer with an output for each class, if there is only one.
+        sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
+        loss: "hinge" or "squared_hinge".
+        rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
+            large λ.
+        multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
+            certifies far more.
+        effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
+            never changes the result.
+        progress: whether to show a bar once the work has taken a second.
+        adapter: two keys of a dict batch, such as ("image", "label"), or a function from a batch to
+            (inputs, labels). A tuple of inputs is several arguments, and a dict is keywords.
+        install: whether the certified SVM replaces the last layer, which must be an `nn.Linear`
+            with a bias. Its outputs follow the sorted classes. In pairs, a `VotingLayer` takes its
+            place.
+        output_dir: a folder for the certificate and the kept set.
+        share: as for `keep`.
+        reserve: as for `keep`.
+        class_weight: "balanced", or a factor for each class named. It multiplies the weights.
+        advice: whether a small certificate says why it is small, and names a shift that does
+            better.
+        transform: a clean transform to use in place of the dataset's own, if that augments. Your
+            dataset is not changed.
+    """
 
     def __init__(
         self,
@@ -58,7 +90,7 @@ class ModelScreening:
         rule: str = "best",
         multi_class: str = "ovr",
         effort: float = 1.0,
-        n_jobs: int | None = None,
+        n_jobs: Workers = None,
         progress: bool = True,
         adapter: Adapter | None = None,
         install: bool = False,
@@ -150,6 +182,14 @@ class ModelScreening:
         return self.certificate
 
     def kept_set(self) -> KeptSet:
+        """Collect the samples to keep.
+
+        Returns:
+            The `KeptSet` of the latest certificate.
+
+        Raises:
+            InputError: before the first screening.
+        """
         if self.certificate is None or self.embeddings is None:
             raise InputError("There is no kept set until the training set has been screened.")
         return keep(
@@ -164,6 +204,7 @@ class ModelScreening:
             kept.save(stage / KEPT_SET)
 
 
+@shows_options(ModelScreening)
 def screen_model(
     model: nn.Module,
     loader: DataLoader[Any],
@@ -174,19 +215,28 @@ def screen_model(
     distributed: bool = False,
     **options: Any,
 ) -> Certificate:
-    """Certify the samples of `loader.dataset` for a model's last layer, in a plain PyTorch loop.
+    """Certify a model's training samples for its last layer, in a plain PyTorch loop.
 
     Args:
-        last_layer: the name of the submodule whose input is the embedding. By default it is the
-            one linear layer with an output for each class, if there is only one.
+        model: the trained network. Its weights and modes are left as they were.
+        loader: its dataset's samples are certified.
         distributed: whether every process of the default group makes this call, to share the work.
-        options: `sample_weight`, `class_weight`, `loss`, `rule`, `multi_class`, `effort`,
-            `n_jobs`, `advice` and `progress`, as in `screen_samples`;
-            `share` and `reserve`, as in `keep`;
-            `adapter`, two keys of a dict batch or a function from a batch to (inputs, labels);
-            `transform`, a clean one to stand in for the dataset's own, which augments;
-            `install`, whether the solved SVM replaces the last layer;
-            `output_dir`, a folder for the certificate and the kept set.
+
+    Returns:
+        A `Certificate`, whose indices are positions in `loader.dataset`.
+
+    Raises:
+        InputError: if the embeddings are random, or the labels or the layer cannot be found.
+
+    Examples:
+        >>> from sklearn.datasets import make_blobs
+        >>> X, y = make_blobs(400, centers=2, random_state=0)
+        >>> import torch
+        >>> rows = torch.utils.data.TensorDataset(torch.tensor(X).float(), torch.tensor(y))
+        >>> model = torch.nn.Sequential(torch.nn.Linear(2, 4), torch.nn.Linear(4, 2))
+        >>> loader = torch.utils.data.DataLoader(rows, batch_size=64)
+        >>> screen_model(model, loader, lam=10, shift=GroupShift(y, 0.5, 2)).describes(model)
+        True
     """
     screening = ModelScreening(lam, shift, last_layer, **options)
     embedder = screening.embedder_of(model, loader)

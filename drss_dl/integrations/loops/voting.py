@@ -11,7 +11,15 @@ MARK = "holds_pairs"
 
 
 class VotingLayer(nn.Module):
-    """One linear score for each pair of classes. Its outputs are votes, one for each class."""
+    """A last layer with one linear score for each pair of classes, whose outputs are votes.
+
+    `install=True` puts one into a model that was fitted in pairs. To load such a model's weights,
+    first give it this layer.
+
+    Args:
+        in_features: the embedding's width.
+        out_features: the number of classes.
+    """
 
     def __init__(self, in_features: int, out_features: int) -> None:
         super().__init__()

@@ -26,7 +26,7 @@ def anchor_of(shift, loss="hinge", n=14, d=2):
 
 
 @pytest.mark.parametrize(("noise", "error"), [(0, 0), (0, 1e-5), (0.3, 0)])
-def test_unmoved(noise, error):
+def test_unmoved(noise, error, monkeypatch):
     X, y = clusters(3, 60, d=2, spread=5, seed=2)
     screener, lam = Screener(X, y, 2.0, multi_class="ovo"), 2.0
     task, bounds = screener.task, Box(0.95, 1.1).bounds(screener.nominal)
@@ -54,6 +54,8 @@ def test_unmoved(noise, error):
     )
     assert torch.equal(squared, task.pair_tables.idle)
     assert noise or (proven & ~squared).any()
+    monkeypatch.setattr(unmoved, "least_margins", lambda *_: torch.full_like(mass, 1 + 5e-7))
+    assert not unmoved.unmoved_rule(task.pair_tables, bounds, lam, task.loss, 0, mass).any()
 
 
 @pytest.mark.parametrize(("loss", "low"), list(product(LOSSES, [[0.5, 0.8], [0, 3]])))
@@ -74,7 +76,7 @@ def test_rectangles(loss, low):
         radius = (np.einsum("aik,bjl,ijkl->ab", ALONG, ALONG, own).max() / anchor.lam) ** 0.5
         expected = expected.minimum((1 - s[cell]).amin(0) - radius * anchor.rows.norm(dim=1))
     samples = torch.cat([torch.arange(14), torch.arange(14, 28)])  # each is named twice
-    given = mass.where(mass > 0, torch.nan).repeat(1, 2)
+    given = mass.where((mass > 0) | (mass < -0.1), torch.nan).repeat(1, 2)
     mesh = rectangles.Mesh(POINTS.where(POINTS < 1, 7), CELLS + 6, capped, samples, given)
     found = rectangles.least_margins(anchor, mesh)
     torch.testing.assert_close(
@@ -138,7 +140,9 @@ def test_response(seed, noise):
         rest = (A - x @ held).norm(dim=1) * radius
         distance = distance.minimum(x.abs() @ miss + gap * (x.abs() / pins).amax(1) + rest)
     given[1][0, 1] = torch.nan
-    proposal = response.Response(used, given[0].where(given[0] > 0, torch.nan), *given[1:])
+    proposal = response.Response(
+        used, given[0].where((given[0] > 0) | (seed % 2 == 0), torch.nan), *given[1:]
+    )
     torch.testing.assert_close(
         response.least_margins(anchor, proposal), 1 - s - fall - distance, atol=1e-6, rtol=0
     )

@@ -200,3 +200,11 @@ def test_a_row_that_is_not_held_must_clear_the_margin():
         assert (assure_by_scan(fit, margins, held).assurance == "checked") == holds
         assert assure_by_scan(rough, margins, held).assurance == "unproven"
     assert (rough.optima()[0].least_in_premises(ROWS) <= ROWS @ beta[0]).all()
+
+
+def test_a_group_with_no_weight_has_no_factor():
+    groups = np.arange(24) % 3
+    (anchor,) = Screener(X, Y, 1.7, groups < 2).anchors(GroupShift(groups, [0.1, 0.2, 0.3], 2))
+    proof = HullProof(anchor, anchor.shift.factors(anchor.nominal))
+    assert proof.cells[0].low == (0.1, 0.2, 1)
+    assert proof.vertices.weights(torch.ones(1, 2).double()).sum() == 16

@@ -1,0 +1,87 @@
+site_name: drss-dl
+site_description: Certify the training samples that no covered shift of the data will ever need
+strict: true
+use_directory_urls: false  # so that the site also opens from the disk
+hooks: [tools/site_hooks.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false  # nothing is fetched from other hosts
+  features: [content.code.copy, navigation.sections, navigation.footer]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - toc: {permalink: true, toc_depth: 3}
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            force_inspection: true  # the callbacks' signatures are completed on import
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+            docstring_section_style: list
+            docstring_options: {warn_missing_types: false, returns_multiple_items: false}
+
+nav:
+  - Home: index.md
+  - Start:
+      - When it pays: when-it-pays.md
+      - Images: notebooks/images.md
+      - Text: notebooks/text.md
+      - Your own loop: notebooks/callback.md
+      - Glossary: glossary.md
+      - Limits: limits.md
+  - Guides:
+      - shifts.md
+      - images.md
+      - text.md
+      - tables.md
+      - large-data.md
+      - callback.md
+      - refit.md
+      - predictions.md
+      - sweeps.md
+      - devices.md
+      - own-shift.md
+      - notebooks/shift.md
+      - notebooks/batches.md
+  - Reference:
+      - api.md
+      - reference.md
+      - settings.md
+      - formats.md
+      - CHANGELOG.md
+  - Measurements:
+      - rates.md
+      - benchmarks.md
+      - reproduction.md
+  - Proofs:
+      - proofs/README.md
+      - proofs/closed-forms.md
+      - proofs/level-set.md
+      - proofs/group.md
+      - proofs/many-groups.md
+      - proofs/pairs.md
+      - proofs/response.md
+      - proofs/absorption.md
+      - proofs/optima.md
+      - proofs/kernels.md
+      - proofs/guard.md
+      - proofs/assurance.md
+      - proofs/features.md
+  - Development:
+      - CONTRIBUTING.md
+      - architecture.md
