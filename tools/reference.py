@@ -102,10 +102,10 @@ def settings_page() -> str:
         "",
         "Give any of these to a command as `key=value`. `???` marks one that you must give. For",
         "`train`, you also choose a `dataset`, a `shift` and a `backbone`. Each choice has its own",
-        "table below, and may change the command's defaults.",
+        "list below, and may change the command's defaults.",
     ]
     for title, settings in all_settings().items():
-        lines += ["", f"## `{title}`", "", "| key | default | meaning |", "| --- | --- | --- |"]
+        lines += ["", f"## `{title}`", ""]  # a list, since a table is too wide for a phone
         for key, default, meaning in settings:
-            lines.append(f"| `{key}` | `{default}` | {meaning.replace('<', '&lt;')} |")
+            lines.append(f"- **`{key}`** = `{default}`: {meaning.replace('<', '&lt;')}")
     return "\n".join(lines)

@@ -17,6 +17,7 @@ from drss_dl.keeping.thinning import why_no_guard, with_headroom
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.proof.assurance import CERTIFIED, Assurance, assure_whole
 from drss_dl.screening.proof.guard import Guard
+from drss_dl.screening.stream import first_sample
 from drss_dl.screening.working_set import StoredSamples, WorkingSet
 from drss_dl.svm.problem import Point, Solution
 from drss_dl.svm.task import Task
@@ -87,8 +88,7 @@ class OnDisk:
 
     def prove_model(self) -> Assurance:
         own, working = self.certificate, WorkingSet(self._samples)
-        near = own.margins <= NEAR_MARGIN
-        working.fetch(near.index_fill(0, own.margins.argmin(), True))
+        working.fetch((own.margins <= NEAR_MARGIN) | first_sample(self._samples, 0))
 
         def problem() -> tuple[Task, Tensor]:
             return working.task(), self.nominal[working.positions].to(self._rows.device)

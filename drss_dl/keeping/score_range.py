@@ -18,13 +18,12 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.optima import Optima
 from drss_dl.screening.proof.predictions import kernel_allowance, score_bounds, stable_targets
 from drss_dl.screening.search.effort import Budget, TaskBudget
-from drss_dl.screening.search.hull import Aim
+from drss_dl.screening.search.hull import REMEMBERED, Aim
 from drss_dl.screening.search.optima import enclose, sphere_only
 from drss_dl.svm.problem import with_intercept
 from drss_dl.svm.task import Task
 
 PRECISION, PRECISION_OF_MANY = 0.02, 0.1  # what the searches aim to add to a score's true range
-MANY_PROBLEMS = 50  # with more, the regions are too large to hold, and each call finds them anew
 SHARE_OF_WORK = 0.5  # of what a certificate may take
 KERNEL_BATCH = 1000
 
@@ -74,7 +73,7 @@ class ScoreRanges:
     def _remembered(self) -> Iterator[Optima]:
         task, found = self._task(self.kept.embeddings.to(self.device).double()), []
         for _, optima in self._regions(task):
-            found += [optima] if len(task) <= MANY_PROBLEMS else []
+            found += [optima] if len(task) <= REMEMBERED else []
             yield optima
         self._found = found
 
@@ -99,7 +98,7 @@ class ScoreRanges:
         assert shift is not None
         nominal, count = nominal.to(self.device).double(), len(task)
         anchors = Anchors(task, task.solve(shift.anchor_weights(nominal), lam), nominal, shift, lam)
-        aim = Aim(PRECISION if count <= MANY_PROBLEMS else PRECISION_OF_MANY, count)
+        aim = Aim(PRECISION if count <= REMEMBERED else PRECISION_OF_MANY, count)
         n, d = task.features.shape
         whole = TaskBudget.of(SHARE_OF_WORK * self.effort, n, d, count)
         for number, anchor in enumerate(anchors):

@@ -1,5 +1,6 @@
 """`screen_samples`: the public door to the sample rules."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,12 +8,14 @@ import torch
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import (
     CPU,
+    announced_device,
     check_labels,
     check_lam,
     check_number,
     check_samples,
     check_weights,
     class_weighted,
+    device_of,
 )
 from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.rounding import CLEARANCE, require_in_range
@@ -118,6 +121,8 @@ def screen_samples(
         raise InputError("A kernel holds all samples at once, so it takes no memory_limit.")
     if (memory_limit is not None or is_streamed(X)) and not check_kernel(kernel):
         rows = StoredRows.of(X).scanned_by(check_jobs(n_jobs), progress)
+        home = device_of(X)
+        rows = rows.on(announced_device(home, stacklevel=2)) if home != CPU else rows
         classes, targets = check_labels(y, len(rows))
         scheme = check_scheme(multi_class, len(classes))
         samples = StoredSamples(rows, targets, classes, get_loss(loss).name, scheme)
@@ -128,7 +133,9 @@ def screen_samples(
         effort, limit = check_number(effort, "effort"), check_memory_limit(memory_limit)
         lam = sampled_lam(samples, nominal) if isinstance(lam, str) else lam
         shift = shift.placed_on(rows, nominal)  # type: ignore[arg-type]  # it is read by slices
-        return screen_stored(samples, Terms(nominal, lam, shift, rule, effort, limits), limit)
+        terms = Terms(nominal, lam, shift, rule, effort, limits)
+        found = screen_stored(samples, terms, limit).to(home)
+        return found if advice else replace(found, advice="")
     screener = Screener(
         X,
         y,

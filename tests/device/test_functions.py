@@ -154,8 +154,9 @@ def test_scans_and_archives(place):
     data = blobs(200, 20, separation=3)
 
     def story(X, y):
+        certificate = screen_samples(X, y, 1, L2Ball(0.01), rule="sphere", memory_limit=1, **QUIET)
+        assert certificate.removable.device == X.device
         rows = StoredRows.of(X).on(working_device(X.device))
-        certificate = screen_samples(rows, y, 1, L2Ball(0.01), rule="sphere", **QUIET)
         model = refit(keep(certificate, rows, y), lam=30, archive=(X, y), device=X.device)
         assert model.n_fetched > 0
         return model.decision_function(X)

@@ -13,6 +13,8 @@ from drss_dl.screening.search.group import MAX_FREE_GROUPS, middle_cut, widest_a
 from drss_dl.screening.search.midpoints import Edge, MidpointSolver
 
 MAX_VERTICES = 2000  # each adds a product to every row of a scan
+MAX_VALUES = 2**24  # in the centres of all the regions that are held at once
+REMEMBERED = 50  # problems, up to which the regions for scores are held
 LONG = 1000  # vertices
 MAX_GENERATIONS = 100
 OWN_GAP = 0.2  # of the gap that a final cell may have: what a vertex's own solve may leave
@@ -28,6 +30,11 @@ class Aim(NamedTuple):
     scan: bool = False  # for a scan: plain bodies, which need only bound margins from below
     passable: float = 0.0  # the precision to settle for, once the search has become long
 
+    def most_vertices(self, width: int) -> int:
+        held = self.problems if self.scan or self.problems <= REMEMBERED else 1
+        most = max(16, MAX_VALUES // (held * width))
+        return min(most, MAX_VERTICES) if self.scan else most
+
 
 def suits(proof: HullProof) -> bool:
     return sum(proof.axes) <= MAX_FREE_GROUPS
@@ -40,12 +47,13 @@ def search_hull(proof: HullProof, aim: Aim, budget: Budget) -> bool:
     solver.add_corners(proof.corners()[0])
     budget.spend(len(proof.vertices.numbers) * solver.corner_work)
     probes = _probes(proof, aim.scan)
+    most = min(MAX_VERTICES, aim.most_vertices(len(proof.anchor.beta)))
     for generation in range(MAX_GENERATIONS + 1):
         corners = proof.corners()
         numbers = proof.numbers(corners)
         excess = _excess(proof, numbers, probes)
         worst = excess.max().item()
-        room = min(budget.left / solver.work, MAX_VERTICES - len(proof.vertices.numbers))
+        room = min(budget.left / solver.work, most - len(proof.vertices.numbers))
         impatience = min(1, len(proof.vertices.numbers) / LONG)
         precision = max(aim.precision, impatience * aim.passable)
         urgent = int((excess > max(precision, URGENT * worst)).sum())

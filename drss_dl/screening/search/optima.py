@@ -25,6 +25,7 @@ from drss_dl.screening.search.response import propose_response
 from drss_dl.shifts import GroupShift
 
 WORTH_A_ROUND = 0.96  # the factor by which a level set must be expected to shrink
+HARMFUL = 0.5
 USELESS = 5.0  # a level set that moves most scores by this much is given up
 
 
@@ -44,13 +45,19 @@ def enclose(anchor: Anchor, aim: Aim, budget: Budget) -> Optima:
         if d > NARROW:
             if (answer := propose_response(anchor, budget)) is not None:
                 body = response.body(anchor, answer)
-                optima = optima if body is None else optima.within(body, body)
+                # A scan must hold each row that this body cannot clear, so a wide one would harm.
+                if body is not None and not (aim.scan and _reach(anchor, body) > HARMFUL):
+                    optima = optima.within(body, body)
             if aim.problems > 1 and n < d:  # where the slower rules add little
                 return optima
             if absorption.applies(anchor) and (proposal := propose_absorption(anchor, budget)):
                 body = absorption.body(anchor, proposal)
                 optima = optima if body is None else optima.within(body)
         return _by_level_sets(optima, anchor, aim, budget, everything, MAX_CUTS)
+
+
+def _reach(anchor: Anchor, body: Body) -> float:
+    return (anchor.margins - body.least(anchor.rows)).median().item()
 
 
 def _by_factors(optima: Optima, anchor: Anchor, aim: Aim, budget: Budget) -> tuple[Optima, bool]:
@@ -60,7 +67,9 @@ def _by_factors(optima: Optima, anchor: Anchor, aim: Aim, budget: Budget) -> tup
         return optima, False
     plane = rectangles.weight_plane(anchor)
     if plane is not None and n <= MAX_ROWS:
-        found = propose_mesh(anchor, plane, anchor.nominal < 0, budget, aim.precision)
+        found = propose_mesh(
+            anchor, plane, anchor.nominal < 0, budget, aim.precision, aim.most_vertices(d)
+        )
         if found is not None and (bodies := rectangles.bodies(anchor, found.mesh)) is not None:
             return optima.within(*bodies), True
     if not hull.suits(proof := HullProof(anchor, factors)):

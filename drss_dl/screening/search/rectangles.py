@@ -34,7 +34,12 @@ def corner_work(rows: int, free: int) -> float:
 
 
 def propose_mesh(
-    anchor: Anchor, plane: Tensor, wanted: Tensor, budget: Budget, precision: float = 0.9 * WATCHED
+    anchor: Anchor,
+    plane: Tensor,
+    wanted: Tensor,
+    budget: Budget,
+    precision: float = 0.9 * WATCHED,
+    most_corners: float = MAX_VALUES,
 ) -> Found | None:
     """None if too many rows matter, or the budget is too small.
 
@@ -74,7 +79,7 @@ def propose_mesh(
     reach = np.where(table[4] < 1, WATCHED, NEAR)
     near = ((grid.shortfall.max(0) > -reach) & ~deep).nonzero()[0]
     each = corner_work(len(near), int(work.size[0]))
-    room = 11 + int(min(MAX_VALUES / (len(near) + 32), (budget.left - setup) / each))
+    room = 11 + int(min(MAX_VALUES / (len(near) + 32), (budget.left - setup) / each, most_corners))
     corners = refinement.Corners(
         np.empty((room, 2), np.int64), *(np.empty((room, k)) for k in (len(near), len(near), 4))
     )
