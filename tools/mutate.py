@@ -158,6 +158,8 @@ def main() -> None:
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
     suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
+    for name in ("verdict", "assurance"):
+        suites[ROOT / PROOF / f"{name}.py"].insert(0, f"{TESTS}/test_joining.py")
     suites[ROOT / PROOF / "vertices.py"].append(f"{TESTS}/test_optima.py")
     for name in ("sphere", "level_set", "absorption", "rectangles", "response", "assurance"):
         suites[ROOT / PROOF / f"{name}.py"].append(f"{TESTS}/test_optima.py")  # for their bodies

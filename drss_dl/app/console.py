@@ -1,6 +1,7 @@
 """What reaches the terminal: one plain message for an error, and no trace of a closed pipe."""
 
 import io
+import logging
 import os
 import re
 import sys
@@ -40,6 +41,7 @@ def plain_console() -> Iterator[None]:
 
     if isinstance(sys.stdout, io.TextIOWrapper):  # not every console's code page has λ
         sys.stdout.reconfigure(errors="backslashreplace")
+    logging.getLogger("matplotlib").setLevel(logging.WARNING)  # it reports building its font list
     traces, stdout, layout = os.environ.get(TRACES), sys.stdout, warnings.formatwarning
     os.environ[TRACES] = "1"  # so that Hydra hands errors on, and adds nothing to them
     sys.stdout, warnings.formatwarning = _Tolerant(stdout), _warning_line

@@ -27,6 +27,7 @@ def near_optimum(loss, size):
 def test_the_formulas(loss, size):
     own, norms = near_optimum(loss, size), ROWS.norm(dim=1)
     t, dual = 1 - ROWS @ own.beta, own.dual
+    assert torch.equal(dual, own.loss.feasible(dual))
     primal = WEIGHTS @ own.loss.value(t) + LAM / 2 * own.beta.square().sum()
     gap = primal - WEIGHTS @ (dual - own.loss.dual_curvature / 2 * dual**2)
     gap += ((WEIGHTS * dual) @ ROWS).square().sum() / (2 * LAM)
