@@ -60,12 +60,14 @@ def unpacked(tmp_path_factory):
 
 
 @pytest.fixture
-def local_ray(tmp_path, monkeypatch):
+def local_ray(tmp_path_factory, monkeypatch):
     """Ray on the loopback address, which calls no other machine."""
     ray = pytest.importorskip("ray")
+    # All tests share one home, since a process writes Ray's access token there only once.
+    (home := tmp_path_factory.getbasetemp() / "ray-home").mkdir(exist_ok=True)
     # Without this file, Ray asks the clouds' metadata addresses where it runs, even with no stats.
-    (tmp_path / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
-    monkeypatch.setenv("HOME", str(tmp_path))
+    (home / "ray_bootstrap_config.yaml").write_text("provider: {type: local}")
+    monkeypatch.setenv("HOME", str(home))
     monkeypatch.setenv("RAY_USAGE_STATS_ENABLED", "0")
     monkeypatch.setenv("RAY_worker_niceness", "0")  # or the other tests would starve its workers
     return ray

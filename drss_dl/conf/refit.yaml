@@ -14,7 +14,7 @@ keep:
 dataset:  # how to read a table, where that differs from training
   label: null  # the column with the labels
   labels: null
-  text: null
+  text: null  # the column with the texts; null finds it
   image: null  # the column with the images; null finds it
   id: null  # the column with the rows' names
   header: null

@@ -85,7 +85,9 @@ def test_the_ranges_hold_and_beat_the_sphere(case):
 @pytest.mark.parametrize(("scheme", "kernel"), list(product(["ovo", "ovr"], [None, "rbf"])))
 def test_many_classes_and_kernels_from_a_saved_kept_set(scheme, kernel, tmp_path):
     X, y = clusters(4, 25, spread=2)
-    rows = X + np.random.default_rng(0).normal(size=X.shape) * 0.7
+    # Rows on a line from one class to another, so that some lie at a boundary.
+    noisy = X + np.random.default_rng(0).normal(size=X.shape) * 0.7
+    rows = np.concatenate([noisy[:60], np.linspace(X[y == 0].mean(0), X[y == 1].mean(0), 80)])
     terms = {"multi_class": scheme, "kernel": kernel}
     kept_of(X, y, 1, GroupShift(y, 0.95, 1.05), **terms)[1].save(tmp_path / "kept")
     kept = load_kept_set(tmp_path / "kept")

@@ -1,0 +1,1 @@
+"""Development tools: the site's generated pages, and mutation testing."""
