@@ -1,9 +1,12 @@
 """What the benchmarks share: their data, side-by-side timing, and tables."""
 
 import gzip
+import re
 import statistics
+import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -147,3 +150,20 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None
 def _wait_for_device() -> None:
     if torch.cuda.is_initialized():
         torch.cuda.synchronize()
+
+
+@contextmanager
+def own_memory() -> Iterator[list[int]]:
+    """Resident bytes other than those of mapped files, as Linux reports them every 10 ms."""
+
+    def read() -> int:
+        return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+    def watch() -> None:
+        while not done.wait(0.01):
+            samples.append(read())
+
+    samples, done = [read()], threading.Event()
+    threading.Thread(target=watch, daemon=True).start()
+    yield samples
+    done.set()

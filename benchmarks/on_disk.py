@@ -1,11 +1,8 @@
 """Screening a memory-mapped file: its time, memory and scans as the rows grow."""
 
-import re
 import tempfile
-import threading
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import contextmanager
 from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from benchmarks.common import Setting, interleaved, print_table, seconds
+from benchmarks.common import Setting, interleaved, own_memory, print_table, seconds
 from benchmarks.gaussians import write_gaussians
 from drss_dl import Certificate, GroupShift, fit_svm, screen_samples
 from drss_dl._support.stored_rows import StoredRows
@@ -55,7 +52,7 @@ def measure(path: Path, y: np.ndarray) -> Measured:
     X = np.load(path, mmap_mode="r")
     fit_svm(np.array(X[:2000]), y[:2000], LAM)  # loads the compiled solver
     rows, found = StoredRows.of(X), list[Certificate]()
-    with _own_memory() as samples:
+    with own_memory() as samples:
         time = seconds(lambda: found.append(screen_samples(rows, y, LAM, GroupShift(y, 0.5, 2))))
     plain, solve = seconds(lambda: _scores(X, found[0].coef[None])), None
     if len(X) <= SOLVED_UP_TO:
@@ -79,20 +76,3 @@ def _violations(certificate: Certificate, X: np.ndarray, y: np.ndarray) -> int:
     fits = fit_svm(np.asarray(X[kept]), y[kept], LAM, factors[:, y[kept]])
     margins = (_scores(X, fits.coef) + fits.intercept) * torch.tensor(2 * y - 1)[:, None]
     return int((certificate.removable & (margins.amin(1) <= 1)).sum())
-
-
-@contextmanager
-def _own_memory() -> Iterator[list[int]]:
-    """Resident bytes other than those of mapped files, as Linux reports them every 10 ms."""
-
-    def read() -> int:
-        return 1024 * int(re.findall(r"RssAnon:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-
-    def watch() -> None:
-        while not done.wait(0.01):
-            samples.append(read())
-
-    samples, done = [read()], threading.Event()
-    threading.Thread(target=watch, daemon=True).start()
-    yield samples
-    done.set()
