@@ -74,6 +74,7 @@ nav:
       - proofs/level-set.md
       - proofs/group.md
       - proofs/many-groups.md
+      - proofs/blocks.md
       - proofs/pairs.md
       - proofs/response.md
       - proofs/absorption.md

@@ -32,6 +32,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_closed_forms.py": ["anchor", "kernels", "paper", "sphere"],
     f"{TESTS}/test_level_set.py": ["surrogate", "objective", "enclosure", "level_set"],
     f"{TESTS}/test_group.py": ["cells", "vertices", "curvature", "group"],
+    f"{TESTS}/test_blocks.py": ["blocks"],
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
@@ -50,6 +51,7 @@ SHIFT_BOUNDS = {
     "max_quadratic",
     "relax",
     "_swings",
+    "spreads",
     "ellipsoid_image",
     "chord",
     "_spectrum",
@@ -158,6 +160,7 @@ def main() -> None:
         ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
     }
     suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
+    suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_blocks.py::test_the_formula")
     for name in ("verdict", "assurance"):
         suites[ROOT / PROOF / f"{name}.py"].insert(0, f"{TESTS}/test_joining.py")
     suites[ROOT / PROOF / "vertices.py"].append(f"{TESTS}/test_optima.py")
@@ -167,6 +170,7 @@ def main() -> None:
         ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS
         for name in ("base", "balls", "boxes", "groups")
     }
+    suites[ROOT / "drss_dl/shifts/groups.py"] = [*SHIFT_TESTS, f"{TESTS}/test_blocks.py"]
     listed = tomllib.loads((ROOT / "tools/survivors.toml").read_text("utf-8"))
     excused = {name for group in listed.values() for name in group["mutants"]}
     total = survivors = unexcused = 0

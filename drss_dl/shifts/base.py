@@ -61,6 +61,9 @@ class Shift(ABC):
         for earlier, name in EARLIER_NAMES.items():
             if earlier in vars(cls) and name not in vars(cls):
                 setattr(cls, name, vars(cls)[earlier])
+        for name in ("factors", "pulls"):  # an ancestor's would describe the ancestor's set
+            if getattr(cls, name) is not getattr(Shift, name) and not is_up_to_date(cls, name):
+                setattr(cls, name, getattr(Shift, name))
 
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)
         """Raise an `InputError` if the set does not suit these samples."""

@@ -9,7 +9,7 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, Label, as_array, as_float64, encode_labels
 from drss_dl._support.rounding import WEIGHT_SLACK
-from drss_dl.shifts.base import Factors, is_up_to_date
+from drss_dl.shifts.base import Factors, Shift, is_up_to_date
 from drss_dl.shifts.boxes import FactorShift
 
 
@@ -103,6 +103,12 @@ class GroupShift(FactorShift):
 
     def pulls(self, nominal: Tensor, rows: Tensor) -> Tensor:
         return self._swings(nominal, rows.T).T
+
+    def spreads(self, nominal: Tensor, groups: Tensor) -> Tensor:
+        """(len(groups), n): what each adds to the least weights, when its factor is at its top."""
+        low, high = self._ends(nominal)
+        chosen = groups[:, None] == torch.arange(len(low), device=groups.device)
+        return self.multipliers(chosen * (high - low)) * nominal
 
     def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
         low, high = self._ends(nominal)
@@ -203,6 +209,12 @@ class GroupShift(FactorShift):
         terms = relative[:, moving].numpy(), wanted.numpy(), (np.zeros(len(span)), span.numpy())
         found = torch.from_numpy(lsq_linear(*terms, method="bvls", tol=1e-15).x)
         return self.low + torch.zeros_like(self.low).masked_scatter(moving, found)
+
+
+def plain_groups(shift: Shift) -> GroupShift | None:
+    """The shift, unless it is no `GroupShift`, or a subclass that stands for another set."""
+    is_plain = is_up_to_date(type(shift), "spreads")
+    return shift if isinstance(shift, GroupShift) and is_plain else None
 
 
 def _check_memberships(values: Any) -> Tensor:

@@ -68,6 +68,7 @@ CERTIFICATES = {
     "absorption": (blobs(40, 520, separation=15), lambda y: L2Ball(0.01), {"effort": 0.005}),
     "groups": (blobs(40, 2), lambda y: GroupShift(y, 0.8, 1.25), {"loss": "squared_hinge"}),
     "regions": (blobs(40, 2), lambda y: RegionShift(6, 0.9, 1.1), {"effort": 0.05}),
+    "blocks": (blobs(40, 2), lambda y: SHIFTS["soft groups"](0.5, y), {"effort": 0.05}),
     "memberships": (blobs(40, 2), lambda y: SHIFTS["soft groups"](0.02, y), {"rule": "sphere"}),
     "rectangles": (
         clusters(4, 10, spread=2),

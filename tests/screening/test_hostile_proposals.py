@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import Screener
+from drss_dl.screening.proof.blocks import BlockBound
 from drss_dl.screening.proof.enclosure import Enclosure, Reach
 from drss_dl.screening.proof.group import GroupProof
 from drss_dl.screening.proof.level_set import Trial
@@ -26,6 +27,7 @@ from tests.oracle import assert_safe
 DOORS = [
     (Trial, "__init__"),
     (Trial, "enclose"),
+    (BlockBound, "__init__"),
     (Enclosure, "shrink_box"),
     (Reach, "cut"),
     (Reach, "mix"),

@@ -15,6 +15,7 @@ from torch import Tensor
 from drss_dl._support.rounding import rounding
 from drss_dl._support.spectrum import whitening
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.blocks import BlockBound
 from drss_dl.screening.proof.objective import Objective
 from drss_dl.screening.proof.proposals import finite, shares
 from drss_dl.shifts.base import Terms
@@ -36,6 +37,7 @@ class Choices(NamedTuple):
     curved: Tensor  # bool: whether that bound is a parabola, and not a chord
     softened: Tensor  # the share of its kink that gives way to a parabola
     spans: Tensor | None = None  # for the groups' inequality: about how large each |pull·Δ| gets
+    blocks: BlockBound | None = None  # which takes the place of either inequality
 
 
 class Axes(NamedTuple):
@@ -53,6 +55,7 @@ class Bound(NamedTuple):
     cost: Tensor
     magnitude: Tensor  # of what was added up, for the rounding allowance
     bends: Tensor  # (G, d) rows v, for each of which (v·Δ)² is subtracted too
+    tilt: Tensor | float = 0  # (d,) and so is tilt·Δ
 
 
 class Premises:
@@ -90,7 +93,13 @@ class Premises:
         loss, k, t = self.anchor.loss, len(self.which), self.shortfall
         curved, typical = choices.curved.bool().expand(k), finite(choices.typical, k).abs()
         terms = Terms(self.least, self.greatest, typical, curved)
-        if choices.spans is None or self.pulls is None:
+        tilt: Tensor | float = 0
+        if (blocks := choices.blocks) is not None and blocks.anchor is self.anchor:
+            slope, bend, offset = blocks.slope[self.which], torch.zeros_like(t), torch.zeros_like(t)
+            bends = torch.full_like(blocks.tilt, blocks.penalty).sqrt().diag()
+            tilt, cost = blocks.tilt, blocks.cost
+            size = cost + blocks.tilt_size * self.radius
+        elif choices.spans is None or self.pulls is None:
             slope, bend, cost = self.shift.relax(self.nominal, terms)
             offset, bends, size = torch.zeros_like(t), self.rows[:0], cost
         else:
@@ -107,7 +116,7 @@ class Premises:
             quadratic=convex - concave,
             kink=slope * (work.kink - softened),
         )
-        return Bound(summed, cost, size + self._magnitude(slope, convex + concave), bends)
+        return Bound(summed, cost, size + self._magnitude(slope, convex + concave), bends, tilt)
 
     @cached_property
     def pulls(self) -> Tensor | None:
@@ -138,7 +147,7 @@ class Premises:
         # Within its limits, each (v·Δ + backward)(v·Δ − forward) is at most zero, and is added.
         matrix = self.quadratic(bound) + (axes.rows.T * axes.curvature) @ axes.rows
         tilt = (axes.curvature * (forward - backward)) @ axes.rows
-        tilt = tilt - anchor.lam * anchor.beta - terms.linear @ self.rows
+        tilt = tilt + bound.tilt - anchor.lam * anchor.beta - terms.linear @ self.rows
         constant = terms.constant.sum() - bound.cost - axes.curvature @ (backward * forward)
         extent = axes.rows.norm(dim=1) * self.radius + backward + forward
         magnitude = bound.magnitude + axes.curvature @ extent.square()

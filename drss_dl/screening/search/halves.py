@@ -5,35 +5,36 @@ from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.shifts import GroupShift
+from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.block_ascent import solve
 from drss_dl.svm.problem import Point, Problems
 
 BAND = 0.5  # the samples this near to the margin stand in for the loss's curvature
-LEAST_GAIN = 0.13  # of the estimated reach
+LEAST_GAIN = 0.09  # of the estimated reach
 AT_RISK = 0.03  # the share of the samples within that reach, under which halving cannot pay
 
 
 def propose_cut(anchor: Anchor, wanted: Tensor) -> tuple[int, float] | None:
     """A group, and the factor at which to cut its range."""
-    shift = anchor.shift
-    if not isinstance(shift, GroupShift):
+    if (shift := plain_groups(anchor.shift)) is None:
         return None
-    pulls, reach = _reach(anchor, shift)
+    pulls, reach = estimate_reach(anchor, shift)
     group = int(pulls.argmax())
     low, high = shift.low[group].item(), shift.high[group].item()
     at = (low * high) ** 0.5 if low else high / 4
     halves = shift.halves(group, at)
     if halves is None or (wanted & (anchor.spare < reach)).sum() < AT_RISK * len(wanted):
         return None
-    after = torch.stack([_reach(anchor, half)[1].median() for half in halves]).mean()
+    after = torch.stack([estimate_reach(anchor, half)[1].median() for half in halves]).mean()
     return (group, at) if after < (1 - LEAST_GAIN) * reach.median() else None
 
 
 def is_promising(anchor: Anchor) -> bool:
     """Whether the groups' inequality can be expected to hold any margin in place."""
-    if not isinstance(anchor.shift, GroupShift):
+    if (shift := plain_groups(anchor.shift)) is None:
         return True
-    return bool((anchor.spare > _reach(anchor, anchor.shift)[1]).sum() > AT_RISK * len(anchor.rows))
+    held = anchor.spare > estimate_reach(anchor, shift)[1]
+    return bool(held.sum() > AT_RISK * len(held))
 
 
 def solve_center(anchor: Anchor, shift: GroupShift) -> Point:
@@ -43,7 +44,7 @@ def solve_center(anchor: Anchor, shift: GroupShift) -> Point:
     return Point(found.beta[0], found.dual[0])
 
 
-def _reach(anchor: Anchor, shift: GroupShift) -> tuple[Tensor, Tensor]:
+def estimate_reach(anchor: Anchor, shift: GroupShift) -> tuple[Tensor, Tensor]:
     """The size of each group's pull, and about how far they all move each margin."""
     shortfall, loss = 1 - anchor.margins, anchor.loss
     bend = loss.value(shortfall + BAND) + loss.value(shortfall - BAND) - 2 * loss.value(shortfall)

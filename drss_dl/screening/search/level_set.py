@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.blocks import BlockBound
 from drss_dl.screening.proof.level_set import LevelSetProof, Trial
-from drss_dl.screening.proof.surrogate import Guess, Premises
+from drss_dl.screening.proof.surrogate import Choices, Guess, Premises
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.region import Region, setup_work
 from drss_dl.screening.search.tuning import (
@@ -75,9 +76,12 @@ def affordable(anchor: Anchor, budget: Budget) -> bool:
 
 
 def search_level_sets(
-    proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool = False
+    proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool | BlockBound = False
 ) -> None:
-    """Feed the proof, for the `wanted` samples, from the groups' inequality or the general one."""
+    """Feed the proof, for the `wanted` samples.
+
+    It builds on the blocks' inequality if given one, on the groups' if true, or on the general one.
+    """
     if not (wanted & ~proof.removable() & (proof.anchor.spare > 0)).any():
         return
     with torch.inference_mode():  # which makes the many small operations much cheaper
@@ -95,7 +99,7 @@ def search_level_sets(
 
 class LevelSets:
     def __init__(
-        self, proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool
+        self, proof: LevelSetProof, wanted: Tensor, budget: Budget, by_groups: bool | BlockBound
     ) -> None:
         self.by_groups = by_groups
         self.proof, self.anchor, self.budget = proof, proof.anchor, budget
@@ -204,11 +208,27 @@ class LevelSets:
         guess = Guess(
             ~(self.spare > GENEROUS * estimated.usual[:n]), estimated.reach, estimated.radius
         )
-        premises, last = Premises(self.anchor, guess), estimated.source
+        premises = Premises(self.anchor, guess)
         count = len(premises.which)
         if not (count and self.budget.allows(2 * setup_work(count, d))):
             return None
         self.budget.spend(40 * n * d * (d + 8))
+        choices, missing = self._choose(premises, estimated, tune)
+        axes = chords(missing, partial(self._extent, estimated, rehearsal))
+        guess = loosened(premises, guess, choices, self.proven.reach)
+        trial = Trial(self.anchor, guess, choices, axes)
+        if trial.objective is None:
+            return None
+        return self._measure(Region(trial, self.budget), estimated, rehearsal)
+
+    def _choose(
+        self, premises: Premises, estimated: ReachEstimate, tune: bool
+    ) -> tuple[Choices, tuple[Tensor, Tensor]]:
+        """The surrogate's choices, and the curvature that they leave missing."""
+        last, count = estimated.source, len(premises.which)
+        if isinstance(self.by_groups, BlockBound):  # which needs no tuning, and no curvature
+            (choices,) = choose(premises, estimated.usual, [self.tuning], None)
+            return choices._replace(blocks=self.by_groups), (premises.rows[:0], self.spare[:0])
 
         def rough(rows: Tensor) -> Tensor:
             assert last is not None
@@ -225,17 +245,11 @@ class LevelSets:
             self.tuning, choices, missing = retune(
                 premises, estimated.usual, candidates, probes, rough, spans
             )
-        else:
-            (choices,) = choose(
-                premises, estimated.usual, [self.tuning], rough if last else None, spans
-            )
-            (missing,) = missing_curvature(premises, [premises.bound(choices)])
-        axes = chords(missing, partial(self._extent, estimated, rehearsal))
-        guess = loosened(premises, guess, choices, self.proven.reach)
-        trial = Trial(self.anchor, guess, choices, axes)
-        if trial.objective is None:
-            return None
-        return self._measure(Region(trial, self.budget), estimated, rehearsal)
+            return choices, missing
+        (choices,) = choose(
+            premises, estimated.usual, [self.tuning], rough if last else None, spans
+        )
+        return choices, missing_curvature(premises, [premises.bound(choices)])[0]
 
     def _extent(self, estimated: ReachEstimate, rehearsal: bool, rows: Tensor) -> Tensor:
         if estimated.source is None:

@@ -1,6 +1,7 @@
 """Which rules enclose a two-class problem's optima, for directions that are not yet known."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,12 +10,14 @@ from torch import Tensor
 
 from drss_dl.screening.proof import absorption, rectangles, response
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.blocks import BlockBound
 from drss_dl.screening.proof.hull import HullProof
 from drss_dl.screening.proof.level_set import LevelSetProof
 from drss_dl.screening.proof.optima import Body, Optima
 from drss_dl.screening.proof.sphere import Sphere
 from drss_dl.screening.search import hull, level_set
 from drss_dl.screening.search.absorption import propose_absorption
+from drss_dl.screening.search.blocks import bound_by_blocks
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.halves import propose_cut, solve_center
 from drss_dl.screening.search.hull import Aim
@@ -90,8 +93,7 @@ def _by_level_sets(
             own = replace(anchor, shift=half, beta=beta, dual=dual)
             parts.append(_by_level_sets(sphere_only(own), own, aim, budget, everything, cuts - 1))
         return optima._replace(halves=parts)
-    by_groups = shift.pulls(anchor.nominal, anchor.rows[:, :1]) is not None
-    for own_rule in [True, False] if by_groups else [False]:
+    for own_rule in _inequalities(anchor, budget):
         budget.renew()
         if not level_set.affordable(anchor, budget):
             break
@@ -100,6 +102,16 @@ def _by_level_sets(
         if region is not None and (box := proof.body()) is not None:
             return optima.within(box if aim.scan else _Searched(proof, region))
     return optima
+
+
+def _inequalities(anchor: Anchor, budget: Budget) -> Iterator[bool | BlockBound]:
+    """What a level set may build on, the tightest first."""
+    budget.renew()
+    if level_set.affordable(anchor, budget) and (blocks := bound_by_blocks(anchor, budget)):
+        yield blocks
+    if anchor.shift.pulls(anchor.nominal, anchor.rows[:, :1]) is not None:
+        yield True
+    yield False
 
 
 class _Tightest(level_set.LevelSets):
