@@ -65,8 +65,10 @@ def measure(path: Path, y: np.ndarray) -> Measured:
 
 def _scores(X: np.ndarray, coef: torch.Tensor) -> torch.Tensor:
     """A plain scan: every row is read, and multiplied in float64."""
-    starts = range(0, len(X), 4096)
-    return torch.cat([torch.tensor(X[row : row + 4096]).double() @ coef.T for row in starts])
+    scores = coef.new_empty(len(X), len(coef))  # many small results would fragment the heap
+    for row in range(0, len(X), 4096):
+        scores[row : row + 4096] = torch.tensor(X[row : row + 4096]).double() @ coef.T
+    return scores
 
 
 def _violations(certificate: Certificate, X: np.ndarray, y: np.ndarray) -> int:
