@@ -13,6 +13,8 @@ theme:
   font: false  # nothing is fetched from other hosts
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
