@@ -6,9 +6,11 @@ import statistics
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
+from multiprocessing import get_context
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -167,3 +169,12 @@ def own_memory() -> Iterator[list[int]]:
     threading.Thread(target=watch, daemon=True).start()
     yield samples
     done.set()
+
+
+Result = TypeVar("Result")
+
+
+def in_fresh_process(work: Callable[..., Result], *arguments: object) -> Result:
+    """So that no peak of memory carries over from earlier work."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        return fresh.submit(work, *arguments).result()

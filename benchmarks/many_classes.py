@@ -1,13 +1,19 @@
 """Dozens of classes of real embeddings, as multiples of LIBSVM's solve of the same data."""
 
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from multiprocessing import get_context
 
 import torch
 from sklearn.svm import SVC
 
-from benchmarks.common import Setting, interleaved, load_set, own_memory, print_table, seconds
+from benchmarks.common import (
+    Setting,
+    in_fresh_process,
+    interleaved,
+    load_set,
+    own_memory,
+    print_table,
+    seconds,
+)
 from benchmarks.rates import Classes, Row, load_row
 from drss_dl import Box, L2Ball, audit, fit_svm, screen_samples
 from drss_dl.screening.certificate import Certificate
@@ -23,11 +29,7 @@ ROWS = [
 def run(setting: Setting) -> None:
     header = "data", "λ", "work", "seconds", "times LIBSVM's", "peak GB", "rate", "violations"
     solves = (_solve(*problem, setting) for problem in dict.fromkeys(row[:2] for row in ROWS))
-    rows = list(solves)
-    for row in ROWS:
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # no peak carries over
-            rows.append(fresh.submit(_certify, row, setting).result())
-    print_table(header, rows)
+    print_table(header, [*solves, *(in_fresh_process(_certify, row, setting) for row in ROWS)])
 
 
 def _solve(name: str, lam: float, setting: Setting) -> list[object]:

@@ -2,15 +2,20 @@
 
 import tempfile
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
-from benchmarks.common import Setting, interleaved, own_memory, print_table, seconds
+from benchmarks.common import (
+    Setting,
+    in_fresh_process,
+    interleaved,
+    own_memory,
+    print_table,
+    seconds,
+)
 from benchmarks.gaussians import write_gaussians
 from drss_dl import Certificate, GroupShift, fit_svm, screen_samples
 from drss_dl._support.stored_rows import StoredRows
@@ -39,8 +44,7 @@ def _rows(setting: Setting, largest: int) -> Iterator[list[object]]:
     for n in (10**power for power in range(5, largest + 1)):
         with tempfile.TemporaryDirectory() as folder:
             y = write_gaussians(setting.data, n, path := Path(folder) / "rows.npy")
-            with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # no peak carries over
-                own = fresh.submit(measure, path, y).result()
+            own = in_fresh_process(measure, path, y)
         growth = f"{own.time / before:.1f}" if before else ""
         solves = f"{own.time / own.solve:.0f}" if own.solve else ""
         figures = f"{own.rate:.3f}", f"{own.peak / 1e9:.2f}", f"{own.time:.0f}", growth, solves

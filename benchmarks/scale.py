@@ -3,14 +3,12 @@
 import re
 import statistics
 from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from benchmarks.common import Setting, print_table, seconds, synthetic
+from benchmarks.common import Setting, in_fresh_process, print_table, seconds, synthetic
 from drss_dl import Box, GroupShift, L2Ball, fit_svm, screen_samples
 from drss_dl.shifts import Shift
 
@@ -51,8 +49,7 @@ def run(setting: Setting) -> None:
 def _rows(name: str, setting: Setting) -> list[list[str]]:
     rows, before = [], None
     for n in SIZES:
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that no peak carries over
-            time, peak, rate = fresh.submit(measure, name, n, setting).result()
+        time, peak, rate = in_fresh_process(measure, name, n, setting)
         growth = [f"{time / before[0]:.1f}", f"{peak / before[1]:.1f}"] if before else ["", ""]
         share = "" if rate is None else f"{rate:.3f}"
         label = "" if before else name
@@ -77,12 +74,10 @@ def measure(name: str, n: int, setting: Setting) -> tuple[float, int, float | No
 
 def run_shapes(setting: Setting) -> None:
     """Ten times the samples, the width and the classes, and then all three at once."""
-    rows = []
-    for shape in SHAPES:
-        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
-            rows.append(
-                [*(f"{size:,}" for size in shape), *fresh.submit(_shape, *shape, setting).result()]
-            )
+    rows = [
+        [*(f"{size:,}" for size in shape), *in_fresh_process(_shape, *shape, setting)]
+        for shape in SHAPES
+    ]
     print_table(("n", "d", "classes", "solve (s)", "MB", "certificate (s)", "MB", "rate"), rows)
 
 

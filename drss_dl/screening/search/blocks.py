@@ -17,10 +17,8 @@ from drss_dl.svm.problem import Point, Problems
 LARGEST_BLOCK = 10
 BUDGET_SHARE = 0.5
 WEIGHT_SHARE, PENALTY_SHARE = 0.3, 0.5
-NEAR = (
-    0.3,
-    1.5,
-)  # the samples that take part lie within their reach of the margin, cut to this range
+# The samples that take part lie within their reach of the margin, cut to this range.
+NEAR = 0.3, 1.5
 WORK_PER_ROW, WORK_PER_ENTRY = 8000, 400  # of one corner's solve
 PRICED_WIDTH = 128  # beyond it, the solver works on the few rows at the margin
 TOLERANCE = 1e-3

@@ -28,7 +28,7 @@ from drss_dl.screening.search.response import propose_response
 from drss_dl.shifts import GroupShift
 
 WORTH_A_ROUND = 0.96  # the factor by which a level set must be expected to shrink
-HARMFUL = 0.5
+HARMFUL = 0.5  # the median fall of a margin, from which a body is too wide for a scan
 USELESS = 5.0  # a level set that moves most scores by this much is given up
 
 
