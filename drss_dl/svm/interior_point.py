@@ -17,6 +17,7 @@ TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
 DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
 CAUTIOUS_CENTERING = 0.1, 0.5  # the range of the share of the barrier that such a step aims at
 SPREAD = 0.3  # the first prices, over the mean shortfall
+LIGHT = 0.1  # of the greatest weight: every lighter row has the same part of the barrier
 
 
 class InteriorPoint:
@@ -45,7 +46,9 @@ class InteriorPoint:
         # The leading axis runs over the bounds on α: α ≥ 0 and, if capped, 1 − α ≥ 0.
         self._sides = start.new_tensor([1.0, -1.0][: 1 + loss.dual_is_capped]).view(-1, 1, 1)
         self._shares = weights / (len(self._sides) * weights.sum(1, keepdim=True) + TINY)
+        self._looseness = _looseness(weights)
         spread = SPREAD * _total(self._shares * self.shortfall.abs()[None]) + 1e-3
+        spread = spread * self._looseness
         self._prices = (-self._sides * self.shortfall).relu_().add_(spread)
         self._room = self._prices.reciprocal()
         self._room /= self._room.sum(0) if loss.dual_is_capped else spread.reciprocal()
@@ -82,7 +85,7 @@ class InteriorPoint:
         centering = left.clamp_(0, 1).pow_(3)
         if cautious:
             second_order, centering = second_order.zero_(), centering.clamp_(*CAUTIOUS_CENTERING)
-        target = second_order.addcdiv_(centering * barrier, products)
+        target = second_order.addcdiv_(centering * barrier * self._looseness, products)
 
         beta_step, dual_step = solve((target * prices).mul_(self._sides).sum(0).add_(pull))
         rate = signed_inverse.mul_(dual_step)
@@ -97,6 +100,17 @@ class InteriorPoint:
         self._prices = torch.addcmul(prices, price_rate.mul_(length), prices)
         self.beta = torch.addcmul(self.beta, length[0], beta_step)
         self.shortfall = self.thresholds - self.rows.times(self.beta)
+
+
+def _looseness(weights: Tensor) -> Tensor:
+    """Each row's part of the barrier, for each unit of its weight. Their weighted mean is 1.
+
+    A light row that is held as tightly as a heavy one counts for nothing in the barrier. It can
+    then come so near to a bound that it blocks every step.
+    """
+    relative = weights / (weights.amax(1, keepdim=True) + TINY)
+    looseness = (LIGHT / relative.clamp(min=1e-12)).clamp_(min=1).where(weights > 0, 1)
+    return looseness * (relative.sum(1, True) + TINY) / ((relative * looseness).sum(1, True) + TINY)
 
 
 def _largest(values: Tensor) -> Tensor:
