@@ -1,11 +1,22 @@
 """The errors and warnings that users may want to catch."""
 
 import difflib
+import re
 from collections.abc import Iterable
+
+CONTROLS = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
+
+
+def visible(text: str) -> str:
+    """With the characters that would command a terminal spelt out. Users' names may hold them."""
+    return CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
 
 
 class InputError(ValueError):
     """The data, a file or a setting cannot be used. The message names the cause."""
+
+    def __str__(self) -> str:
+        return visible(super().__str__())
 
 
 class CorruptFileError(InputError):

@@ -3,8 +3,9 @@
 import hashlib
 import math
 import sys
+import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -19,6 +20,7 @@ from drss_dl._support.memory import host_chunks, require_dense_fits
 CPU = torch.device("cpu")
 LARGEST_VALUE = 1e60  # the rules square sums of products, which must not overflow
 
+FEW_CLASSES = 10  # so many different labels may be classes, whatever they look like
 PLAIN = frozenset([bool, int, float, str])
 
 Label = bool | int | float | str
@@ -121,7 +123,18 @@ def check_labels(y: Any, count: int) -> tuple[tuple[Label, ...], Tensor]:
         raise InputError(f"X has {count} rows but y has {len(targets)} labels.")
     if len(classes) < 2:
         raise InputError(f"y holds the single class {classes[0]!r}. At least two are needed.")
+    warn_of_measurements(classes, count)
     return classes, targets
+
+
+def warn_of_measurements(classes: tuple[Label, ...], count: int) -> None:
+    fractions = any(isinstance(label, float) and not label.is_integer() for label in classes)
+    if len(classes) > (FEW_CLASSES if fractions else max(FEW_CLASSES, count / 2)):
+        warnings.warn(
+            f"{count:,} samples have {len(classes):,} different labels, which look like "
+            "measurements or ids. Each counts as a class of its own: drss-dl does no regression.",
+            stacklevel=2,
+        )
 
 
 def check_matrix(X: Any, device: torch.device) -> Tensor:
@@ -241,9 +254,28 @@ def class_weighted(
         raise InputError(
             f'class_weight must be "balanced", or map classes to numbers, not {class_weight!r}.'
         )
-    factors, places = [1.0] * len(classes), {str(name): place for place, name in enumerate(classes)}
-    for name, factor in class_weight.items():
-        if (place := classes.index(name) if name in classes else places.get(str(name))) is None:
-            raise unknown_name("class", name, classes)
-        factors[place] = check_number(factor, f"The weight of class {name!r}")
-    return weights * weights.new_tensor(factors)[targets]
+    return weights * factors_of(class_weight, classes, "class").to(weights.device)[targets]
+
+
+def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
+    """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
+    name = name.item() if isinstance(name, Tensor) else name
+    for position, label in enumerate(labels):
+        if name == label or str(name) == str(label):
+            return position
+    spellings = [unicodedata.normalize("NFC", str(own)) for own in (*labels, name)]
+    if (position := spellings.index(spellings[-1])) < len(labels):  # as macOS spells a folder's é
+        return position
+    raise unknown_name(kind, name, labels)
+
+
+def factors_of(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
+    """One for each label, which is 1 unless it is named."""
+    if not isinstance(given, Mapping):
+        raise InputError(f"{kind}_factors must map each {kind} to a factor, not be {given!r}.")
+    factors, named = torch.ones(len(labels), dtype=torch.float64, device=CPU), dict[int, Any]()
+    for name, factor in given.items():
+        if named.setdefault(place := find_label(name, labels, kind), name) is not name:
+            raise InputError(f"{named[place]!r} and {name!r} name the same {kind}.")
+        factors[place] = check_number(factor, f"The factor of {kind} {name!r}")
+    return factors

@@ -71,17 +71,31 @@ def same_weights(first: str | None, second: str) -> bool:
     return not set((first or "").split()).isdisjoint(second.split())
 
 
-def describes(origin: Origin | None, model: nn.Module) -> bool:
+def describes(origin: Origin | None, model: nn.Module, pairs: Tensor | None = None) -> bool:
+    """`pairs` are the coefficients of a fit in pairs, which mean nonsense in an nn.Linear."""
     if origin is None:
         raise InputError("This was not made from a model, so it names no weights to compare with.")
+    layer = find_layer(model, origin["last_layer"])
+    if pairs is not None and isinstance(layer, nn.Linear) and layer.weight.shape == pairs.shape:
+        miss = (layer.weight.detach().cpu().double() - pairs.cpu()).abs().max()
+        if miss <= 0.01 * pairs.abs().max().cpu():  # even in bfloat16
+            return False
     return same_weights(origin["weights"], weights_digest(model, origin["last_layer"]))
 
 
-def sample_marks(dataset: Any, seed: int = 0) -> dict[str, Any]:
+def keys_of(dataset: Any) -> list[str] | None:
+    """Of its samples, if those are mappings. A Trainer drops the columns that it does not use."""
+    with seeded(0, torch.device("cpu")):
+        item = dataset[0]
+    plain = isinstance(item, Mapping) and all(isinstance(key, str) for key in item)
+    return list(item) if plain else None
+
+
+def sample_marks(dataset: Any, seed: int = 0, keys: list[str] | None = None) -> dict[str, Any]:
     """Hashes of a split's indices, and of some of its samples: whole, and each single value."""
     spread = np.unique(np.linspace(0, len(dataset) - 1, MARKED_SAMPLES).astype(int)).tolist()
     with seeded(seed, torch.device("cpu")):
-        items = [list(_leaves(dataset[position])) for position in spread]
+        items = [list(_leaves(_only(dataset[position], keys))) for position in spread]
     columns = zip(*([leaf for leaf in item if leaf.size == 1] for item in items), strict=False)
     indices = None
     while isinstance(dataset, Subset):
@@ -96,7 +110,7 @@ def sample_marks(dataset: Any, seed: int = 0) -> dict[str, Any]:
 
 def check_same_samples(marks: Mapping[str, Any], dataset: Any) -> None:
     """The inputs may be augmented, but the split and the labels must be the certified ones."""
-    found = sample_marks(dataset)
+    found = sample_marks(dataset, keys=marks.get("keys"))
     indices = {marks["indices"], found["indices"]}
     other_split = len(indices) == 2 and None not in indices
     if found["whole"] == marks["whole"] and not other_split:
@@ -106,12 +120,19 @@ def check_same_samples(marks: Mapping[str, Any], dataset: Any) -> None:
             "This dataset has the right length, but not the certified samples in their order. "
             "Was its split drawn again? Seed the split, or keep the very dataset that was screened."
         )
-    if (None in indices or len(indices) == 2) and found == sample_marks(dataset, seed=1):
+    if (None in indices or len(indices) == 2) and found == sample_marks(
+        dataset, 1, marks.get("keys")
+    ):
         warnings.warn(
             "This dataset's inputs differ from the certified ones. That is fine if they are the "
             "same samples, in the same order, under another transform.",
             stacklevel=3,
         )
+
+
+def _only(item: Any, keys: list[str] | None) -> Any:
+    has_all = keys and isinstance(item, Mapping) and set(keys) <= set(item)
+    return [item[key] for key in keys or ()] if has_all else item
 
 
 def _leaves(item: Any) -> Iterator[np.ndarray]:

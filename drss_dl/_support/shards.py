@@ -86,15 +86,20 @@ class ArrayShard:
         for rows in row_ranges(len(self), self.values.shape[1], BATCH_VALUES):
             batch = self.values[rows.start : rows.stop]
             if isinstance(batch, Tensor):
-                yield batch.detach().cpu().contiguous()
+                small = batch.is_floating_point() and batch.itemsize == 1  # torch cannot sum these
+                batch = batch.detach().cpu().resolve_neg()
+                yield (batch.float() if small else batch).clone(
+                    memory_format=torch.contiguous_format
+                )
             else:
-                yield torch.from_numpy(np.array(batch, batch.dtype.newbyteorder("="), order="C"))
+                dtype = np.float64 if batch.itemsize > 8 else batch.dtype.newbyteorder("=")
+                yield torch.from_numpy(np.array(batch, dtype, order="C"))
 
     def __reduce__(self) -> tuple[Any, ...]:
         values = self.values
         if isinstance(values, Tensor):
             return ArrayShard, (values.clone(),)  # a view would take its whole storage along
-        plain = values.flags.c_contiguous and values.dtype.isnative
+        plain = values.flags.c_contiguous and values.dtype.isnative and values.itemsize <= 8
         if not (plain and is_mapped(values) and values.filename and values.mode != "c"):
             return ArrayShard, (np.array(values),)
         dtype = torch.from_numpy(np.empty(0, values.dtype)).dtype
@@ -119,7 +124,7 @@ def checked_batches(shard: Shard, known: int | None, seen: list[int]) -> Iterato
             count += len(batch)
             if count > len(shard):
                 break
-            checksum = zlib.crc32(batch.view(torch.uint8).numpy().data, checksum)
+            checksum = zlib.crc32(_bytes_of(batch), checksum)
             yield batch
     except FileNotFoundError:
         raise InputError(f"The shard {shard.name} is missing.") from None
@@ -128,3 +133,7 @@ def checked_batches(shard: Shard, known: int | None, seen: list[int]) -> Iterato
     if count != len(shard) or known not in (None, checksum):
         raise InputError(f"The shard {shard.name} has changed since it was first read.")
     seen.append(checksum)
+
+
+def _bytes_of(batch: Tensor) -> memoryview:
+    return batch.reshape(-1).view(torch.uint8).numpy().data

@@ -114,6 +114,25 @@ def digest_file(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
+class Stamp:
+    """Notices a change to a file that is too large to hold, between its hashing and its use."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path.absolute()
+        self._status = self._read()
+
+    def has_changed(self) -> bool:
+        return self._read() != self._status
+
+    def require_unchanged(self) -> None:
+        if self.has_changed():
+            raise InputError(f"{self.path} has changed since it was first read.")
+
+    def _read(self) -> tuple[int, int, int]:
+        status = self.path.stat()
+        return status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 def digest_tensors(tensors: Mapping[str, Tensor], text: str = "") -> str:
     """SHA-256 of the names, types, shapes and bytes of some tensors, and of a text."""
     digest = hashlib.sha256(text.encode())

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, as_array
+from drss_dl._support.inputs import CPU, as_array, check_matrix
 from drss_dl._support.memory import require_dense_fits
 from drss_dl._support.parallel import Workers, run_on_shards
 from drss_dl._support.progress import progress_bar
@@ -39,9 +39,11 @@ class Part(NamedTuple):
     span: slice  # their positions in the matrix
 
     def batches(self, seen: list[int] | None = None) -> Iterator[tuple[slice, Tensor]]:
-        """Positions within the part, and those rows."""
+        """Positions within the part, and those rows, in a floating type that holds them exactly."""
         read = given = 0
         for batch in checked_batches(self.shard, self.checksum, [] if seen is None else seen):
+            if not batch.is_floating_point():  # beside float16, torch would round whole numbers
+                batch = batch.float() if batch.itemsize <= 2 else batch.double()
             if self.checksum is None:
                 _require_in_range(batch, self.shard, read)
             read += len(batch)
@@ -71,15 +73,13 @@ class StoredRows:
     def of(cls, X: Any) -> "StoredRows":
         if isinstance(X, StoredRows):
             return X
-        if not isinstance(X, Tensor | np.ndarray):
-            X = X.toarray() if hasattr(X, "toarray") else as_array(X)
+        if not _is_plain(X):
+            X = check_matrix(X, CPU)
         if X.ndim != 2 or 0 in X.shape:
             raise InputError(
                 "X must have one row a sample and one column a feature, "
                 f"but its shape is {tuple(X.shape)}."
             )
-        if X.is_complex() if isinstance(X, Tensor) else X.dtype.kind not in "fiub":
-            raise InputError(f"X must hold real numbers, not {X.dtype}.")
         ranges = row_ranges(len(X), X.shape[1], SHARD_VALUES)
         return cls([ArrayShard(X[own.start : own.stop], own.start) for own in ranges], X.shape[1])
 
@@ -201,8 +201,15 @@ def is_streamed(X: Any) -> bool:
     return isinstance(X, StoredRows) or (is_mapped(X) and X.size > SMALL_VALUES)
 
 
+def _is_plain(X: Any) -> bool:
+    """Whether its rows can be read as they are. Any other X is converted, as it is in memory."""
+    if isinstance(X, Tensor):
+        return X.layout == torch.strided and not X.is_complex()
+    return isinstance(X, np.ndarray) and X.dtype.kind in "fiub"
+
+
 def _require_in_range(batch: Tensor, shard: Shard, first: int) -> None:
-    if batch.is_floating_point() and not all(abs(end.item()) <= RANGE for end in batch.aminmax()):
+    if not all(abs(end.item()) <= RANGE for end in batch.aminmax()):
         row, column = (~(batch.double().abs() <= RANGE)).nonzero()[0].tolist()
         raise InputError(
             f"{shard.name} holds {batch[row, column].item()} at row "

@@ -9,18 +9,22 @@ import hashlib
 import io
 import logging
 import time
+from argparse import ArgumentParser
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextvars import ContextVar
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
-from drss_dl._support.errors import InputError
+from drss_dl._support.errors import InputError, visible
 from drss_dl._support.storage import files_below, write_text
+from drss_dl.app.console import plain_output
+from drss_dl.app.unused import warn_of_unused
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import FAILURE, SETTINGS
 from drss_dl.sources.settings import as_path
@@ -50,7 +54,18 @@ def run_job(name: str, command: Command) -> None:
     def job(cfg: DictConfig) -> None:
         _run(name, command, cfg, started)
 
-    job()
+    with _lazy_help_allowed():
+        job()
+
+
+@contextlib.contextmanager
+def _lazy_help_allowed() -> Iterator[None]:
+    """From Python 3.14 on, argparse refuses a help text of Hydra's that is not a string."""
+    if not hasattr(ArgumentParser, "_check_help"):
+        yield
+        return
+    with mock.patch.object(ArgumentParser, "_check_help"):
+        yield
 
 
 def output_folder(cfg: DictConfig) -> RunFolder:
@@ -81,10 +96,11 @@ def _run(name: str, command: Command, cfg: DictConfig, started: float) -> None:
     own = HydraConfig.get()
     folder = Path(own.runtime.output_dir)
     made_by_hydra = folder.stat().st_ctime >= started and not any(folder.iterdir())
-    with _recording(name, cfg) as record:
+    with _recording(name, cfg) as record, plain_output():
         cfg.output_dir = str(folder)
         try:
             with contextlib.chdir(own.runtime.cwd):  # the user's paths start there
+                warn_of_unused(name, cfg, own.overrides.task)
                 command(cfg)
         except Exception as error:
             if own.mode != RunMode.MULTIRUN or "sweep_summary" not in own.callbacks:
@@ -101,7 +117,7 @@ def _note_failure(folder: RunFolder, error: Exception, record: JobRecord) -> Non
     """An earlier run stays as it is, with its own settings."""
     earlier = folder.own_files()
     with folder.publish("failure", carry=earlier) as stage:
-        write_text(stage / FAILURE, f"{error}\n")
+        write_text(stage / FAILURE, visible(f"{error}\n"))
         if not earlier:
             record.write(stage)
 

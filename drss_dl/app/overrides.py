@@ -7,21 +7,54 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+from drss_dl._support.errors import InputError
+
+NAME = r"""\s*('.*?'|".*?"|.+?)\s*"""  # in quotes, or as it stands
+ITEM, PAIR = re.compile(rf"{NAME}(?:,|$)"), re.compile(rf"{NAME}:\s*([-+.\deE]+)\s*(?:,|$)")
+
 
 def quoted_if_needed(word: str) -> str:
-    """A value that Hydra's grammar refuses, such as a name with brackets, is taken as text."""
+    """What Hydra's grammar refuses, such as a name with brackets or an accent, is taken as text."""
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
 
     key, _, value = word.partition("=")
-    if not value or not re.fullmatch(r"\+{0,2}[\w.]+", key) or value[0] in "[{'\"":
+    if not value or not re.fullmatch(r"\+{0,2}[\w.]+", key) or value[0] in "'\"":
         return word
     try:
         OverridesParser.create().parse_override(word)
     except HydraException:
-        escaped = value.replace("'", "\\'")
-        return f"{key}='{escaped}'"
+        if value[0] + value[-1] == "[]":
+            names = (as_text(_unquoted(name)) for name in ITEM.findall(value[1:-1]))
+            return f"{key}=[{','.join(names)}]"
+        return f"{key}={as_text(value)}"  # for a mapping, `named_numbers` reads it
     return word
+
+
+def as_text(value: str) -> str:
+    """Quoted for Hydra."""
+    from hydra.core.override_parser.types import Quote, QuotedString
+
+    return QuotedString(value.replace("${", r"\${"), Quote.single).with_quotes()
+
+
+def named_numbers(value: Any) -> Any:
+    """A setting such as {cat:2}. Hydra takes only plain names there, so others arrive as text."""
+    from omegaconf import OmegaConf
+
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True)
+    if not isinstance(value, str) or value[:1] + value[-1:] != "{}":
+        return value
+    pairs = PAIR.findall(value[1:-1])
+    numbers = {_unquoted(name): number for name, number in pairs}
+    if PAIR.sub("", value[1:-1]).strip() or len(numbers) < len(pairs):
+        raise InputError(f"{value} must give each name one number, as in {{cat:2,'a,b':0.5}}.")
+    return numbers
+
+
+def _unquoted(name: str) -> str:
+    return name[1:-1] if len(name) > 1 and name[0] + name[-1] in ("''", '""') else name
 
 
 def nearest_setting(key: str) -> str | None:

@@ -1,5 +1,6 @@
 """The `refit` command."""
 
+import logging
 import math
 import time
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ from drss_dl._support.storage import digest_file, digest_tensors
 from drss_dl._support.stored_rows import StoredRows, joined
 from drss_dl.app.export import find_source
 from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
-from drss_dl.app.settings import input_files, listed_paths
+from drss_dl.app.overrides import named_numbers
+from drss_dl.app.settings import check_switch, input_files, listed_paths
 from drss_dl.app.spreadsheet import from_text, write_csv
 from drss_dl.app.stability import sure_to_be
 from drss_dl.keeping.archive import Archive
@@ -33,13 +35,20 @@ from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE
 from drss_dl.shifts import RegionShift
-from drss_dl.sources.archive import read_archive
+from drss_dl.sources.archive import read_archive, warn_if_missing
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.sources.source import NewData, source_named
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Layout
 
+log = logging.getLogger(__name__)
+
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
+READ_BY = {
+    "dataset.text": ["text"],
+    "dataset.image": ["images"],
+    "backbone.weights": ["text", "images"],
+}
 ASSURANCES = {
     "certified": "The certificate covers these sample weights, so this is the full data's model.",
     "checked": "A check found that no deleted sample matters, so this is the full data's model.",
@@ -51,6 +60,9 @@ def refit_from_files(cfg: DictConfig) -> Model:
     if OmegaConf.is_missing(cfg, "kept"):
         raise InputError(f"Set kept=... to a run's folder, or to its {KEPT_SET}.")
     source, folder = kept_set_path(as_path(cfg.kept)), output_folder(cfg)
+    for key in ("strict", "allow_repeat"):
+        check_switch(cfg, key)
+    folder.require_writable()
     digest = digest_file(source) if source.is_file() else ""
     kept = earlier = load_kept_set(source)
     in_place = source.resolve() == folder.locate(KEPT_SET).resolve()
@@ -62,6 +74,11 @@ def refit_from_files(cfg: DictConfig) -> Model:
     )
     if in_place and folder.was_interrupted(identify(cfg, batch)):
         added = None  # the first try took it in
+    if added is not None and added.weights is None and _weighs_unevenly(kept):
+        log.warning(
+            "The added samples each weigh 1, since they come without weights, and class_weight "
+            "does not reach them. The earlier ones keep the weights that they were trained with."
+        )
     start, archive = time.perf_counter(), _archive(kept, source, cfg)
     if added is not None:
         kept = kept.extend(
@@ -98,11 +115,16 @@ def refit_from_files(cfg: DictConfig) -> Model:
     return model
 
 
+def _weighs_unevenly(kept: KeptSet) -> bool:
+    return bool((kept.nominal_weights != 1).any()) or kept.heaviest_removed > 1
+
+
 def _archive(kept: KeptSet, source: Path, cfg: DictConfig) -> Any:
     """A function that reads it, once, when it is first needed."""
     if not (paths := listed_paths(cfg.get("archive"))):
         return None
     check_jobs(cfg.n_jobs)
+    warn_if_missing(paths)
 
     @cache
     def read() -> Archive:
@@ -132,14 +154,14 @@ def _with_batch(archive: Any, added: NewData, kept: KeptSet) -> Any:
 
 
 def _fit(kept: KeptSet, cfg: DictConfig, archive: Any) -> Model:
-    settings: Any = OmegaConf.to_container(cfg, resolve=True)
-    options = {name: settings[name] for name in ("class_factors", "group_factors", "lam", "strict")}
+    options = {name: named_numbers(cfg[name]) for name in ("class_factors", "group_factors")}
+    options |= {"lam": cfg.lam, "strict": cfg.strict}
     if cfg.target is not None:
         kind = "class_factors" if kept.region_map is None else "group_factors"
         if options[kind] is not None:
             raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
         options[kind] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
-    weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights), kept)
+    weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights))
     return refit(kept, weights, archive=archive, device=choose_device(cfg.device), **options)
 
 
@@ -175,6 +197,11 @@ def _write_model(
 
 def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> NewData:
     kind = model.encoder.kind if model.encoder else "table"
+    for key, kinds in READ_BY.items():
+        if OmegaConf.select(cfg, key) is not None and kind not in kinds:
+            log.warning(
+                "%s has no effect: this model was not trained on %s.", key, " or ".join(kinds)
+            )
     return source_named(kind).load_new(model, path, cfg, labelled)
 
 
@@ -219,14 +246,10 @@ def _write_extended(
     yield f"Which of them to keep: {folder / ADDED}. {HAZARD}"
 
 
-def _read_weights(path: Path, kept: KeptSet) -> Tensor:
+def _read_weights(path: Path) -> dict[str, float]:
     table = read_table(path, Layout(label=None, id="id", weight="weight", features=[], header=True))
-    positions = kept.positions([from_text(name) for name in table.ids or ()])
     assert table.weights is not None
-    weights = kept.nominal_weights.clone()
-    listed = [row for row, position in enumerate(positions) if position is not None]
-    weights[[p for p in positions if p is not None]] = weights.new_tensor(table.weights[listed])
-    return weights
+    return dict(zip(map(from_text, table.ids or ()), table.weights.tolist(), strict=True))
 
 
 def main() -> None:

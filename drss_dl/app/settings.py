@@ -9,7 +9,7 @@ from drss_dl._support.inputs import check_number
 from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
 from drss_dl.screening.samples import check_memory_limit, check_rule
-from drss_dl.sources.embeddings.shard_sets import matching
+from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
@@ -60,9 +60,8 @@ def check_settings(cfg: DictConfig) -> None:
 def _check_task(cfg: DictConfig) -> None:
     if cfg.screen not in ("samples", "features"):
         raise unknown_name("value of screen", cfg.screen, ["samples", "features"])
-    for key in ("audit", "progress", "dataset.scale"):
-        if not isinstance(value := OmegaConf.select(cfg, key, default=False), int):
-            raise InputError(f"{key} must be true or false, not {value!r}.")
+    for key in ("audit", "progress", "dataset.scale", "dataset.check_shards"):
+        check_switch(cfg, key)
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):
         raise InputError("Kernels and screen=features are for dataset=table.")
@@ -70,6 +69,12 @@ def _check_task(cfg: DictConfig) -> None:
         raise InputError("Kernels and screen=features hold all samples, and take no memory_limit.")
     if cfg.screen == "features" and (kernel or cfg.audit):
         raise InputError("Kernels and audit=true are for screen=samples.")
+
+
+def check_switch(cfg: DictConfig, key: str) -> None:
+    """Any word would count as true, even "no"."""
+    if not isinstance(value := OmegaConf.select(cfg, key, default=False), int):
+        raise InputError(f"{key} must be true or false, not {value!r}.")
 
 
 def build_kernel(cfg: DictConfig) -> Kernel | None:

@@ -6,8 +6,7 @@ import numpy as np
 from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, as_float64, encode_labels
-from drss_dl.keeping.names import find_label
+from drss_dl._support.inputs import CPU, as_float64, encode_labels, find_label
 from drss_dl.shifts import Box, GroupShift, RegionShift, Shift, check_shift
 from drss_dl.sources.settings import build
 

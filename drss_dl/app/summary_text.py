@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from drss_dl.app.overrides import as_text
 from drss_dl.screening.certificate import HAZARD
 
 LISTED = 12
@@ -91,7 +92,7 @@ def chance_warning(summary: dict[str, Any]) -> str:
 
 
 def next_step(folder: Path) -> str:
-    quoted = "'" + str(folder).replace("'", "\\'") + "'"  # for Hydra, and then for the shell
+    quoted = as_text(str(folder))  # for Hydra, and then for the shell
     plain = shlex.quote(str(folder)) == str(folder) and not set(str(folder)) & set("=,")
     return f"drss-dl export {f'kept={folder}' if plain else shlex.quote(f'kept={quoted}')} to=DEST"
 

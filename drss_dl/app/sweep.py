@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, read_write
 
 from drss_dl._support.storage import atomic_path, read_json
+from drss_dl.app.overrides import as_text
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import FAILURE, PREVIOUS, SUMMARY, SWEEP_PLOT, SWEEP_TABLE, WORKSPACE
@@ -26,7 +27,10 @@ class SweepSummary(Callback):
     """Runs in the launching process and reads the jobs' files, so any launcher serves."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        folder = Path(config.hydra.sweep.dir)
+        folder = Path(config.hydra.sweep.dir).absolute()
+        # A launcher's workers may have another current folder, and compose their configs anew.
+        with read_write(config.hydra):
+            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={as_text(str(folder))}")
         paths = [*_job_files(folder, SUMMARY), *_job_files(folder, FAILURE)]
         self.earlier = {path: path.stat().st_mtime_ns for path in paths}
 
@@ -40,7 +44,7 @@ class SweepSummary(Callback):
 
     def _new(self, folder: Path, name: str) -> list[Path]:
         paths = _job_files(folder, name)
-        return [path for path in paths if self.earlier.get(path) != path.stat().st_mtime_ns]
+        return [p for p in paths if self.earlier.get(p.absolute()) != p.stat().st_mtime_ns]
 
 
 def _job_files(sweep: Path, name: str) -> list[Path]:

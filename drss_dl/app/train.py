@@ -13,6 +13,7 @@ from drss_dl._support.inputs import CPU, check_weights, class_weighted, encode_l
 from drss_dl.app.hydra_job import run_job
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import Summary, check_outputs, write_outputs
+from drss_dl.app.overrides import named_numbers
 from drss_dl.app.scoring import embed
 from drss_dl.app.screening import screen
 from drss_dl.app.settings import check_settings
@@ -58,7 +59,7 @@ def prepare(cfg: DictConfig) -> tuple[Dataset, tuple[Tensor, Encoder | None]]:
     """All that does not depend on λ or the shift."""
     data = source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg))
     if (chosen := cfg.get("class_weight")) is not None:
-        data = replace(data, weights=_class_weighted(data, chosen))
+        data = replace(data, weights=_class_weighted(data, named_numbers(chosen)))
     return data, embed(data, data.split.train, cfg)
 
 

@@ -21,6 +21,7 @@ dataset:  # how to read a table, where that differs from training
   encoding: null
   sheet: null
   array: null
+  check_shards: null  # false takes shards whose numbers have a gap
 backbone:
   weights: null  # the backbone's file or folder, if it has moved
 device: auto

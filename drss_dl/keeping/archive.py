@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, check_weights
+from drss_dl._support.inputs import CPU, check_weights, factors_of
 from drss_dl._support.stored_rows import StoredRows
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.ledger import Entry
 from drss_dl.keeping.names import known_targets
-from drss_dl.keeping.weights import factors_of
 from drss_dl.screening.working_set import StoredSamples
 from drss_dl.shifts import GroupShift
 
@@ -30,18 +29,20 @@ class Archive(NamedTuple):
 class Reweighting(NamedTuple):
     """What `refit` was asked to change."""
 
-    sample_weight: Tensor | None = None  # only if it has one for each earlier sample
+    sample_weight: Tensor | None = None  # of each earlier sample, or NaN for its nominal one
     class_factors: Mapping[Any, float] | None = None
     group_factors: Mapping[Any, float] | None = None
+    unplaced: bool = False  # as in `Request`
 
 
-def check_archive(archive: Any) -> Any:
+def check_archive(archive: Any, kept: KeptSamples) -> Any:
     """Only its form, since it is not read unless it is needed."""
     parts = archive if isinstance(archive, tuple | list) else [archive]
     named = len(parts) > 0 and all(isinstance(part, str | os.PathLike) for part in parts)
     if archive is None or callable(archive) or isinstance(archive, Archive):
         return archive
     if named:
+        kept.model.inputs.warn_if_missing(parts)
         return list(parts)
     if len(parts) not in (2, 3):
         raise InputError("archive must be (X, y), (X, y, weights), a path, or a list of paths.")
@@ -74,8 +75,14 @@ class VerifiedArchive:
     def weights(self, positions: Tensor, X: Tensor, change: Reweighting) -> Tensor:
         """What these deleted samples weigh in the refit."""
         kept, weights = self.kept, self.nominal[positions]
+        if change.unplaced and len(positions):
+            raise InputError(
+                "Some deleted samples matter, and this kept set cannot tell which of them the "
+                "weights name. In Python, give a sample_weight for each of all the earlier samples."
+            )
         if change.sample_weight is not None:
-            weights = change.sample_weight[positions]
+            given = change.sample_weight[positions]
+            weights = given.where(~given.isnan(), weights)
         if weights.isnan().any():
             raise InputError(
                 "Some deleted samples matter, and this kept set is too old to know their weights. "

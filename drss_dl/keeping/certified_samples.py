@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import CPU, check_labels
+from drss_dl._support.rounding import CLEARANCE
 from drss_dl._support.shards import row_ranges
 from drss_dl._support.stored_rows import StoredRows
 from drss_dl.keeping.guard import build_guard
@@ -39,9 +40,12 @@ class InMemory:
         task, own, beta = self._task, self.certificate, self._beta()
         start = Point(beta[None], task.best_duals(beta)[None])
         found = task.solve(self.nominal, own.lam, start, tol=TOLERANCES[0])
-        if as_fit(task, self.nominal, own.lam, found, own.coef, own.intercept).is_accurate():
+        as_given = as_fit(task, self.nominal, own.lam, found, own.coef, own.intercept)
+        if not task.kernel and as_given.is_accurate():
             return CERTIFIED
         found, verdict = solve_until_proven(task, self.nominal, own.lam, assure_whole, found.point)
+        if task.kernel:  # the kept set's model can lean only on samples that are sure to stay
+            found, verdict = self._on_support(found)
         better = _with_model(own, task, self.nominal, found)
         self.certificate = replace(better, margins=found.margins[0].amin(0))
         return verdict
@@ -71,6 +75,14 @@ class InMemory:
 
     def predict(self, X: Any) -> Any:
         return self.certificate.last_layer(self._task.samples.X).predict(X)
+
+    def _on_support(self, found: Solution) -> tuple[Solution, Assurance]:
+        task, lam = self._task, self.certificate.lam
+        support = found.margins[0].amin(0) <= 1 + CLEARANCE
+        cut = solve_until_proven(task, self.nominal * support, lam, assure_whole, found.point)[0]
+        cut = cut._replace(dual=cut.dual * support)
+        model = task.coefficients(self.nominal, lam, cut)
+        return cut, assure_whole(as_fit(task, self.nominal, lam, found, *model))
 
     def _beta(self) -> Tensor:
         return self._task.beta_of(self.certificate.coef, self.certificate.intercept)

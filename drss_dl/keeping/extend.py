@@ -127,12 +127,15 @@ def _ledger(kept: KeptSamples, request: Request) -> tuple[Entry, ...]:
 def _without(kept: Kept, deleted: Tensor) -> Kept:
     gone, rest = deleted.nonzero()[:, 0].tolist(), (~deleted).nonzero()[:, 0]
     names, per_sample = kept.ids, {name: getattr(kept, name)[rest] for name in PER_SAMPLE}
-    hashes = id_hashes([names[place] for place in gone] if names else [])
+    hashes = kept.removed_id_hashes
+    if names:  # in the order of the samples, by which `indices_of` finds them
+        order = torch.cat([kept.deleted_indices, kept.indices[deleted]]).argsort()
+        hashes = torch.cat([hashes, id_hashes([names[place] for place in gone], hashes)])[order]
     return replace(
         kept,
         **per_sample,
         ids=names and [names[place] for place in rest.tolist()],
-        removed_id_hashes=torch.cat([kept.removed_id_hashes, hashes]),
+        removed_id_hashes=hashes,
         heaviest_removed=max(kept.heaviest_removed, kept.nominal_weights[deleted].max().item()),
     )
 
@@ -161,4 +164,4 @@ def _names(
         raise InputError(f"The kept set already has a sample with the id {min(taken)!r}.")
     if kept.ids:
         return old + new, kept.removed_id_hashes
-    return old + new, id_hashes(set(map(str, range(kept.n_total))) - set(old)).sort().values
+    return old + new, id_hashes(map(str, kept.deleted_indices.tolist()))

@@ -45,7 +45,7 @@ def fit_request(
 ) -> tuple[Model, Task, Solution]:
     """The task has the request's samples, followed by any that came back from the archive."""
     needed = torch.ones_like(kept.indices, dtype=torch.bool) if kept.needed is None else kept.needed
-    terms = Terms(kept.shift, kept.lam, kept.nominal_weights.double(), needed)
+    terms = Terms(kept.shift, kept.lam, kept.nominal_weights.double(), needed, request.factors)
     uncovered, solved = terms.why_not_covered(request.weights, lam), None
     if not uncovered:
         # The other samples cannot matter, but a huge weight on one could upset the solver.
@@ -93,7 +93,8 @@ def _problem(kept: KeptSamples, request: Request, home: torch.device) -> tuple[T
 def _by_guards(kept: KeptSamples, request: Request, lam: float, home: torch.device) -> Solved:
     task, weights = _problem(kept, request, home)
     require_in_range(lam, features=task.features, weights=weights)
-    deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, _deleted(kept))
+    gone = kept.deleted_indices
+    deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, gone)
     judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
     return Solved(task, weights, *solve_until_proven(task, weights, lam, judge))
 
@@ -136,7 +137,3 @@ def _refusal(uncovered: str, accurate: bool, verdict: Assurance) -> str:
         f"matter. {way_out} and the samples to restore. A larger share leaves more room. "
         + BY_ARCHIVE
     )
-
-
-def _deleted(kept: KeptSamples) -> Tensor:
-    return kept.indices.new_ones(kept.n_total).index_fill(0, kept.indices, 0).nonzero()[:, 0]

@@ -88,6 +88,8 @@ def keep(
     needed = kept = ~certificate.removable
     if certificate.kernel or share:  # the nominal model's own samples, which a shift may not need
         kept = kept | (certificate.margins <= 1 + CLEARANCE)
+    if certificate.kernel:
+        kept = kept | certificate.coef.reshape(-1, n).any(0)
     kept = samples.grown(kept, share_of(share, n))
     reserved, stands_for = draw_reserve(targets, ~kept, share_of(reserve, n), seed)
     kept = kept | reserved

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
@@ -29,7 +30,7 @@ from drss_dl.screening.proof.guard import Guard
 from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift
 from drss_dl.shifts.regions import RegionMap
 
-FORMAT = FileFormat("kept set", version=3)
+FORMAT = FileFormat("kept set", version=4)
 TENSORS = (
     *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
     *("needed", "stands_for", "reserved", "class_weights"),
@@ -148,7 +149,8 @@ class KeptSamples:
         Returns:
             Whether it has the very weights that were certified, up to its last layer.
         """
-        return describes(self.origin, model)
+        own = self.model
+        return describes(self.origin, model, own.coef if own.multi_class == "ovo" else None)
 
     def verify(self, embeddings: Any) -> None:
         """Check that embeddings which were computed again are the certified ones, up to rounding.
@@ -189,12 +191,37 @@ class KeptSamples:
         own = self.ids or map(str, self.indices.tolist())
         kept = {name: position for position, name in enumerate(own)}
         removed = set(self.removed_id_hashes.tolist())
-        for name, hashed in zip(ids, id_hashes(ids).tolist(), strict=True):
+        hashes = id_hashes(ids, self.removed_id_hashes)
+        for name, hashed in zip(ids, hashes.tolist(), strict=True):
             numbered = not self.ids and name.isdecimal() and str(int(name)) == name
             known = int(name) < self.n_total if numbered else hashed in removed
             if name not in kept and not known:
                 raise InputError(f"No certified sample has the id {name!r}.")
         return [kept.get(name) for name in ids]
+
+    @property
+    def deleted_indices(self) -> Tensor:
+        """The positions, among all samples, of those that are not in `indices`."""
+        return self.indices.new_ones(self.n_total).index_fill(0, self.indices, 0).nonzero()[:, 0]
+
+    def indices_of(self, ids: Sequence[str]) -> list[int | None]:
+        """Look samples up by name, the deleted ones included.
+
+        Args:
+            ids: their names.
+
+        Returns:
+            Each one's position among all samples. None where an earlier version did not note it.
+        """
+        places, own = self.positions(ids), self.indices.tolist()
+        if not self.ids:
+            return [int(name) for name in ids]
+        hashes, deleted = self.removed_id_hashes, dict[int, int | None]()
+        if hashes.dtype == torch.int64 or self.shift is not None:  # they are then in order
+            for hashed, index in zip(hashes.tolist(), self.deleted_indices.tolist(), strict=True):
+                deleted[hashed] = None if hashed in deleted else index
+        wanted = zip(places, id_hashes(ids, hashes).tolist(), strict=True)
+        return [deleted.get(hashed) if place is None else own[place] for place, hashed in wanted]
 
     def on_cpu(self) -> Self:
         """A kept set rests on the CPU, wherever the work on it was done."""

@@ -13,7 +13,7 @@ from drss_dl.keeping.names import pack_names, unpack_names
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
-FORMAT = FileFormat("model", version=3)
+FORMAT = FileFormat("model", version=4)
 PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched")
 
 
@@ -29,6 +29,8 @@ class Inputs(Protocol):
     ) -> tuple[Any, Tensor]: ...
 
     def read_archive(self, kept: Any, paths: list[PathLike]) -> Any: ...
+
+    def warn_if_missing(self, archive: Iterable[PathLike]) -> None: ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -1,5 +1,6 @@
 """The user's names for samples and classes."""
 
+import hashlib
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -7,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drss_dl._support.errors import InputError, unknown_name
-from drss_dl._support.inputs import CPU, Label, encode_labels
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, Label, encode_labels, find_label
 
 
 def check_ids(ids: Iterable[object], count: int) -> list[str]:
@@ -21,18 +22,14 @@ def check_ids(ids: Iterable[object], count: int) -> list[str]:
     return names
 
 
-def id_hashes(names: Iterable[str]) -> Tensor:
-    hashes = [zlib.crc32(name.encode(errors="backslashreplace")) - 2**31 for name in names]
-    return torch.tensor(hashes, dtype=torch.int32, device=CPU)
-
-
-def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
-    """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
-    name = name.item() if isinstance(name, Tensor) else name
-    for position, label in enumerate(labels):
-        if name == label or str(name) == str(label):
-            return position
-    raise unknown_name(kind, name, labels)
+def id_hashes(names: Iterable[str], like: Tensor | None = None) -> Tensor:
+    """Of 64 bits, unless they are to match the 32 bits of a kept set before version 4."""
+    encoded = (name.encode(errors="backslashreplace") for name in names)
+    if like is not None and like.dtype == torch.int32:
+        return like.new_tensor([zlib.crc32(name) - 2**31 for name in encoded])
+    digests = (hashlib.blake2b(name, digest_size=8).digest() for name in encoded)
+    hashes = [int.from_bytes(digest, signed=True) for digest in digests]
+    return torch.tensor(hashes, dtype=torch.int64, device=CPU)
 
 
 def known_targets(labels: Any, classes: Sequence[Label]) -> Tensor:

@@ -32,7 +32,8 @@ def refit(
     Args:
         kept: a kept set, or the path of one.
         sample_weight: new weights, for the kept samples or for all the earlier ones, and optionally
-            the new ones after those. The default is the nominal weights.
+            the new ones after those. Or a mapping from some earlier samples' ids to their weights.
+            The default is the nominal weights.
         new: more samples, as (X, y) or (X, y, weights).
         class_factors: multiplies the weights of the classes named.
         group_factors: the same, for the groups or regions of the shift.
@@ -69,6 +70,6 @@ def refit(
     if embeddings is not None:
         kept.verify(embeddings)
     request = build_request(kept, new, sample_weight, class_factors, group_factors)
-    change = Reweighting(request.earlier_weights, class_factors, group_factors)
-    terms = lam, strict, torch.device(device), check_archive(archive), change
+    change = Reweighting(request.earlier_weights, class_factors, group_factors, request.unplaced)
+    terms = lam, strict, torch.device(device), check_archive(archive, kept), change
     return fit_request(kept, request, *terms)[0]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from drss_dl._support.inputs import working_device
 from drss_dl.screening.proof.assurance import Assurance, Fit
 from drss_dl.svm.problem import Point, Solution
 from drss_dl.svm.task import Task
@@ -32,4 +33,6 @@ def as_fit(
 ) -> Fit:
     """`coef` and `intercept` are the model that the user gets."""
     terms = task.features, task.layout, weights, lam, task.loss
+    if working_device(task.samples.home) != task.samples.home:  # it arrives there in float32
+        coef, intercept = coef.float(), intercept.float()
     return Fit(*terms, found.beta[0], found.dual[0], task.beta_of(coef, intercept))

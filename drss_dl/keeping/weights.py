@@ -1,6 +1,6 @@
 """What a refit is asked to fit: the kept and the new samples, and the weight of each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -9,14 +9,13 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import (
     CPU,
-    Label,
     as_float64,
     check_matrix,
-    check_number,
     check_weights,
+    factors_of,
 )
 from drss_dl.keeping.kept_samples import KeptSamples
-from drss_dl.keeping.names import find_label, known_targets
+from drss_dl.keeping.names import check_ids, known_targets
 from drss_dl.shifts import GroupShift
 
 
@@ -27,7 +26,9 @@ class Request(NamedTuple):
     targets: Tensor
     weights: Tensor
     heaviest_removed: float  # at least the weight of any deleted sample
-    earlier_weights: Tensor | None = None  # if they were given for the deleted samples too
+    earlier_weights: Tensor | None = None  # of all earlier samples: NaN where none was given
+    factors: Tensor | None = None  # of the shift's groups, if those were given
+    unplaced: bool = False  # whether a weight was given for a deleted sample of unknown position
 
 
 def build_request(
@@ -44,7 +45,9 @@ def build_request(
         added = zip(request[:3], _new_samples(kept, new), strict=True)
         X, targets, weights = (torch.cat(pair) for pair in added)
         request = Request(X, targets, weights, kept.heaviest_removed)
-    if sample_weight is not None:
+    if isinstance(sample_weight, Mapping):
+        request = _by_ids(kept, request, sample_weight)
+    elif sample_weight is not None:
         request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
     if class_factors is not None:
         factors = factors_of(class_factors, kept.model.classes, "class")
@@ -64,7 +67,24 @@ def _by_groups(kept: KeptSamples, request: Request, given: Mapping[Any, float]) 
     if grown:
         raise InputError("The new samples' groups are not known. Use sample_weight.")
     factors = factors_of(given, shift.labels, "group")
-    return _times(request, shift.multipliers(factors), factors.max().item() * shift.heaviest_row)
+    greatest = factors.max().item() * shift.heaviest_row
+    return _times(request, shift.multipliers(factors), greatest)._replace(factors=factors)
+
+
+def _by_ids(kept: KeptSamples, request: Request, given: Mapping[Any, float]) -> Request:
+    values = check_weights(list(given.values()), len(given), CPU).tolist() if given else []
+    earlier = request.weights.new_full([kept.n_total], torch.nan)
+    indices = kept.indices_of(check_ids(given, len(given)))
+    placed = {index: w for index, w in zip(indices, values, strict=True) if index is not None}
+    earlier[list(placed)] = earlier.new_tensor(list(placed.values()))
+    weights, own = request.weights.clone(), earlier[kept.indices]
+    weights[: len(kept)] = own.where(~own.isnan(), weights[: len(kept)])
+    return request._replace(
+        weights=weights,
+        heaviest_removed=max([request.heaviest_removed, *values]),
+        earlier_weights=earlier,
+        unplaced=None in indices,
+    )
 
 
 def _new_samples(kept: KeptSamples, new: Any) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,12 +132,3 @@ def _times(request: Request, multipliers: Tensor, greatest: float) -> Request:
     """`greatest` is at least the multiplier of any deleted sample."""
     heaviest = request.heaviest_removed * greatest
     return request._replace(weights=request.weights * multipliers, heaviest_removed=heaviest)
-
-
-def factors_of(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:
-    if not isinstance(given, Mapping):
-        raise InputError(f"{kind}_factors must map each {kind} to a factor, not be {given!r}.")
-    factors = torch.ones(len(labels), dtype=torch.float64, device=CPU)
-    for name, factor in given.items():
-        factors[find_label(name, labels, kind)] = check_number(factor, f"The factor of {name!r}")
-    return factors

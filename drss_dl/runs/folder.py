@@ -2,6 +2,7 @@
 
 import logging
 import os
+import tempfile
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -48,10 +49,20 @@ class RunFolder:
         changed = listed - self._intact(manifest)
         return listed - (changed - recognised - damaged) | (recognised & set(wanted))
 
+    def require_writable(self) -> None:
+        nearest = next(path for path in (self.path, *self.path.parents) if path.exists())
+        try:
+            tempfile.TemporaryFile(dir=nearest).close()
+        except OSError as error:
+            raise InputError(
+                f"Cannot write the results to {self.path}: {error.strerror}."
+            ) from None
+
     def check(
         self, wanted: Collection[str], inputs: Iterable[Path] = (), carry: Collection[str] = ()
     ) -> None:
         """Refuse to write these names if that would move an input or a file of the user's."""
+        self.require_writable()
         own = self.own_files(wanted)
         for path in inputs:
             for name in (own | set(wanted)) - set(carry):

@@ -4,8 +4,9 @@ Each name first becomes a symbolic link through one shared link, `current`, whic
 files. One rename turns `current` to the new files, and the names then become plain files again.
 Wherever the process dies, all names show the old files, or all show the new ones.
 
-Where a file system has no symbolic links, `current` is an empty file that marks the turn. The names
-are then replaced one by one, and `Switch.locate` gives readers the new files in the meantime.
+Some file systems have no symbolic links, and Windows cannot rename over a link to a folder.
+`current` is then an empty file that marks the turn. The names are replaced one by one, and
+`Switch.locate` gives readers the new files in the meantime.
 """
 
 import filecmp
@@ -56,8 +57,12 @@ class Switch:
         sync_tree(self.root)
         sync(self.root.parent)
         try:
-            self.current.symlink_to(self.old.name, target_is_directory=True)
+            for link in (self.current, self._scratch):
+                link.symlink_to(self.old.name, target_is_directory=True)
+            self._scratch.replace(self.current)  # a rehearsal of the turn
         except (OSError, NotImplementedError):
+            for link in (self.current, self._scratch):
+                link.unlink(missing_ok=True)
             self._scratch.touch()
         else:
             sync(self.root)

@@ -207,7 +207,7 @@ class Certificate(Verdicts):
         Returns:
             Whether it has the very weights that were certified, up to its last layer.
         """
-        return describes(self.origin, model)
+        return describes(self.origin, model, self.coef if self.multi_class == "ovo" else None)
 
     def subset(self, dataset: Dataset[Item]) -> Subset[Item]:
         """The samples to keep, as a view of a dataset.

@@ -135,7 +135,7 @@ class GroupShift(FactorShift):
         if self.memberships is None:
             factors = low.scatter_reduce(0, self.group.to(low.device), ratios, "amax")
         else:
-            factors = self._fitted_factors(ratios.cpu()).to(low.device)
+            factors = self._fitted_factors(ratios.cpu(), (nominal > 0).cpu()).to(low.device)
         return self.multipliers(factors.clamp(low, high)) * nominal
 
     def describe(self) -> str:
@@ -196,18 +196,20 @@ class GroupShift(FactorShift):
         low, high = self._ends(nominal)
         return self._totals(scores * nominal) * ((high - low) / 2)
 
-    def _fitted_factors(self, ratios: Tensor) -> Tensor:
+    def _fitted_factors(self, ratios: Tensor, weighty: Tensor) -> Tensor:
         """The covered factors whose multipliers are nearest to these, in relative terms."""
         from scipy.optimize import lsq_linear  # slow to import
 
         assert self.memberships is not None
         moving, counted = self.low < self.high, ratios > 0
+        moving &= ~self.memberships[weighty & ~counted].any(0)  # only factors of 0 give no weight
         if not (moving.any() and counted.any()):
             return self.low
         relative = self.memberships[counted] / ratios[counted, None]
         wanted, span = 1 - relative @ self.low, (self.high - self.low)[moving]
         terms = relative[:, moving].numpy(), wanted.numpy(), (np.zeros(len(span)), span.numpy())
-        found = torch.from_numpy(lsq_linear(*terms, method="bvls", tol=1e-15).x)
+        limits = {"method": "bvls", "tol": 1e-15, "max_iter": 20 * len(span)}
+        found = torch.from_numpy(lsq_linear(*terms, **limits).x)
         return self.low + torch.zeros_like(self.low).masked_scatter(moving, found)
 
 

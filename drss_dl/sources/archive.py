@@ -1,6 +1,7 @@
 """Reading an archive from files: the run's own data, and then each batch that was added."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from drss_dl._support.stored_rows import StoredRows, joined
 from drss_dl.keeping.archive import Archive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.names import known_targets
+from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.embeddings.shard_sets import is_sharded, open_shard_set
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import NewData, certified_split, source_named, source_of_record
@@ -22,6 +24,13 @@ DEFAULTS = {
     "backbone": {"weights": None},
     "device": "cpu",
 }
+
+
+def warn_if_missing(archive: Iterable[PathLike]) -> None:
+    """It is no error yet, since a refit may not need it."""
+    for path in map(as_path, archive):
+        if not any(map(Path.exists, [path, *matching(path)])):
+            warnings.warn(f"The archive {path} does not exist, so it is of no use.", stacklevel=5)
 
 
 def read_archive(
@@ -56,6 +65,6 @@ def read_archive(
 def _labelled(kept: KeptSamples, path: Path, cfg: DictConfig) -> NewData:
     encoder = kept.model.encoder
     if encoder is None and is_sharded(path, Layout()):
-        found = open_shard_set(path, Layout())
+        found = open_shard_set(path, Layout(tidy_arrays=True))
         return NewData(None, found.X, found.labels)
     return source_named(encoder.kind if encoder else "table").load_new(kept.model, path, cfg, True)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
 
 from filelock import FileLock
@@ -30,15 +31,27 @@ class Cache:
     def fetch(self, key: str, compute: Callable[[], Tensors]) -> Tensors:
         """The entry under `key`. If there is none, one process computes it while others wait."""
         path = self.folder / f"{key}.safetensors"
-        with FileLock(self.folder / f"{key}.lock"):
-            if path.exists():
-                try:
-                    tensors, stored_key = FORMAT.read(path)
-                    if stored_key == key:
-                        return tensors
-                except InputError as error:
-                    log.warning("Rebuilding a cache entry. %s", error)
-            remove_partial_files(self.folder, path.name)
-            tensors = compute()
-            FORMAT.write(path, tensors, key)
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(FileLock(self.folder / f"{key}.lock"))
+            except OSError as error:  # a read-only cache still serves what it holds
+                if (tensors := _read(path, key)) is None:
+                    raise InputError(
+                        f"Cannot add to the cache {self.folder}: {error.strerror}. See cache_dir."
+                    ) from None
+                return tensors
+            if (tensors := _read(path, key)) is None:
+                remove_partial_files(self.folder, path.name)
+                FORMAT.write(path, tensors := compute(), key)
             return tensors
+
+
+def _read(path: Path, key: str) -> Tensors | None:
+    if not path.exists():
+        return None
+    try:
+        tensors, stored_key = FORMAT.read(path)
+    except InputError as error:
+        log.warning("Rebuilding a cache entry. %s", error)
+        return None
+    return tensors if stored_key == key else None

@@ -56,6 +56,11 @@ class Encoder:
                 f"The {self.backbone} weights at {location or 'its source'} are not the ones that "
                 "were certified, so their embeddings would not match the fingerprint."
             )
+        if self.hub and self.hub.get("vocabulary") not in (None, vars(backbone).get("vocabulary")):
+            raise InputError(
+                f"The vocabulary at {location or self.backbone} is not the one that was certified, "
+                "so its embeddings would not match the fingerprint."
+            )
         if self.kind == "text":
             texts = [images] if isinstance(images, str) else list(images)
             if not texts or not all(isinstance(text, str) for text in texts):

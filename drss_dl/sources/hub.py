@@ -12,7 +12,7 @@ import torch
 from torch import nn
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.storage import digest_file
+from drss_dl._support.storage import Stamp, digest_file
 
 WEIGHTS, SHARD_INDEX = "model.safetensors", "model.safetensors.index.json"
 
@@ -25,6 +25,7 @@ class HubModel:
         self.is_folder = folder.is_dir()
         self.name = str(folder.absolute()) if self.is_folder else name
         self.revision = None if self.is_folder else revision
+        self._stamps: dict[str, Stamp] = {}
         if (config := self.file("config.json")) is None:
             raise self._unavailable("it has no config.json")
         self.revision = None if self.is_folder else config.parent.name  # so all files agree
@@ -32,7 +33,10 @@ class HubModel:
     def file(self, name: str) -> Path | None:
         """None if the model has no such file."""
         if self.is_folder:
-            return path if (path := Path(self.name, name)).is_file() else None
+            if not (path := Path(self.name, name)).is_file():
+                return None
+            self._stamps.setdefault(name, Stamp(path)).require_unchanged()
+            return path
         transformers()
         from huggingface_hub import errors, hf_hub_download
 
@@ -56,7 +60,14 @@ class HubModel:
 
     def digest(self, *other_files: str) -> str:
         """Of the weights, the config, and those of the other files that it has."""
-        names = [*self._weight_files, "config.json", *other_files]
+        return self.digest_of(*self._weight_files, "config.json", *other_files)
+
+    def require_unchanged(self) -> None:
+        """A folder's files are hashed long before they are loaded."""
+        for stamp in self._stamps.values():
+            stamp.require_unchanged()
+
+    def digest_of(self, *names: str) -> str:
         digests = [f"{name} {digest_file(path)}" for name in names if (path := self.file(name))]
         return hashlib.sha256(" ".join(digests).encode()).hexdigest()
 
@@ -65,12 +76,14 @@ class HubModel:
         library = transformers()
         try:
             with _quiet(library):
-                return getattr(library, kind).from_pretrained(
+                loaded = getattr(library, kind).from_pretrained(
                     self.name, revision=self.revision, trust_remote_code=False, **options
                 )
         except Exception as error:  # it raises many kinds, for the user's files
             cause = str(error).strip().splitlines()[0][:300]
             raise InputError(f"transformers cannot load {self.name}: {cause}") from None
+        self.require_unchanged()
+        return loaded
 
     def network(self) -> tuple[nn.Module, bool]:
         """Without its head, in float32, and whether its pooling layer has trained weights."""

@@ -1,5 +1,7 @@
 """What lets a stored model read users' files, of which `keeping/` itself knows nothing."""
 
+from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -10,9 +12,43 @@ from drss_dl.keeping.model import Model
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.tables.columns import Columns
 from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
 
-LASTING = ("id", "weight", "decimal")  # of the layout: the rest may differ from file to file
+
+def trained_column(model: Model, part: str) -> Column | None:
+    """By its name, since a later file may have its columns in other places."""
+    layout = model.layout or {}
+    trained = layout.get("trained") or {}
+    column: Column | None = layout.get(part)
+    return trained.get("parts", {}).get(part, column) if trained.get("columns") else column
+
+
+def layout_like(model: Model, given: dict[str, Any]) -> Layout:
+    """How to read a later file: as the training table was read, except for what is `given`."""
+    stored, optional = model.layout or {}, ["id", "weight"]
+    layout: dict[str, Any] = {part: trained_column(model, part) for part in optional}
+    layout |= {key: stored.get(key) for key in ("decimal", "sheet", "tidy_arrays")}
+    optional += ["sheet", "array"]
+    layout |= {"label": None, "array": stored.get("array"), "trained": _dialect(model)} | given
+    if layout["label"] not in (None, trained_column(model, "label")):  # so its columns differ
+        layout |= {part: stored.get(part) for part in ("id", "weight") if part not in given}
+        layout["trained"] = None
+    return Layout(**layout, optional=[part for part in optional if part not in given])
+
+
+def _dialect(model: Model) -> Dialect | None:
+    stored, hub = model.layout or {}, model.encoder and model.encoder.hub
+    classes = [str(name) for name in model.classes]
+    if stored.get("trained"):
+        return Dialect.unpack(stored["trained"])._replace(classes=classes)
+    if not (hub and "text" in hub):
+        return None
+    # A model before version 4 knows only its columns of the text and of the label.
+    parts = {"item": hub["text"], "label": str(stored.get("label"))}
+    header = not all(name.isdecimal() for name in parts.values())
+    count = 0 if header else max(map(int, parts.values())) + 1
+    columns = [str(place) for place in range(count)]
+    return Dialect(columns, header, parts=parts, items=True, classes=classes)
 
 
 class ModelInputs:
@@ -24,16 +60,22 @@ class ModelInputs:
 
         return read_archive(kept, paths)
 
+    def warn_if_missing(self, archive: Iterable[PathLike]) -> None:
+        from drss_dl.sources.archive import warn_if_missing
+
+        warn_if_missing(archive)
+
     def read_table(
         self, model: Model, path: PathLike, layout: dict[str, Any]
     ) -> tuple[Table, Tensor]:
         columns, encoder = model.columns, model.encoder
-        stored = {key: value for key, value in (model.layout or {}).items() if key in LASTING}
-        stored["categorical"] = list(columns.categories) if columns else ()
-        features = columns.names if columns else model.feature_names
-        chosen: dict[str, Any] = (
-            stored | {"label": None, "features": features, "optional": ("id", "weight")} | layout
-        )
-        table = read_table(path, Layout(**chosen))
+        own = {
+            "features": columns.names if columns else model.feature_names,
+            "categorical": list(columns.categories) if columns else (),
+        }
+        chosen = layout_like(model, own | layout)
+        if chosen.trained and chosen.trained.items:  # a table of embeddings, in place of those
+            chosen = replace(chosen, trained=None)
+        table = read_table(path, chosen)
         rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
         return table, encoder.project(rows) if encoder and not encoder.backbone else rows

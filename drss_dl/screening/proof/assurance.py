@@ -13,8 +13,10 @@ from drss_dl._support.rounding import rounding
 from drss_dl.screening.proof.accuracy import Candidate
 from drss_dl.screening.proof.guard import Guard, ShrinkSearch
 from drss_dl.screening.proof.optima import Body, Optima
+from drss_dl.screening.proof.proposals import finite
 from drss_dl.screening.proof.scan import premises_hold
-from drss_dl.shifts import Shift, restrict
+from drss_dl.shifts import KnownChange, Shift, restrict
+from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
 
@@ -61,6 +63,7 @@ class Terms(NamedTuple):
     lam: float
     nominal: Tensor
     needed: Tensor  # bool
+    factors: Tensor | None = None  # proposed, as those of the groups that give the weights
 
     def why_not_covered(self, weights: Tensor, lam: float) -> str:
         """Empty if these weights are covered, or outside by no more than rounding."""
@@ -68,7 +71,9 @@ class Terms(NamedTuple):
             return "The certificate does not cover added samples."
         if lam != self.lam:
             return f"The kept set is certified for λ = {self.lam:g} alone, not {lam:g}."
-        if beyond := self._shift().why_outside(self.nominal[self.needed], weights[self.needed]):
+        if beyond := self._shift(weights).why_outside(
+            self.nominal[self.needed], weights[self.needed]
+        ):
             return (
                 f"The certificate does not cover these weights. For the kept samples, {beyond}. "
                 f"It holds only if {self.shift.describe()}."
@@ -81,13 +86,20 @@ class Terms(NamedTuple):
         if self.why_not_covered(weights, fit.lam):
             return False
         own = weights[self.needed]
-        covered = self._shift().nearest(self.nominal[self.needed], own)
+        covered = self._shift(weights).nearest(self.nominal[self.needed], own)
         overshoot = torch.zeros_like(weights).masked_scatter(self.needed, (own - covered).abs())
         return fit.is_accurate(overshoot.to(fit.weights.device))
 
-    def _shift(self) -> Shift:
+    def _shift(self, weights: Tensor) -> Shift:
+        """On the needed samples. Its one member at `factors` serves, if that has these weights."""
         assert self.shift is not None
-        return restrict(self.shift, self.nominal, self.needed.nonzero()[:, 0])
+        shift = restrict(self.shift, self.nominal, self.needed.nonzero()[:, 0])
+        if self.factors is not None and (groups := plain_groups(shift)) is not None:
+            factors = finite(self.factors, len(groups.low)).clamp(groups.low, groups.high)
+            member = KnownChange(groups.multipliers(factors) * self.nominal[self.needed])
+            if not member.why_outside(self.nominal[self.needed], weights[self.needed]):
+                return member
+        return shift
 
 
 class Deleted(NamedTuple):

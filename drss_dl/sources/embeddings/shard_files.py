@@ -1,13 +1,11 @@
 """A file of embeddings, opened for streaming: .npy, safetensors, or Parquet with a list column."""
 
-import json
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -23,37 +21,65 @@ from drss_dl._support.shards import (
     Shard,
     row_ranges,
 )
-from drss_dl.sources.tables.arrays import Stored, feature_array, from_tensor, read_arrays
+from drss_dl._support.storage import Stamp, digest_file
+from drss_dl.sources.tables.arrays import (
+    Stored,
+    feature_array,
+    from_tensor,
+    read_parts,
+    safetensors_header,
+)
 from drss_dl.sources.tables.content import format_of
+from drss_dl.sources.tables.filtering import WRITERS, write_npy
 from drss_dl.sources.tables.schema import Layout, Table
-from drss_dl.sources.tables.sheets import holds_numbers
+from drss_dl.sources.tables.sheets import holds_numbers, opened_parquet
 
 KINDS = ("npy", "safetensors", "parquet")
 FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
-SAFETENSORS_TYPES = FLOATS | {"I8": torch.int8, "U8": torch.uint8}
+INTEGERS = {"I8": torch.int8, "I16": torch.int16, "I32": torch.int32, "I64": torch.int64}
+SAFETENSORS_TYPES = FLOATS | INTEGERS | {"U8": torch.uint8}
 
 
-class ShardFile(NamedTuple):
+class _Contents(NamedTuple):
     shards: list[Shard]
     width: int
     columns: dict[str, Stored]  # the file's other arrays, which are read on request
 
-    @property
-    def size(self) -> int:
-        return sum(map(len, self.shards))
 
-    def table(self, layout: Layout) -> Table:
-        """The labels, weights, groups and ids, beside a stand-in for the features."""
-        nothing = Stored((self.size, 1), lambda: np.zeros((self.size, 1)))
-        return read_arrays(self.columns | {"the file": nothing}, replace(layout, array="the file"))
+class ShardFile:
+    """All that is read from it, its hash included, is of the file as it was when it was opened."""
 
+    def __init__(self, path: Path, array: str | None) -> None:
+        self.path, self.stamp = path.absolute(), Stamp(path)
+        self.kind = kind_of(path)
+        readers = {"npy": _npy, "safetensors": _safetensors, "parquet": _parquet}
+        shards, self.width, self.columns = readers[self.kind](self.path, array)
+        self.shards: list[Shard] = [_Stamped(shard, self.stamp) for shard in shards]
+        self.size = sum(map(len, shards))
 
-def open_shard_file(path: Path, array: str | None) -> ShardFile:
-    stamp = _stamp(path)
-    found = {"npy": _npy, "safetensors": _safetensors, "parquet": _parquet}[kind_of(path)](
-        path, array
-    )
-    return ShardFile([_Stamped(shard, path, stamp) for shard in found.shards], *found[1:])
+    @cached_property
+    def sha256(self) -> str:
+        digest = digest_file(self.path)
+        self.stamp.require_unchanged()
+        return digest
+
+    def table(self, layout: Layout, shared: dict[str, str]) -> Table:
+        """The labels, weights, groups and ids. `shared` has the columns of a single value."""
+        columns = self.columns | {
+            name: Stored((self.size,), partial(np.full, self.size, value))
+            for name, value in shared.items()
+            if name not in self.columns
+        }
+        return read_parts(columns, layout, self.size)
+
+    def write_reduced(self, layout: Layout, stays: np.ndarray, target: Path) -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with target.open("xb") as file, self.path.open("rb") as source:
+            if self.kind == "npy":
+                write_npy(np.load(self.path, mmap_mode="r"), stays, file)
+            else:
+                WRITERS[self.kind](source, layout, stays, file)
+        self.stamp.require_unchanged()
 
 
 def kind_of(path: Path) -> str:
@@ -71,12 +97,11 @@ class _Stamped:
     """The rows' checksum would miss a change to the labels beside them."""
 
     shard: Shard
-    path: Path
-    stamp: tuple[int, int]
+    stamp: Stamp
 
     @property
     def name(self) -> str:
-        return str(self.path)
+        return str(self.stamp.path)
 
     @property
     def first_row(self) -> int:
@@ -86,17 +111,14 @@ class _Stamped:
         return len(self.shard)
 
     def batches(self) -> Iterator[Tensor]:
-        if _stamp(self.path) != self.stamp:
+        if self.stamp.has_changed():
             raise InputError("it has changed since it was first read.")
         yield from self.shard.batches()
+        if self.stamp.has_changed():
+            raise InputError("it has changed since it was first read.")
 
 
-def _stamp(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-def _npy(path: Path, array: str | None) -> ShardFile:
+def _npy(path: Path, array: str | None) -> _Contents:
     try:
         values = np.load(path, mmap_mode="r", allow_pickle=False)
     except (ValueError, EOFError, SyntaxError, TokenError) as error:
@@ -104,29 +126,23 @@ def _npy(path: Path, array: str | None) -> ShardFile:
     _require_matrix(values.shape, values.dtype.kind in "fiu" and values.itemsize <= 8, values.dtype)
     if values.flags.c_contiguous and values.dtype.isnative:
         dtype = torch.from_numpy(np.empty(0, values.dtype)).dtype
-        return ShardFile(_cut(path, values.offset, values.shape, dtype), values.shape[1], {})
+        return _Contents(_cut(path, values.offset, values.shape, dtype), values.shape[1], {})
     runs = row_ranges(len(values), values.shape[1], SHARD_VALUES)
-    return ShardFile(
+    return _Contents(
         [ArrayShard(values[r.start : r.stop], r.start) for r in runs], values.shape[1], {}
     )
 
 
-def safetensors_header(path: Path) -> tuple[int, dict[str, Any]]:
-    """Where the tensors' bytes begin, and the header, which the library has found sound."""
-    try:
-        with safe_open(path, framework="pt"), path.open("rb") as file:
-            size = int.from_bytes(file.read(8), "little")
-            return 8 + size, json.loads(file.read(size))
-    except SafetensorError as error:
-        raise InputError(f"it is damaged ({error}).") from None
-
-
-def _safetensors(path: Path, array: str | None) -> ShardFile:
+def _safetensors(path: Path, array: str | None) -> _Contents:
     def read(name: str) -> np.ndarray:
         with safe_open(path, framework="pt") as file:
             return from_tensor(file.get_tensor(name)).copy()
 
-    start, header = safetensors_header(path)
+    try:
+        with safe_open(path, framework="pt"), path.open("rb") as file:
+            start, header = safetensors_header(file)
+    except SafetensorError as error:
+        raise InputError(f"it is damaged ({error}).") from None
     header.pop("__metadata__", None)
     arrays = {
         name: Stored(tuple(own["shape"]), partial(read, name)) for name, own in header.items()
@@ -135,7 +151,7 @@ def _safetensors(path: Path, array: str | None) -> ShardFile:
     shape = arrays.pop(name).shape
     _require_matrix(shape, own["dtype"] in SAFETENSORS_TYPES, own["dtype"])
     offset, dtype = start + own["data_offsets"][0], SAFETENSORS_TYPES[own["dtype"]]
-    return ShardFile(_cut(path, offset, shape, dtype), shape[1], arrays)
+    return _Contents(_cut(path, offset, shape, dtype), shape[1], arrays)
 
 
 def _require_matrix(shape: tuple[int, ...], numeric: bool, dtype: object) -> None:
@@ -151,28 +167,13 @@ def _cut(path: Path, offset: int, shape: tuple[int, ...], dtype: torch.dtype) ->
     ]
 
 
-@contextmanager
-def opened_parquet(path: Path) -> Iterator[Any]:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    try:
-        # With a buffer, a large row group is not read at once.
-        options = {"buffer_size": 2**20, "pre_buffer": False, "page_checksum_verification": True}
-        with pq.ParquetFile(path, **options) as file:
-            yield file
-    except FileNotFoundError:
-        raise
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"it is damaged ({error}).") from None
-
-
-def _parquet(path: Path, array: str | None) -> ShardFile:
+def _parquet(path: Path, array: str | None) -> _Contents:
     def read(name: str) -> np.ndarray:
         with opened_parquet(path) as file:
             column = file.read([name])[name]
         if column.null_count:
-            raise InputError(f"the column {name!r} has empty cells.")
+            row = column.is_null().index(True).as_py() + 1
+            raise InputError(f"the column {name!r} is empty in row {row}.")
         values: np.ndarray = column.to_numpy()
         return values.astype(str) if values.dtype.kind == "O" else values
 
@@ -198,7 +199,7 @@ def _parquet(path: Path, array: str | None) -> ShardFile:
                 shards.append(_ParquetShard(path, name, tuple(groups), (size, width), row))
                 groups, row = [], row + size
     others = (field.name for field in schema if not field.type.num_fields)
-    return ShardFile(shards, width, {own: Stored((count,), partial(read, own)) for own in others})
+    return _Contents(shards, width, {own: Stored((count,), partial(read, own)) for own in others})
 
 
 @dataclass(frozen=True)

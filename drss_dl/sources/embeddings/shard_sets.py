@@ -1,8 +1,5 @@
 """Many files of embeddings, named by a pattern, as one set of samples."""
 
-import glob
-import os
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,127 +8,134 @@ from typing import NamedTuple
 import numpy as np
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.memory import MAX_MATRIX_BYTES
+from drss_dl._support.memory import MAX_MATRIX_BYTES, MAX_TEXT_BYTES
 from drss_dl._support.stored_rows import StoredRows
-from drss_dl.sources.embeddings.shard_files import ShardFile, open_shard_file
+from drss_dl.sources.embeddings import patterns
+from drss_dl.sources.embeddings.shard_files import ShardFile
+from drss_dl.sources.tables.cells import tidied_labels
 from drss_dl.sources.tables.reader import read_labels
 from drss_dl.sources.tables.schema import Layout, Table
 
-NUMBERED = re.compile(r"(.*?)(\d+)(-of-(\d+)\D*)")  # such as train-00003-of-00010.parquet
-
 
 class ShardSet(NamedTuple):
-    paths: list[Path]
-    sizes: list[int]  # the rows of each
-    label_paths: list[Path]  # none, one for all, or one for each
+    files: list[ShardFile]
+    label_files: list[Table]  # none, one for all, or one for each
     X: StoredRows
     labels: np.ndarray | None
     weights: np.ndarray | None
     groups: np.ndarray | None
     ids: list[str] | None
 
+    @property
+    def paths(self) -> list[Path]:
+        """Of the shards, and then of the files of labels."""
+        return [own.path for own in self.files] + [t.contents[0].path for t in self.label_files]
 
-def is_pattern(path: Path) -> bool:
-    return glob.has_magic(str(path)) and not path.exists()
+    @property
+    def digests(self) -> list[str]:
+        return [own.sha256 for own in self.files] + [table.sha256 for table in self.label_files]
 
 
 def is_sharded(path: Path, layout: Layout) -> bool:
     """Whether it is a pattern, or one file that is too large to be read as a table."""
-    if is_pattern(path):
+    if patterns.is_pattern(path):
         return True
     try:
-        found = open_shard_file(path, layout.array)
+        found = ShardFile(path, layout.array)
     except (InputError, OSError):  # the reader of tables will say what is wrong
         return False
-    return 8 * found.size * found.width > MAX_MATRIX_BYTES
+    read_whole = found.kind == "safetensors" and path.stat().st_size > MAX_TEXT_BYTES
+    return read_whole or 8 * found.size * found.width > MAX_MATRIX_BYTES
 
 
-def matching(pattern: Path) -> list[Path]:
-    """In natural order, so that part-2 comes before part-10."""
-    if not is_pattern(pattern):
-        return [pattern]
-    names = glob.glob(str(pattern), recursive=True)  # noqa: PTH207 (it may be absolute)
-    paths = [Path(name).absolute() for name in sorted(names, key=_natural)]
-    return [path for path in paths if not path.is_dir()]
-
-
-def relative_names(paths: Sequence[Path]) -> list[str]:
-    root = os.path.commonpath([path.absolute().parent for path in paths])
-    return [path.absolute().relative_to(root).as_posix() for path in paths]
-
-
-def open_shard_set(pattern: Path, layout: Layout) -> ShardSet:
-    label_paths = matching(Path(layout.labels)) if layout.labels else []
-    paths = [path for path in matching(pattern) if path not in label_paths]
+def open_shard_set(pattern: Path, layout: Layout, check: bool = True) -> ShardSet:
+    """`check` looks for shards that are missing, or are there twice."""
+    label_paths = patterns.matching(Path(layout.labels)) if layout.labels else []
+    paths = [path for path in patterns.matching(pattern) if path not in label_paths]
     if not paths or (layout.labels and not label_paths):
         raise InputError(f"No file matches {layout.labels if paths else pattern}.")
-    _require_complete(paths)
+    if check and patterns.is_pattern(pattern):
+        patterns.require_whole_series(pattern, paths)
     if len(label_paths) not in (0, 1, len(paths)):
         raise InputError(
-            f"{len(paths)} shards have {len(label_paths)} files of labels. Give one for each "
-            f"shard, or one for all. The shards are: {', '.join(relative_names(paths)[:20])}."
+            f"{len(paths)} shards have {len(label_paths)} files of labels. Give one for each, "
+            f"or one for all. The shards are: {', '.join(patterns.relative_names(paths)[:20])}."
         )
     own = replace(layout, label=None) if label_paths else layout
-    opened = [_opened(path, own) for path in paths]
-    files = [(path, *found) for path, found in zip(paths, opened, strict=True) if found[0].size]
-    if not files:
+    opened = [_opened(path, own, patterns.partitions(pattern, path)) for path in paths]
+    files = [file for file, _ in opened]
+    if not (filled := [file for file in files if file.size]):
         raise InputError(f"{pattern} holds no rows.")
-    width, sizes = files[0][1].width, [file.size for file, _ in opened]
-    for path, file, _ in files:
-        if file.width != width:
-            raise InputError(f"The shard {path} has {file.width} columns, not {width}.")
-    tables = [(path, table) for path, _, table in files if table is not None]
-    labels, weights, groups, ids = (
-        _joined(tables, n) for n in ("labels", "weights", "groups", "ids")
-    )
-    if label_paths:
-        counts = zip(label_paths, sizes if label_paths[1:] else [sum(sizes)], strict=True)
-        read = [(p, read_labels(replace(layout, labels=str(p)), n)) for p, n in counts if n]
-        labels = _joined(read, "labels")
-    if ids is not None and len(np.unique(ids)) < len(ids):
-        raise InputError(f"The ids in {layout.id!r} are not all different across the shards.")
-    X = StoredRows([shard for _, file, _ in files for shard in file.shards], width)
+    for file in filled:
+        if file.width != filled[0].width:
+            raise InputError(
+                f"The shard {file.path} has {file.width} columns, not {filled[0].width}."
+            )
+    if check:
+        _require_no_copies(filled)
+    sizes = [file.size for file in files]
+    counts = zip(label_paths, sizes if label_paths[1:] else [sum(sizes)], strict=False)
+    label_files = [read_labels(replace(layout, labels=str(path)), n) for path, n in counts]
+    tables = [(file.path, table) for file, table in opened if table is not None]
+    labelled = [(t.contents[0].path, t) for t in label_files if len(t.X)] or tables
     return ShardSet(
-        paths, sizes, label_paths, X, labels, weights, groups, None if ids is None else ids.tolist()
+        files,
+        label_files,
+        StoredRows([shard for file in filled for shard in file.shards], filled[0].width),
+        _joined(labelled, "labels", layout.tidy_arrays),
+        _joined(tables, "weights", False),
+        _joined(tables, "groups", layout.tidy_arrays),
+        _joined_ids(tables),
     )
 
 
-def _opened(path: Path, layout: Layout) -> tuple[ShardFile, Table | None]:
+def _opened(path: Path, layout: Layout, shared: dict[str, str]) -> tuple[ShardFile, Table | None]:
     try:
-        file = open_shard_file(path, layout.array)
-        if layout.label is not None and not file.columns:
+        file = ShardFile(path, layout.array)
+        if layout.label is not None and not (file.columns or shared):
             raise InputError("it has no labels. Name their files with dataset.labels.")
-        return file, file.table(layout) if file.size else None
+        return file, file.table(layout, shared) if file.size else None
     except FileNotFoundError:
         raise InputError(f"The shard {path} is missing.") from None
     except (InputError, OSError) as error:
         raise InputError(f"The shard {path} cannot be used: {error}") from None
 
 
-def _joined(tables: Sequence[tuple[Path, Table]], part: str) -> np.ndarray | None:
-    if any(getattr(table, part) is None for _, table in tables):
+def _require_no_copies(files: Sequence[ShardFile]) -> None:
+    seen: dict[str, Path] = {}
+    for file in files:
+        if seen.setdefault(file.sha256, file.path) != file.path:
+            raise InputError(
+                f"The shard {file.path} is a copy of {seen[file.sha256]}, so its rows would count "
+                f"twice. {patterns.OVERRULE}"
+            )
+
+
+def _present(tables: Sequence[tuple[Path, Table]], part: str) -> bool:
+    lacking = [path for path, table in tables if getattr(table, part) is None]
+    if 0 < len(lacking) < len(tables):
+        raise InputError(f"The shard {lacking[0]} lacks the {part} that other shards have.")
+    return not lacking
+
+
+def _joined(tables: Sequence[tuple[Path, Table]], part: str, tidy: bool) -> np.ndarray | None:
+    """Spellings are compared across all the shards, as they are within a table."""
+    if not _present(tables, part):
         return None
     values = [np.asarray(getattr(table, part)) for _, table in tables]
-    for (path, _), own in zip(tables, values, strict=True):
-        if (own.dtype.kind == "U") != (values[0].dtype.kind == "U"):
-            raise InputError(f"The {part} are words in one of {tables[0][0]} and {path} only.")
-    return np.concatenate(values)
+    joined = np.concatenate(values)
+    if not tidy:
+        return joined
+    places = [(str(path), len(own)) for (path, _), own in zip(tables, values, strict=True)]
+    return tidied_labels(joined, part[:-1], places)
 
 
-def _require_complete(paths: Sequence[Path]) -> None:
-    """A gap in a numbered series is a lost shard. A pattern may still choose a run of them."""
-    series: dict[tuple[Path, str, str, int], list[int]] = {}
-    for path in paths:
-        if found := NUMBERED.fullmatch(path.name):
-            start, number, end, _ = found.groups()
-            series.setdefault((path.parent, start, end, len(number)), []).append(int(number))
-    for (folder, start, end, digits), numbers in series.items():
-        total = int(re.findall(r"\d+", end)[0])
-        first = 0 if 0 in numbers or not (folder / f"{start}{total:0{digits}}{end}").exists() else 1
-        for number in range(first, first + min(total, 10**6)):
-            if not (path := folder / f"{start}{number:0{digits}}{end}").exists():
-                raise InputError(f"The shard {path} is missing.")
-
-
-def _natural(name: str) -> tuple[list[object], str]:
-    return [int(p) if n % 2 else p for n, p in enumerate(re.split(r"([0-9]+)", name))], name
+def _joined_ids(tables: Sequence[tuple[Path, Table]]) -> list[str] | None:
+    if not _present(tables, "ids"):
+        return None
+    seen: dict[str, Path] = {}
+    for path, table in tables:
+        for name in table.ids or ():
+            if seen.setdefault(name, path) != path:
+                raise InputError(f"The id {name!r} is in both {seen[name]} and {path}.")
+    return list(seen)

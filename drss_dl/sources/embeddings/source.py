@@ -11,26 +11,19 @@ from omegaconf import DictConfig
 from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
-from drss_dl._support.storage import digest_file, digest_tensors
+from drss_dl._support.storage import digest_tensors
 from drss_dl._support.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.sources.dataset import Dataset, RowNumbers
-from drss_dl.sources.embeddings.shard_export import write_reduced
-from drss_dl.sources.embeddings.shard_sets import (
-    ShardSet,
-    is_pattern,
-    is_sharded,
-    matching,
-    open_shard_set,
-    relative_names,
-)
+from drss_dl.sources.embeddings.patterns import is_pattern, matching, relative_names, would_match
+from drss_dl.sources.embeddings.shard_sets import ShardSet, is_sharded, open_shard_set
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.sources.source import NewData, Reading, Record, staying_rows
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
-from drss_dl.sources.tables.reader import check_classes, read_labels
+from drss_dl.sources.tables.reader import check_classes, warn_of_idle_settings
 from drss_dl.sources.tables.reduce import reduced, require_same_format
 from drss_dl.sources.tables.schema import Layout
 
@@ -44,22 +37,23 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         return replace(data, key=digest_tensors({"features": data.features}), encoder=NO_ENCODER)
     if cfg.dataset.scale:
         raise InputError("dataset.scale is not for shards. Scale the embeddings as you write them.")
-    found = open_shard_set(path, layout)
+    found = open_shard_set(path, layout, cfg.dataset.get("check_shards", True))
+    warn_of_idle_settings(layout, "shards", path)
     assert found.labels is not None
     check_classes(found.labels, path)
     split = split_by_class(found.labels, cfg.dataset.split, cfg.seed)
     on_read(Reading(found.labels, split, found.groups))
-    digests = [digest_file(own) for own in (*found.paths, *found.label_paths)]
+    names = relative_names([file.path for file in found.files])
     record = {"kind": "embeddings", "path": str(path), "layout": asdict(layout)}
-    record |= {"shards": relative_names(found.paths), "sha256": " ".join(digests)}
+    record |= {"shards": names, "sha256": " ".join(found.digests)}
     X = found.X.scanned_by(cfg.n_jobs, cfg.progress).on(working_device(choose_device(cfg.device)))
-    each = [own.stat().st_size / max(1, n) for own, n in zip(found.paths, found.sizes, strict=True)]
+    each = [file.path.stat().st_size / max(1, file.size) for file in found.files]
     return Dataset(
         X if X.numel() > SMALL_VALUES or cfg.get("memory_limit") else X[:].double(),
         found.labels,
         found.ids or RowNumbers(len(X)),
         split,
-        source_bytes=np.repeat(each, found.sizes),
+        source_bytes=np.repeat(each, [file.size for file in found.files]),
         source=record,
         key=digest_tensors({}, f"{record['sha256']} {layout.array}"),
         encoder=NO_ENCODER,
@@ -69,11 +63,11 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
 
 
 def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-    if not is_pattern(path):
+    layout = tables.later_layout(model, cfg, labelled)
+    if not is_sharded(path, layout):
         return tables.load_new(model, path, cfg, labelled)
-    layout = tables.layout_of_new(model, cfg, labelled)
     layout = replace(layout, label=layout.label or "label") if labelled else layout
-    found = open_shard_set(path, layout)
+    found = open_shard_set(path, layout, cfg.dataset.get("check_shards") is not False)
     X = projected(model.encoder, found.X)
     return NewData(found.ids, torch.as_tensor(np.asarray(X)), found.labels, found.weights)
 
@@ -98,22 +92,22 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
         return tables.export(record, moved, kept, target)
     found, layout = _reopened(record, moved)
     stays, names = staying_rows(record, found.labels, kept), relative_names(found.paths)
-    parts = np.split(stays, np.cumsum(found.sizes)[:-1])
-    alone = not (is_pattern(Path(record["path"])) or found.label_paths)
+    parts = np.split(stays, np.cumsum([file.size for file in found.files])[:-1])
+    alone = not (is_pattern(Path(record["path"])) or found.label_files)
     if alone:
         require_same_format(found.paths[0], target)
-    elif found.label_paths:
-        names = relative_names([*found.paths, *found.label_paths])
+    for pattern in filter(None, (moved or record["path"], layout.labels)):
+        if any(would_match(Path(pattern), target / name) for name in names):
+            raise InputError(f"{pattern} would match the copies in {target}, as further samples.")
+    label_parts = parts if found.label_files[1:] else [stays]
     with drafted(target) as draft:
-        for path, name, own in zip(found.paths, names, parts, strict=False):
-            write_reduced(path, layout, own, draft if alone else draft / name)
-        label_parts = parts if found.label_paths[1:] else [stays]
-        for path, name, own in zip(
-            found.label_paths, names[len(parts) :], label_parts, strict=False
+        for file, name, own in zip(found.files, names, parts, strict=False):
+            file.write_reduced(layout, own, draft if alone else draft / name)
+        for table, name, own in zip(
+            found.label_files, names[len(parts) :], label_parts, strict=False
         ):
-            labels = read_labels(replace(layout, labels=str(path)), len(own))
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            (draft / name).write_bytes(reduced(path, labels, layout, own))
+            (draft / name).write_bytes(reduced(table, layout, own))
     return stays
 
 
@@ -126,12 +120,12 @@ def _reopened(record: Record, moved: Path | None) -> tuple[ShardSet, Layout]:
         for name in record["shards"]:
             if not any(path.as_posix().endswith(f"/{name}") for path in present):
                 raise InputError(f"The shard {name} is missing from {pattern}.")
-    found = open_shard_set(pattern, layout)
-    files, digests = [*found.paths, *found.label_paths], record["sha256"].split()
-    if len(files) != len(digests):
-        others = sorted(set(relative_names(found.paths)) - set(record["shards"]))
+    found, digests = open_shard_set(pattern, layout, check=False), record["sha256"].split()
+    if len(found.paths) != len(digests):
+        names = relative_names([file.path for file in found.files])
+        others = sorted(set(names) - set(record["shards"]))
         raise InputError(f"{pattern} now matches other files than were certified: {others[:5]}.")
-    for path, digest in zip(files, digests, strict=True):
-        if digest_file(path) != digest:
+    for path, own, digest in zip(found.paths, found.digests, digests, strict=True):
+        if own != digest:
             raise InputError(f"The shard {path} has changed since it was certified.")
     return found, layout

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU
 from drss_dl._support.precision import PRECISIONS, full_precision, precision_named
-from drss_dl._support.storage import digest_file
+from drss_dl._support.storage import Stamp, digest_file
 from drss_dl.sources.images.networks import (
     PIXELS,
     RESCALING,
@@ -58,6 +58,7 @@ class Backbone:
             raise InputError("The pixels backbone has no weights. Did you mean backbone=resnet50?")
         if self.weights is not None and not self.weights.is_file():
             raise InputError(f"backbone.weights={weights} is not a file.")
+        self._stamp = self.weights and Stamp(self.weights)
         self._file_hash = "" if self.weights is None else digest_file(self.weights)
         self._address, own = published(name, self._file_hash)
         self.preprocessing = preprocessing or own
@@ -106,6 +107,8 @@ class Backbone:
         with torch.random.fork_rng(devices=[]):  # the random initial weights are all replaced
             network = load_network(self.name, self.weights, self.preprocessing.transform_input)
             probe = torch.randn(1, 3, self.image_size, self.image_size, device=CPU)
+        if self._stamp:
+            self._stamp.require_unchanged()
         try:
             network = streamlined(network.eval().requires_grad_(False), probe)
         except (AssertionError, RuntimeError) as error:

@@ -7,14 +7,15 @@ from typing import Any
 from drss_dl._support.errors import InputError
 from drss_dl.sources.images.folders import is_image
 from drss_dl.sources.images.pictures import ImageBytes, ImageFiles, Images
-from drss_dl.sources.tables.items import Items, Wanted
+from drss_dl.sources.tables.items import Wanted
+from drss_dl.sources.tables.schema import Table
 
 IMAGE = Wanted("image", ("image", "path", "file", "filename", "file_name", "image_path"), is_image)
 
 
-def listed_images(items: Items, folder: Path) -> Images:
+def listed_images(table: Table, folder: Path) -> Images:
     """Relative paths start at `folder`."""
-    table, cells = items.table, items.cells
+    cells = table.items
     labels: Sequence[Any] = () if table.labels is None else table.labels.tolist()
     if all(isinstance(cell, bytes) for cell in cells):
         return ImageBytes(cells, table.ids or list(map(str, range(len(cells)))), labels)

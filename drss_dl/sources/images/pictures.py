@@ -69,17 +69,28 @@ class ImageFiles(Images):
     """Image files, whose ids are their paths from `root`."""
 
     def __init__(self, root: Path, ids: Sequence[str], labels: Sequence[str] = ()) -> None:
-        self.root, self.ids, self.labels = root, ids, labels
+        self.root, self.ids, self.labels = root.absolute(), ids, labels  # for other processes too
+        self._digests: dict[int, bytes] = {}
 
     def load(self, index: int) -> Image.Image:
-        return read_image(self.root / self.ids[index])
+        return read_image(io.BytesIO(self.content(index)), str(self.root / self.ids[index]))
 
     def digest(self, index: int) -> bytes:
+        if index not in self._digests:
+            self.content(index)
+        return self._digests[index]
+
+    def content(self, index: int) -> bytes:
+        """The file's bytes, which must be those that were first read."""
         path = self.root / self.ids[index]
         try:
-            return hashlib.sha256(path.read_bytes()).digest()
+            content = path.read_bytes()
         except OSError as error:
             raise InputError(f"Cannot read the image {path}: {error.strerror}.") from None
+        digest = hashlib.sha256(content).digest()
+        if self._digests.setdefault(index, digest) != digest:
+            raise InputError(f"The image {path} has changed since it was first read.")
+        return content
 
     def stored_bytes(self, index: int) -> int:
         return (self.root / self.ids[index]).stat().st_size

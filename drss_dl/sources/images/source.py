@@ -4,7 +4,7 @@ import hashlib
 import logging
 import shutil
 from collections.abc import Callable
-from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,6 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
-from drss_dl._support.storage import digest_file
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import known_targets
@@ -34,7 +33,7 @@ from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, 
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, read_items
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.schema import Layout, Table
 
 log = logging.getLogger(__name__)
 
@@ -95,15 +94,13 @@ def _from_table(cfg: DictConfig) -> tuple[Images, Record, Items]:
     given = {key: own[key] for key in ("label", "weight", "group", "id")}
     items = read_items(path, Layout(**given), IMAGE, own.image)
     folder = path.parent if OmegaConf.is_missing(own, "root") else as_path(own.root)
-    record = {
-        "kind": "images",
-        "path": str(path),
-        "layout": asdict(items.layout),
-        "image": items.column,
-    }
-    images, root = listed_images(items, folder), folder != path.parent and str(folder.absolute())
-    digests = {"sha256": digest_file(path), "images_sha256": images_digest(images)}
-    return images, record | digests | {"root": root or None}, items
+    record = tables.record_of(path, items.layout, items.table)
+    record |= {"kind": "images", "image": items.column}
+    images, root = (
+        listed_images(items.table, folder),
+        folder != path.parent and str(folder.absolute()),
+    )
+    return images, record | {"images_sha256": images_digest(images), "root": root or None}, items
 
 
 def _backbone(
@@ -123,13 +120,13 @@ def _backbone(
 def _listed_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
     try:
         items = read_items(
-            path, tables.layout_of_new(model, cfg, labelled), IMAGE, cfg.dataset.image, labelled
+            path, tables.later_layout(model, cfg, labelled), IMAGE, cfg.dataset.image, labelled
         )
     except InputError:
         if cfg.dataset.image is not None:
             raise
         return tables.load_new(model, path, cfg, labelled)  # a table of embeddings
-    images, table = listed_images(items, path.parent), items.table
+    images, table = listed_images(items.table, path.parent), items.table
     pictures = map(images.load, range(len(images)))
     X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
     names = [f"{path.name}/{name}" if labelled else name for name in images.ids]
@@ -161,14 +158,8 @@ def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> N
     if "image" not in record:
         images, weights = _certified_images(record, path), None
     else:
-        require_unchanged(record, path, lambda: digest_file(path))
-        items = read_items(path, Layout(**record["layout"]), IMAGE, record["image"])
-        root = Path(record["root"]) if record.get("root") else path.parent
-        images, weights = listed_images(items, root), items.table.weights
-        if images_digest(images) != record["images_sha256"]:
-            raise InputError(
-                f"The images that {path} lists have changed since they were certified."
-            )
+        table = tables.certified_table(record, path, partial(_listing, record, path))
+        images, weights = _listed_and_certified(record, path, table), table.weights
     pictures = map(images.load, range(len(images)))
     X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
     return NewData(None, X, np.asarray(images.labels), weights)
@@ -176,13 +167,10 @@ def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> N
 
 def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
     if "image" in record:  # the table is reduced, and the files that it lists stay where they are
-        return tables.export_rows(
-            record,
-            moved,
-            kept,
-            target,
-            lambda path, own: read_items(path, own, IMAGE, record["image"]).table,
-        )
+        path = moved or Path(record["path"])
+        table = tables.certified_table(record, path, partial(_listing, record, path))
+        _listed_and_certified(record, path, table)
+        return tables.export_rows(record, moved, kept, target, lambda *_: table)
     images = _certified_images(record, moved)
     stays = staying_rows(record, images.labels, kept)
     if not isinstance(images, ImageFiles):
@@ -194,11 +182,35 @@ def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> n
     if any(map(target.resolve().is_relative_to, folders.real_folders(images.root))):
         raise InputError(f"{target} is inside the source, where the copies would become samples.")
     gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
+    rows = {name: row for row, name in enumerate(images.ids)}
     with drafted(target) as draft:
         for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
             (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            shutil.copy2(images.root / name, draft / name)
+            if name in rows:
+                (draft / name).write_bytes(images.content(rows[name]))
+                shutil.copystat(images.root / name, draft / name)
+            else:
+                shutil.copy2(images.root / name, draft / name)
     return stays
+
+
+def _listing(record: Record, path: Path) -> Table:
+    return read_items(path, tables.moved_layout(record, path), IMAGE, record["image"]).table
+
+
+def _listed_and_certified(record: Record, path: Path, table: Table) -> Images:
+    """A table that has moved alone still lists the images beside its old place."""
+    places = (
+        [Path(record["root"])] if record.get("root") else [path.parent, Path(record["path"]).parent]
+    )
+    first = table.items[0]
+    root = next(
+        (own for own in places if isinstance(first, str) and (own / first).is_file()), places[0]
+    )
+    images = listed_images(table, root)
+    if images_digest(images) != record["images_sha256"]:
+        raise InputError(f"The images that {path} lists have changed since they were certified.")
+    return images
 
 
 def _certified_images(record: Record, moved: Path | None) -> Images:

@@ -1,11 +1,14 @@
 """NumPy's .npy and .npz files, read without pickle, and safetensors files."""
 
+import json
 import math
 import tokenize
+import warnings
 import zipfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +18,7 @@ from safetensors.torch import load
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix, check_weights
 from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.tables.cells import tidied_labels, to_ids
 from drss_dl.sources.tables.content import DAMAGE, read_all
 from drss_dl.sources.tables.schema import Column, Layout, Table
 
@@ -67,46 +71,65 @@ def feature_array(arrays: Mapping[str, Stored], wanted: str | None) -> str:
 
 
 def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
-    """The other parts are arrays too. The labels may be "y", or the only other vector."""
     if layout.ignore:
         raise InputError("an array has no named columns for dataset.ignore.")
     features = feature_array(arrays, layout.array)
     X = check_matrix(arrays[features].read(), CPU).numpy()
+    table = read_parts({n: own for n, own in arrays.items() if n != features}, layout, len(X))
+    table = replace(table, X=X, feature_names=[str(position) for position in range(X.shape[1])])
+    if layout.tidy_arrays and table.labels is not None:
+        table = replace(table, labels=tidied_labels(table.labels, "label"))
+    if layout.tidy_arrays and table.groups is not None:
+        table = replace(table, groups=tidied_labels(table.groups, "group"))
+    return table
 
-    def column(name: Column | None, part: str) -> np.ndarray | None:
-        if name is None or (part in layout.optional and name not in arrays):
+
+def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Table:
+    """All but the features. The labels may be "y", or the only other vector."""
+    spelt = {name.casefold(): name for name in arrays} | {name: name for name in arrays}
+
+    def column(given: Column | None, part: str) -> np.ndarray | None:
+        name = spelt.get(str(given), spelt.get(str(given).casefold()))
+        if given is None or (part in layout.optional and name is None):
             return None
-        if name not in arrays:
-            raise InputError(f"{unknown_name('array', name, arrays)} (This is for dataset.{part}.)")
-        values = arrays[str(name)].read()
-        if values.shape not in ((len(X),), (len(X), 1)):
+        if name is None:
             raise InputError(
-                f"{name!r} has shape {values.shape}, but {features} has {len(X)} rows."
+                f"{unknown_name('array', given, arrays)} (This is for dataset.{part}.)"
             )
+        values = arrays[name].read()
+        if values.shape not in ((count,), (count, 1)):
+            raise InputError(f"{name!r} has shape {values.shape}, but there are {count} rows.")
         return values.ravel().astype(str) if values.dtype.kind == "S" else values.ravel()
 
     label = layout.label
-    if label == "label":
-        taken = features, layout.weight, layout.id, layout.group
-        found = [name for name in LABEL_NAMES if name in arrays]
-        found = found or [n for n, a in arrays.items() if a.shape == (len(X),) and n not in taken]
+    if label == "label" and "label" not in spelt:
+        taken = layout.weight, layout.id, layout.group
+        usual = [name for name in LABEL_NAMES if name in arrays]
+        found = usual or [n for n, a in arrays.items() if a.shape == (count,) and n not in taken]
         if len(found) != 1:
             raise InputError(
                 f"it is not clear where its labels are, among the arrays {', '.join(arrays)}. "
                 "Name their array with dataset.label, or their file with dataset.labels."
             )
         (label,) = found
+        if not usual:
+            warnings.warn(f"{label!r} is taken for the label. See dataset.label.", stacklevel=2)
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
-    if ids is not None and len(np.unique(ids)) < len(ids):
-        raise InputError(f"the ids in {layout.id!r} are not all different.")
+    names = None if ids is None else [str(value).strip() for value in ids]
     return Table(
-        X,
-        [str(position) for position in range(X.shape[1])],
+        np.zeros((count, 0)),
+        [],
         labels=column(label, "label"),
-        weights=None if weights is None else check_weights(weights, len(X), CPU).numpy(),
+        weights=None if weights is None else check_weights(weights, count, CPU).numpy(),
         groups=column(layout.group, "group"),
-        ids=None if ids is None else [str(value) for value in ids],
+        ids=None if names is None else to_ids(names, range(1, count + 1)),
     )
+
+
+def safetensors_header(file: IO[bytes]) -> tuple[int, dict[str, Any]]:
+    """Where the tensors' bytes begin, and the header, of a file that the library found sound."""
+    size = int.from_bytes(file.read(8), "little")
+    return 8 + size, json.loads(file.read(size))
 
 
 def from_tensor(tensor: torch.Tensor) -> np.ndarray:

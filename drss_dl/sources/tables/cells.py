@@ -128,3 +128,37 @@ def to_labels(
             how = "case" if other.casefold() == cell.casefold() else "its last mark"
             raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in {how}.")
     return np.array(cells)
+
+
+def tidied_labels(
+    values: np.ndarray, what: str, files: Sequence[tuple[str, int]] = ()
+) -> np.ndarray:
+    """An array's words, as `to_labels` takes cells. `files` has the name and size of each part."""
+    if values.dtype.kind != "U":
+        return values
+    words, firsts, places, counts = np.unique(values, True, True, True)
+    order = np.argsort(-counts, kind="stable")  # of two spellings, the commoner prevails
+    try:
+        found = to_labels(
+            words[order].tolist(), firsts[order].tolist(), f"the {what}", what == "group"
+        )
+    except InputError as error:
+        place, _, cause = str(error).removeprefix("line ").partition(": ")
+        row, name = int(place), ""
+        for name, size in files:  # noqa: B007 (it names the file after the loop)
+            if row < size:
+                break
+            row -= size
+        raise InputError(f"{name and f'{name}, '}row {row + 1}: {cause}") from None
+    tidied: np.ndarray = found[order.argsort()][places]
+    return tidied
+
+
+def to_ids(cells: Sequence[str], lines: Sequence[int]) -> Sequence[str]:
+    seen: dict[str, int] = {}
+    for line, cell in zip(lines, cells, strict=True):
+        if not cell:
+            raise line_error(line, "the id is empty.")
+        if seen.setdefault(cell, line) != line:
+            raise line_error(line, f"the id {cell!r} is also that of line {seen[cell]}.")
+    return cells

@@ -11,7 +11,13 @@ import numpy as np
 from drss_dl._support.errors import InputError, raise_all, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix
 from drss_dl._support.memory import require_dense_fits
-from drss_dl.sources.tables.cells import find_decimal_mark, to_labels, to_numbers, without_thousands
+from drss_dl.sources.tables.cells import (
+    find_decimal_mark,
+    to_ids,
+    to_labels,
+    to_numbers,
+    without_thousands,
+)
 from drss_dl.sources.tables.csv_reader import Sheet
 from drss_dl.sources.tables.decoding import line_error
 from drss_dl.sources.tables.kinds import (
@@ -21,7 +27,7 @@ from drss_dl.sources.tables.kinds import (
     to_categories,
     why_no_feature,
 )
-from drss_dl.sources.tables.schema import Column, Layout, Table
+from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
 from drss_dl.sources.tables.vectors import holds_vectors, to_matrix
 
 log = logging.getLogger(__name__)
@@ -135,7 +141,9 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         part("label", to_labels, "the label", False, mark),
         part("group", to_labels, "the group", True, mark),
     )
-    weights, ids = part("weight", _weights, mark), part("id", _ids)
+    if "weight" in layout.optional and layout.weight is not None and "weight" not in parts:
+        log.info("It has no column %r, so its rows have no weights.", layout.weight)
+    weights, ids = part("weight", _weights, mark), part("id", to_ids)
     raise_all(problems)
     if matrix is not None:
         X, kept_names = check_matrix(matrix, CPU).numpy(), [str(j) for j in range(matrix.shape[1])]
@@ -162,6 +170,14 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         categories,
         left_out,
         matrix is None,
+        Dialect(
+            names,
+            sheet.has_header,
+            sheet.delimiter,
+            sheet.encoding,
+            mark,
+            {part: names[position] for part, position in parts.items()},
+        ),
     )
 
 
@@ -244,6 +260,8 @@ def _decimal_mark(
     if layout.decimal is not None and layout.decimal not in DECIMAL_MARKS:
         raise unknown_name("dataset.decimal", layout.decimal, ["point", "comma"])
     usual = "," if sheet.delimiter == ";" else "."
+    if layout.trained and sheet.delimiter and sheet.delimiter == layout.trained.delimiter:
+        usual = layout.trained.decimal
     return (
         DECIMAL_MARKS[layout.decimal]
         if layout.decimal and sheet.delimiter
@@ -289,13 +307,3 @@ def _feature_columns(
     if count > 1:
         raise InputError(f"its header has {count} columns called {name!r}.")
     return features
-
-
-def _ids(cells: tuple[str, ...], lines: list[int]) -> tuple[str, ...]:
-    seen: dict[str, int] = {}
-    for line, cell in zip(lines, cells, strict=True):
-        if not cell:
-            raise line_error(line, "the id is empty.")
-        if seen.setdefault(cell, line) != line:
-            raise line_error(line, f"the id {cell!r} is also that of line {seen[cell]}.")
-    return cells

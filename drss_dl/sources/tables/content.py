@@ -2,8 +2,10 @@
 
 import bz2
 import gzip
+import hashlib
 import io
 import lzma
+import os
 import re
 import zipfile
 import zlib
@@ -43,11 +45,33 @@ JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
 ADVICE = "Save it as CSV, JSON Lines, Parquet, xlsx, ARFF, LIBSVM, NPZ, .npy or safetensors."
 
 
+MAX_BINARY_BYTES = 2**32  # such a file may hold more than the table
+
+
+class Content:
+    """A file's bytes. They are read once, so those that are hashed are those that are used."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            with path.open("rb") as file:
+                binary = _match(file, READABLE | {rb"PK\x03\x04": "zip"})
+                size = os.fstat(file.fileno()).st_size
+                require_within_limit(size, MAX_BINARY_BYTES if binary else MAX_TEXT_BYTES)
+                self.stored = file.read()
+        except OSError as error:
+            raise InputError(f"it cannot be read ({error.strerror}).") from None
+
+    @property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.stored).hexdigest()
+
+
 @contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
-    """The file itself or, if it is compressed, its content."""
+def opened(content: Content) -> Iterator[IO[bytes]]:
+    """The file itself or, if it is compressed, what it holds."""
     try:
-        with path.open("rb") as file:
+        with io.BytesIO(content.stored) as file:
             if compressor := compressor_of(file):
                 with compressor.open(file) as inner:
                     yield io.BytesIO(read_all(inner))
@@ -67,9 +91,9 @@ def read_all(file: IO[bytes]) -> bytes:
     return content
 
 
-def require_within_limit(size: int) -> None:
-    if size > MAX_TEXT_BYTES:
-        raise InputError(f"its content is over the limit of {MAX_TEXT_BYTES // 2**20} MiB.")
+def require_within_limit(size: int, limit: int | None = None) -> None:
+    if size > (limit := limit or MAX_TEXT_BYTES):
+        raise InputError(f"its content is over the limit of {limit // 2**20:,} MiB.")
 
 
 def compressor_of(file: IO[bytes]) -> Any:

@@ -36,24 +36,35 @@ class Sheet(NamedTuple):
     words: Sequence[str] = ()  # the columns that the file itself declares to be categories
     prefers_vectors: bool = False  # as in `Layout`
     unread: Sequence[str] = ()  # the columns of bytes, such as images
+    encoding: str | None = None
 
 
 def read_sheet(
-    text: list[str], key: str | None, header: bool | None, comments: bool = True
+    text: list[str],
+    key: str | None,
+    header: bool | None,
+    comments: bool = True,
+    delimiter: str = "",
+    spaces: bool = True,
 ) -> Sheet:
-    """`key` is a column's name that the header is expected to hold."""
+    """`key` is a name that the header is expected to hold, and `delimiter` is tried first."""
+    if delimiter:
+        width = _usual_width(list(islice(records_of(text, delimiter, False, comments), SAMPLE)))
+        if width > 1 or delimiter == "\x01" or not spaces:
+            records = list(records_of(text, delimiter, True, comments))
+            return arrange(records, width, key, header, delimiter)
     samples = {
-        mark: list(islice(_records(text, mark, False, comments), SAMPLE)) for mark in DELIMITERS
+        mark: list(islice(records_of(text, mark, False, comments), SAMPLE)) for mark in DELIMITERS
     }
     widths = {mark: _usual_width(records) for mark, records in samples.items()}
     keyed = [mark for mark in DELIMITERS if key and _named_header(samples[mark], key)]
     candidates = keyed or [mark for mark in DELIMITERS if widths[mark] > 1]
     if not candidates:  # spaces, or a single column
-        spaced = _usual_width(list(islice(_records(text, " ", False), SAMPLE)))
-        candidates, widths[" "] = [" " if spaced > 1 else ","], spaced
+        spaced = _usual_width(list(islice(records_of(text, " ", False), SAMPLE)))
+        candidates, widths[" "] = [" " if spaced > 1 and spaces else ","], spaced
     delimiter = max(candidates, key=lambda mark: widths[mark] > 1)
     return arrange(
-        list(_records(text, delimiter, True, comments)), widths[delimiter], key, header, delimiter
+        list(records_of(text, delimiter, True, comments)), widths[delimiter], key, header, delimiter
     )
 
 
@@ -62,7 +73,7 @@ def single_column(text: list[str], header: bool) -> Sheet:
     if not header:
         records = [Record(n, [s.strip()], False, n) for n, s in enumerate(text, 1) if s.strip()]
     else:
-        records = list(_records(text, "\x01", True, comments=False))  # which no text holds
+        records = list(records_of(text, "\x01", True, comments=False))  # which no text holds
     if not records[header:]:
         raise InputError("it holds no rows.")
     return Sheet(records[0].cells if header else ["0"], header, records[header:], [], "")
@@ -96,7 +107,7 @@ def arrange(
     return Sheet(names, has_header, rows, doubtful, delimiter)
 
 
-def _records(
+def records_of(
     text: list[str], delimiter: str, strict: bool, comments: bool = True
 ) -> Iterator[Record]:
     """Every record that is not blank. A quoted cell may span lines."""

@@ -5,6 +5,7 @@ import logging
 import re
 
 from drss_dl._support.errors import InputError
+from drss_dl.sources.tables.schema import Layout
 
 log = logging.getLogger(__name__)
 
@@ -37,14 +38,19 @@ def line_error(line: int, cause: str) -> InputError:
     return InputError(f"line {line}: {cause}")
 
 
-def to_lines(content: bytes, encoding: str | None = None) -> list[str]:
-    """The lines, without their ends. Line number k is at position k − 1."""
-    text = decode(content, encoding)[0].removeprefix("\ufeff").removesuffix("\x1a")  # as DOS ends
+def to_lines(content: bytes, layout: Layout) -> tuple[list[str], str]:
+    """The lines, without their ends, and the encoding. Line number k is at position k − 1."""
+    encoding, trained = layout.encoding, layout.trained and layout.trained.encoding
+    legacy = trained and not trained.lower().startswith("utf")
+    if encoding is None and legacy and not _decodes(content, "utf-8"):
+        encoding = trained  # a few words are too few to tell a code page by
+    text, encoding = decode(content, encoding)
+    text = text.removeprefix("\ufeff").removesuffix("\x1a")  # as DOS ends
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if control := CONTROL.search(text):
         line = text.count("\n", 0, control.start()) + 1
         raise line_error(line, f"it holds the control character {control[0]!r}, so it is not text.")
-    return text.split("\n")
+    return text.split("\n"), encoding
 
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str]:

@@ -1,5 +1,6 @@
 """A table whose samples are the cells of one column: texts, or the paths or bytes of images."""
 
+import logging
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,15 +9,22 @@ from typing import Any, NamedTuple
 
 from drss_dl._support.errors import InputError
 from drss_dl.sources.tables.column_roles import find_column, read_cells
-from drss_dl.sources.tables.content import format_of, opened, read_all
+from drss_dl.sources.tables.content import Content, format_of, opened, read_all
 from drss_dl.sources.tables.csv_reader import Sheet, read_sheet, single_column
 from drss_dl.sources.tables.decoding import to_lines
-from drss_dl.sources.tables.reader import check_classes, read_labels, sheet_of
+from drss_dl.sources.tables.later import TITLE_LINES, later_items, with_trained_names
+from drss_dl.sources.tables.reader import (
+    check_classes,
+    sheet_of,
+    warn_of_idle_settings,
+    with_labels,
+)
 from drss_dl.sources.tables.schema import Column, Layout, Table
 from drss_dl.sources.tables.sheets import binary_columns, is_arff, parquet_table, read_arff
 
+log = logging.getLogger(__name__)
+
 LABEL_NAMES = ("label", "labels", "category", "class", "intent", "target", "y", "sentiment")
-TITLE_LINES = 20
 
 
 class Wanted(NamedTuple):
@@ -43,12 +51,12 @@ def read_items(
     if not path.is_file():
         raise InputError(f"There is no table file at {path}.")
     try:
-        keys = [
-            key
-            for key in (column, layout.label, *wanted.names, *LABEL_NAMES)
-            if isinstance(key, str)
-        ]
-        sheet, binary = _sheet(path, layout, keys, labelled)
+        named = column, layout.label, *wanted.names, *LABEL_NAMES
+        keys = [key for key in named if isinstance(key, str) and not key.isdecimal()]
+        content, earlier = Content(path), layout.trained and layout.trained.parts.get("item")
+        sheet, binary = _sheet(content, layout, keys, labelled, None if column else earlier)
+        if column is None and earlier in (*sheet.names, *binary):
+            column = earlier
         columns = list(zip(*(row.cells for row in sheet.rows), strict=True))
         place = None
         cells: Sequence[Any]
@@ -58,6 +66,8 @@ def read_items(
         else:
             place = _item_column(sheet, columns, wanted, column)
             name, cells = sheet.names[place], columns[place]
+        if earlier and column is None and len(sheet.names) > 1:
+            log.warning("%s has no column %r, as training had, so %r is read.", path, earlier, name)
         own_labels = labelled and layout.labels is None
         if own_labels and layout.label is None:
             layout = replace(layout, label=_label_column(sheet, columns, place, layout))
@@ -68,36 +78,42 @@ def read_items(
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    if layout.labels is not None:
-        table = replace(
-            table,
-            labels=read_labels(replace(layout, label=layout.label or "label"), len(cells)).labels,
-        )
+    assert table.dialect is not None
+    dialect = table.dialect._replace(parts={**table.dialect.parts, "item": name}, items=True)
+    table = with_labels(replace(table, dialect=dialect, items=cells), content, layout)
     if table.labels is not None and not layout.optional:
         check_classes(table.labels, path)
     return Items(table, cells, layout, name)
 
 
 def _sheet(
-    path: Path, layout: Layout, keys: list[str], labelled: bool
+    content: Content, layout: Layout, keys: list[str], labelled: bool, earlier: str | None
 ) -> tuple[Sheet, dict[str, list[Any]]]:
-    with opened(path) as file:
-        kind = format_of(file)
+    """`earlier` is the column that training read, if this file is to be read in the same way."""
+    with opened(content) as file:
+        warn_of_idle_settings(layout, kind := format_of(file), content.path)
         if kind == "parquet":
             binary = binary_columns(parquet_table(file))
             file.seek(0)
             return sheet_of(file, kind, layout, None), binary
         if kind != "text":
-            return sheet_of(file, kind, layout, None), {}
-        lines = to_lines(read_all(file), layout.encoding)
+            sheet = sheet_of(file, kind, layout, None)
+            return with_trained_names(sheet, layout, [earlier]) if earlier else sheet, {}
+        lines, encoding = to_lines(read_all(file), layout)
     if is_arff(lines):
         return read_arff(lines), {}
+    is_txt = ".txt" in (suffix.lower() for suffix in content.path.suffixes)
     key, names = _header_key([line for line in lines[:TITLE_LINES] if line.strip()], keys)
-    if key and len(names) == 1:
-        return single_column(lines, header=True), {}
-    if not key and ".txt" in path.suffixes and (not labelled or layout.labels):
-        return single_column(lines, header=False), {}
-    return read_sheet(lines, key, layout.header, comments=False), {}  # a text may start with '#'
+    if earlier:
+        own = replace(layout, label=None) if layout.labels else layout
+        sheet = later_items(lines, own, earlier, [*keys, "id"], is_txt)
+    elif key and len(names) == 1:
+        sheet = single_column(lines, header=True)
+    elif not key and is_txt and (not labelled or layout.labels):
+        sheet = single_column(lines, header=False)
+    else:
+        sheet = read_sheet(lines, key, layout.header, comments=False)  # a text may start with '#'
+    return sheet._replace(encoding=encoding), {}
 
 
 def _header_key(lines: list[str], keys: list[str]) -> tuple[str | None, list[str]]:

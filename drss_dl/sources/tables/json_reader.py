@@ -1,6 +1,7 @@
 """JSON Lines, and JSON that holds one table, as cells of text."""
 
 import json
+import re
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ import numpy as np
 from drss_dl._support.errors import InputError
 from drss_dl.sources.tables.csv_reader import Record, Sheet
 from drss_dl.sources.tables.decoding import line_error
+
+SPACE = re.compile(r"[\s,:\ufeff]*")  # between the values of JSON that is known to be valid
 
 
 class _Number(str):
@@ -33,16 +36,36 @@ def reduced_json(text: str, stays: np.ndarray) -> str | None:
     """One JSON table with only these rows. None for JSON Lines, whose lines are simply dropped."""
     if _whole_table(text.removeprefix("\ufeff").split("\n")) is None:
         return None
-    content = json.loads(text.removeprefix("\ufeff"))
+    start = SPACE.match(text).end()  # type: ignore[union-attr]
+    if text[start] == "[":
+        return _cut(text, [start], stays)
+    return _cut(text, [value for _, value, _ in _members(text, start)], stays)
 
-    def kept(values: Any) -> Any:
-        items = values.items() if isinstance(values, dict) else values
-        return type(values)(item for item, stay in zip(items, stays, strict=True) if stay)
 
-    smaller = (
-        kept(content) if isinstance(content, list) else {k: kept(v) for k, v in content.items()}
-    )
-    return json.dumps(smaller, ensure_ascii=False)
+def _cut(text: str, containers: list[int], stays: np.ndarray) -> str:
+    """The rest is copied as it stands, since parsing and writing would respell numbers."""
+    parts, done = [], 0
+    for members in (_members(text, start) for start in containers):
+        comma = text[members[0][2] : members[1][0]] if members[1:] else ""
+        staying = (text[a:b] for (a, _, b), stay in zip(members, stays, strict=True) if stay)
+        parts += [text[done : members[0][0]], comma.join(staying)]
+        done = members[-1][2]
+    return "".join([*parts, text[done:]])
+
+
+def _members(text: str, start: int) -> list[tuple[int, int, int]]:
+    """Where each member of the array or object at `start` begins, has its value, and ends."""
+    decoder, members = json.JSONDecoder(parse_int=str), []
+
+    def skip(place: int) -> int:
+        return SPACE.match(text, place).end()  # type: ignore[union-attr]
+
+    place = skip(start + 1)
+    while text[place] not in "]}":
+        value = place if text[start] == "[" else skip(decoder.raw_decode(text, place)[1])
+        members.append((place, value, end := decoder.raw_decode(text, value)[1]))
+        place = skip(end)
+    return members
 
 
 def _by_line(lines: list[str]) -> dict[int, dict[str, Any]]:

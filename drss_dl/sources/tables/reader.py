@@ -8,16 +8,17 @@ from typing import IO
 import numpy as np
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import encode_labels
+from drss_dl._support.inputs import encode_labels, warn_of_measurements
 from drss_dl._support.storage import PathLike
 from drss_dl.sources.tables.arrays import list_arrays, read_arrays
-from drss_dl.sources.tables.cells import is_number, to_labels
+from drss_dl.sources.tables.cells import is_number, tidied_labels, to_labels
 from drss_dl.sources.tables.column_roles import read_cells
-from drss_dl.sources.tables.content import format_of, opened, read_all
+from drss_dl.sources.tables.content import Content, format_of, opened, read_all
 from drss_dl.sources.tables.csv_reader import Sheet, read_sheet
 from drss_dl.sources.tables.decoding import to_lines
 from drss_dl.sources.tables.json_reader import read_json_table
 from drss_dl.sources.tables.kinds import may_be_an_id
+from drss_dl.sources.tables.later import later_features, with_trained_names
 from drss_dl.sources.tables.libsvm import looks_like_libsvm, read_libsvm
 from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.tables.sheets import (
@@ -31,6 +32,14 @@ from drss_dl.sources.tables.sheets import (
 
 log = logging.getLogger(__name__)
 
+READ_FOR = {  # the formats that take each setting
+    "sheet": "xlsx",
+    "header": "text xlsx",
+    "decimal": "text",
+    "encoding": "text json",
+    "array": "text json xlsx parquet npz safetensors shards",
+    **dict.fromkeys(["ignore", "include", "categorical"], "text json xlsx parquet npy"),
+}
 MAX_CLASSES = 1000
 MAX_CHECKED_COLUMNS = 2000  # for ids
 
@@ -40,11 +49,11 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
     if not source.is_file():
         raise InputError(f"There is no table file at {source}.")
     try:
-        table = _read(source, layout if layout.labels is None else replace(layout, label=None))
+        content = Content(source)
+        table = _read(content, layout if layout.labels is None else replace(layout, label=None))
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
-    if layout.labels is not None:
-        table = replace(table, labels=read_labels(layout, len(table.X)).labels)
+    table = with_labels(table, content, layout)
     if table.labels is not None and layout.features is None:
         check_classes(table.labels, source)
         for name, values in zip(table.feature_names[:MAX_CHECKED_COLUMNS], table.X.T, strict=False):
@@ -55,13 +64,31 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
     return table
 
 
+def with_labels(table: Table, content: Content, layout: Layout) -> Table:
+    if layout.labels is None:
+        return replace(table, contents=[content])
+    own = read_labels(replace(layout, label=layout.label or "label"), len(table.X))
+    return replace(table, labels=own.labels, contents=[content, *own.contents])
+
+
+def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
+    if layout.features is not None or layout.optional:  # the settings are those of training
+        return
+    for setting, kinds in READ_FOR.items():
+        if getattr(layout, setting) not in (None, [], ()) and kind not in kinds.split():
+            log.warning("dataset.%s has no effect on %s.", setting, path)
+
+
 def read_labels(layout: Layout, count: int) -> Table:
     """A file of labels: an array, one a line with or without a header, or a table's column."""
     path, nothing = Path(layout.labels or "").expanduser(), np.zeros((count, 0))
     if not path.is_file():
         raise InputError(f"There is no file of labels at {path}.")
     try:
-        with opened(path) as file:
+        content = Content(path)
+        if not count and not content.stored.strip():  # those of an empty shard
+            return Table(nothing, [], np.zeros(0), contents=[content])
+        with opened(content) as file:
             kind, table = format_of(file), None
             if kind in ("npy", "npz", "safetensors"):
                 arrays = list_arrays(file, kind)
@@ -75,26 +102,30 @@ def read_labels(layout: Layout, count: int) -> Table:
                         f"name one of its arrays with dataset.label: {', '.join(arrays)}"
                     )
                 values = arrays[str(name)].read()
+                values = values.astype(str) if values.dtype.kind == "S" else values
+                tidy = layout.tidy_arrays and values.size == count > 0
                 table = Table(
-                    nothing, [], values.astype(str) if values.dtype.kind == "S" else values
+                    nothing, [], tidied_labels(values.ravel(), "label") if tidy else values
                 )
             elif kind == "text":
                 rows = {
                     n: s.strip()
-                    for n, s in enumerate(to_lines(read_all(file), layout.encoding), 1)
+                    for n, s in enumerate(to_lines(read_all(file), layout)[0], 1)
                     if s.strip()
                 }
                 lines, cells = list(rows), [cell.strip('"') for cell in rows.values()]
                 # One line too many is a header only if it is no label, or it would shift them all.
                 skip = int(len(cells) == count + 1 and cells.count(cells[0]) == 1)
-                if not all(set(cell) & set(",;\t") for cell in cells):
+                if not count and len(cells) == skip:
+                    table = Table(nothing, [], np.zeros(0))
+                elif not all(set(cell) & set(",;\t") for cell in cells):
                     table = Table(
                         nothing,
                         [],
                         to_labels(cells[skip:], lines[skip:], "the label"),
                         lines=lines[skip:],
                     )
-        table = table or _read(path, Layout(layout.label, encoding=layout.encoding, features=[]))
+        table = table or _read(content, Layout(layout.label, encoding=layout.encoding, features=[]))
         assert table.labels is not None
         if table.labels.shape not in ((count,), (count, 1)):
             raise InputError(
@@ -102,21 +133,25 @@ def read_labels(layout: Layout, count: int) -> Table:
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return replace(table, labels=table.labels.ravel())
+    return replace(table, labels=table.labels.ravel(), contents=[content])
 
 
-def _read(source: Path, layout: Layout) -> Table:
+def _read(content: Content, layout: Layout) -> Table:
     key = layout.features[-1] if layout.features else layout.label
     key = key if isinstance(key, str) and not is_number(key) else None
-    with opened(source) as file:
-        kind = format_of(file)
+    with opened(content) as file:
+        warn_of_idle_settings(layout, kind := format_of(file), content.path)
+        if "array" in layout.optional and not _has_array(file, kind, layout.array):
+            layout = replace(layout, array=None)
         if kind == "text":
-            text = to_lines(read_all(file), layout.encoding)
+            text, encoding = to_lines(read_all(file), layout)
             if is_arff(text):
                 return read_cells(read_arff(text), layout)
             if looks_like_libsvm(text):
                 return read_libsvm(text, layout)
-            return read_cells(read_sheet(text, key, layout.header), layout)
+            later = layout.trained is not None and layout.trained.columns
+            sheet = later_features(text, layout) if later else read_sheet(text, key, layout.header)
+            return read_cells(sheet._replace(encoding=encoding), layout)
         if kind in ("xlsx", "json"):
             return read_cells(sheet_of(file, kind, layout, key), layout)
         if kind == "parquet":
@@ -139,19 +174,31 @@ def _read(source: Path, layout: Layout) -> Table:
         return replace(read_cells(matrix_sheet(arrays["X"].read()), layout), lines=None)
 
 
+def _has_array(file: IO[bytes], kind: str, name: str | None) -> bool:
+    if name is None or kind not in ("npz", "safetensors", "parquet"):
+        return False
+    names = parquet_table(file).column_names if kind == "parquet" else list_arrays(file, kind)
+    file.seek(0)
+    return name in names
+
+
 def sheet_of(file: IO[bytes], kind: str, layout: Layout, key: str | None) -> Sheet:
     """The cells of a format other than delimited text."""
     if kind == "xlsx":
-        return read_workbook(file, layout.sheet, key, layout.header)
+        headless = layout.header is None and layout.trained and not layout.trained.header
+        sheet = read_workbook(file, layout, key, False if headless else layout.header)
+        later = layout.trained is not None and layout.trained.columns and layout.features
+        return with_trained_names(sheet, layout, layout.features or ()) if later else sheet
     if kind == "json":
-        return read_json_table(to_lines(read_all(file), layout.encoding))
+        lines, encoding = to_lines(read_all(file), layout)
+        return read_json_table(lines)._replace(encoding=encoding)
     if kind == "parquet":
         return split_parquet(parquet_table(file), None, matrix=False)[0]
     raise InputError("it holds arrays of numbers. For those, see dataset=embeddings.")
 
 
 def check_classes(labels: np.ndarray, source: Path) -> None:
-    count = len(encode_labels(labels, f"{source}: the label")[0])
+    count = len(classes := encode_labels(labels, f"{source}: the label")[0])
     if count < 2:
         raise InputError(
             f"{source}: every label is {labels[0]}: a single class, where two are needed."
@@ -161,3 +208,4 @@ def check_classes(labels: np.ndarray, source: Path) -> None:
             f"{source}: its {len(labels):,} rows have {count:,} different labels, which look like "
             "measurements or ids, and not classes. Choose the column with dataset.label."
         )
+    warn_of_measurements(classes, len(labels))

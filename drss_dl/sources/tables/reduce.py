@@ -1,44 +1,56 @@
 """A table without some of its rows, in the format that it came in, and with its cells untouched."""
 
+import bz2
+import gzip
 import io
+import lzma
 import re
 import zipfile
 from pathlib import Path
 from typing import IO
 
 import numpy as np
-import torch
-from safetensors.torch import save
 
 from drss_dl._support.errors import InputError
-from drss_dl.sources.tables.arrays import list_arrays, read_tensors
-from drss_dl.sources.tables.content import compressor_of, format_of, opened, read_all, zipped_member
+from drss_dl.sources.tables.arrays import list_arrays
+from drss_dl.sources.tables.content import (
+    Content,
+    compressor_of,
+    format_of,
+    opened,
+    read_all,
+    zipped_member,
+)
 from drss_dl.sources.tables.decoding import decode
+from drss_dl.sources.tables.filtering import WRITERS, write_npy
 from drss_dl.sources.tables.json_reader import reduced_json
 from drss_dl.sources.tables.schema import Layout, Table
-from drss_dl.sources.tables.sheets import parquet_table, workbook_sheet
+from drss_dl.sources.tables.sheets import workbook_sheet
 
+PACKINGS = {".gz": gzip, ".bz2": bz2, ".xz": lzma, ".zip": zipfile}
 FORMATS = {
     **dict.fromkeys((".csv", ".tsv", ".txt", ".arff"), "text"),
     **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
-    **dict.fromkeys((".gz", ".bz2", ".xz", ".zip"), "packed"),
+    **dict.fromkeys(PACKINGS, "packed"),
     **{f".{kind}": kind for kind in ("xlsx", "xls", "parquet", "npy", "npz", "safetensors")},
 }
-OTHER_SPLIT = re.compile(r"(?i)(^|_)(test|val|valid|validation)($|_)")
 
 
-def reduced(path: Path, table: Table, layout: Layout, stays: np.ndarray) -> bytes:
-    """`table` is what was read from `path`, and `stays` has a flag for each of its rows."""
-    with opened(path) as file:
-        content = _reduce(file, table, layout, stays)
-    with path.open("rb") as file:
-        if compressor := compressor_of(file):
-            return bytes(compressor.compress(content))
-        if member := zipped_member(file):
-            with zipfile.ZipFile(buffer := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
-                archive.writestr(member, content)
-            return buffer.getvalue()
-    return content
+def reduced(table: Table, layout: Layout, stays: np.ndarray) -> bytes:
+    """The file that `table` was read from. `stays` has a flag for each of its rows."""
+    content = table.contents[0]
+    if stays.all():
+        return content.stored
+    with opened(content) as file:
+        smaller = _reduce(file, table, layout, stays)
+    if compressor := compressor_of(file := io.BytesIO(content.stored)):
+        return bytes(compressor.compress(smaller))
+    if member := zipped_member(file):
+        method = zipfile.ZipFile(file).getinfo(member).compress_type
+        with zipfile.ZipFile(buffer := io.BytesIO(), "w", method) as archive:
+            archive.writestr(member, smaller)
+        return buffer.getvalue()
+    return smaller
 
 
 def require_same_format(source: Path, target: Path) -> None:
@@ -47,58 +59,41 @@ def require_same_format(source: Path, target: Path) -> None:
         [FORMATS[ending.lower()] for ending in path.suffixes[-2:] if ending.lower() in FORMATS]
         for path in (target, source)
     )
-    with opened(source) as file:
-        kind = format_of(file)
     with source.open("rb") as file:
-        packed = bool(compressor_of(file) or zipped_member(file))
-    if promised and promised != own and set(promised) != {kind, *["packed"] * packed}:
+        packing = compressor_of(file) or (zipped_member(file) and zipfile)
+        kind = None if packing else format_of(file)
+    if packing:
+        with opened(Content(source)) as inner:
+            kind = format_of(inner)
+    repacked = packing and PACKINGS.get(target.suffix.lower(), packing) is not packing
+    if repacked or (
+        promised and promised != own and set(promised) != {kind, *["packed"] * bool(packing)}
+    ):
         raise InputError(
             f"The copy has the format of {source.name}, and is not converted, so {target.name} "
             f"would mislead. End its name with {''.join(source.suffixes[-2:]) or 'no extension'}."
         )
 
 
-def follows_rows(name: str, shape: tuple[int, ...], layout: Layout, stays: np.ndarray) -> bool:
-    """Whether an array has one entry a sample, and is no other split of the same length."""
-    chosen = name in (layout.array, layout.label, layout.weight, layout.id, layout.group)
-    return shape[:1] == stays.shape and (chosen or not OTHER_SPLIT.search(name))
-
-
 def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) -> bytes:
     kind, buffer = format_of(file), io.BytesIO()
-
-    def by_row(name: str, shape: tuple[int, ...]) -> bool:
-        return follows_rows(name, shape, layout, stays)
 
     if kind in ("text", "json"):
         text, encoding = decode(read_all(file), layout.encoding)
         if kind == "json" and (whole := reduced_json(text, stays)) is not None:
-            return whole.encode()
+            return whole.encode(encoding)
         gone, lines = _lines_of(table, ~stays), re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", text)
         mark = "\ufeff" if text.startswith("\ufeff") and 1 in gone else ""
         return (mark + "".join(line for n, line in enumerate(lines, 1) if n not in gone)).encode(
             encoding
         )
-    if kind == "safetensors":
-        rows, tensors = torch.from_numpy(stays), read_tensors(file)
-        return save(
-            {name: t[rows] if by_row(name, tuple(t.shape)) else t for name, t in tensors.items()}
-        )
-    if kind == "parquet":
-        import pyarrow.parquet as pq
-
-        pq.write_table(parquet_table(file).filter(stays), buffer)
-    elif kind == "xlsx":
+    if kind == "xlsx":
         _write_workbook(file, layout, _lines_of(table, ~stays), buffer)
+    elif kind == "npy":
+        write_npy(list_arrays(file, kind)["X"].read(), stays, buffer)
     else:
-        stored = list_arrays(file, kind).items()
-        arrays = {
-            name: a.read()[stays] if by_row(name, a.shape) else a.read() for name, a in stored
-        }
-        if kind == "npy":
-            np.save(buffer, arrays["X"])
-        else:
-            np.savez_compressed(buffer, **arrays)  # type: ignore[arg-type]
+        file.seek(0)
+        WRITERS[kind](file, layout, stays, buffer)
     return buffer.getvalue()
 
 
@@ -114,7 +109,7 @@ def _write_workbook(file: IO[bytes], layout: Layout, gone: set[int], target: IO[
     """Formulas become their results, since the rows that they refer to move."""
     import openpyxl
 
-    source, book = workbook_sheet(file, layout.sheet), openpyxl.Workbook()
+    source, book = workbook_sheet(file, layout), openpyxl.Workbook()
     sheet = book.worksheets[0]
     sheet.title = source.title
     rows = (row for line, row in enumerate(source.iter_rows(), start=1) if line not in gone)

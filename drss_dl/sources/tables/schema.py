@@ -2,10 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from drss_dl.keeping.names import pack_names, unpack_names
+from drss_dl.sources.tables.content import Content
+
 Column = str | int  # a name, or a position from 0
+
+
+class Dialect(NamedTuple):
+    """How a table of cells turned out to be written. A model stores that of its training table."""
+
+    columns: Sequence[str]  # all their names, or positions as text
+    header: bool
+    delimiter: str = ""
+    encoding: str | None = None
+    decimal: str = "."
+    parts: Mapping[str, str] = {}  # the columns of the label, the id and so on
+    items: bool = False  # whether its samples are texts or images
+    classes: Sequence[str] = ()  # the model's, by which a column of labels is recognised
+
+    def pack(self) -> dict[str, Any]:
+        return self._asdict() | {"columns": pack_names(self.columns)}
+
+    @classmethod
+    def unpack(cls, stored: dict[str, Any]) -> "Dialect":
+        return cls(**stored)._replace(columns=unpack_names(stored["columns"]))
 
 
 @dataclass(frozen=True)
@@ -24,8 +48,10 @@ class Layout:
     array: str | None = None  # the array or list column that holds the features
     labels: str | None = None  # a file of labels, one for each row
     features: Sequence[str] | None = None  # a model's columns: exactly these, in this order
-    optional: Sequence[str] = ()  # which of weight and id the file may lack
+    optional: Sequence[str] = ()  # the settings from training whose columns a later file may lack
     prefers_vectors: bool = False  # a column of vectors is the features, although there are others
+    tidy_arrays: bool = False  # words in arrays and shards count as cells do. Before 0.4, not so
+    trained: Dialect | None = None  # for a later file: how the training table was read
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,3 +67,10 @@ class Table:
     categories: Mapping[str, Sequence[str]] = field(default_factory=dict)
     left_out: Mapping[str, str] = field(default_factory=dict)  # columns, with the reason
     has_cells: bool = False  # whether its format can have words and gaps
+    dialect: Dialect | None = None
+    items: Sequence[Any] = ()  # in place of features: texts, or the paths or bytes of images
+    contents: Sequence[Content] = ()  # the very bytes that were read: its own, and its labels'
+
+    @property
+    def sha256(self) -> str:
+        return " ".join(content.sha256 for content in self.contents)

@@ -2,7 +2,9 @@
 
 import warnings
 import zipfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -11,11 +13,12 @@ from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.tables.content import require_within_limit
 from drss_dl.sources.tables.csv_reader import Record, Sheet, arrange
+from drss_dl.sources.tables.schema import Layout
 
 BYTES_PER_CELL = 8  # as text, toward the limit on a file's content
 
 
-def workbook_sheet(file: IO[bytes], name: str | None) -> Any:
+def workbook_sheet(file: IO[bytes], layout: Layout) -> Any:
     """The sheet with the data, whose formulas give their stored results."""
     import openpyxl
 
@@ -32,6 +35,9 @@ def workbook_sheet(file: IO[bytes], name: str | None) -> Any:
         for s in book.worksheets
         if any(any(row) for row in s.iter_rows(max_row=50, values_only=True))
     ]
+    name = layout.sheet
+    if "sheet" in layout.optional and str(name) not in book.sheetnames:
+        name = None
     if name is None and len(names) != 1:
         raise InputError(
             f"it has {len(names)} sheets with data. Choose with dataset.sheet: {', '.join(names)}"
@@ -41,9 +47,11 @@ def workbook_sheet(file: IO[bytes], name: str | None) -> Any:
     return book[names[0] if name is None else str(name)]
 
 
-def read_workbook(file: IO[bytes], name: str | None, key: str | None, header: bool | None) -> Sheet:
+def read_workbook(file: IO[bytes], layout: Layout, key: str | None, header: bool | None) -> Sheet:
     rows, width = [], 0
-    for line, values in enumerate(workbook_sheet(file, name).iter_rows(values_only=True), start=1):
+    for line, values in enumerate(
+        workbook_sheet(file, layout).iter_rows(values_only=True), start=1
+    ):
         if any(cells := as_cells(values)):
             rows.append((line, cells))
             width = max(width, len(cells))
@@ -83,12 +91,26 @@ def read_arff(text: list[str]) -> Sheet:
     return _plain(names, content["data"], lines)._replace(words=words)
 
 
-def parquet_table(file: IO[bytes]) -> Any:
+@contextmanager
+def opened_parquet(source: Path | IO[bytes]) -> Iterator[Any]:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
-        source = pq.ParquetFile(file)
+        # With a buffer, a large row group is not read at once.
+        options = {"buffer_size": 2**20, "pre_buffer": False, "page_checksum_verification": True}
+        with pq.ParquetFile(source, **options) as file:
+            yield file
+    except FileNotFoundError:
+        raise
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"it is damaged, or not Parquet ({error}).") from None
+
+
+def parquet_table(file: IO[bytes]) -> Any:
+    import pyarrow as pa
+
+    with opened_parquet(file) as source:
         groups = [source.metadata.row_group(i) for i in range(source.num_row_groups)]
         values = sum(g.column(j).num_values for g in groups for j in range(g.num_columns))
         rows = max(1, source.metadata.num_rows)
@@ -99,8 +121,6 @@ def parquet_table(file: IO[bytes]) -> Any:
             batches.append(batch)
             require_within_limit((size := size + batch.nbytes) // 2)
         return pa.Table.from_batches(batches, source.schema_arrow)
-    except pa.ArrowException as error:
-        raise InputError(f"it is damaged, or not Parquet ({error}).") from None
 
 
 def split_parquet(

@@ -16,6 +16,7 @@ from drss_dl._support.storage import digest_file
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.model_inputs import layout_like, trained_column
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
 from drss_dl.sources.splits import split_by_class
@@ -52,18 +53,14 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         for name in label_copies(table)
     ]
     on_read(Reading(table.labels, split, table.groups, tuple(f"Hint: {hint}." for hint in hints)))
-    source = {
-        "path": str(path.absolute()),
-        "layout": asdict(layout),
-        "sha256": files_digest(path, layout),
-    }
+
     return Dataset(
         features,
         table.labels,
         ids=table.ids or [str(row) for row in range(len(features))],
         split=split,
         source_bytes=np.full(len(features), path.stat().st_size / len(features)),
-        source=source,
+        source=record_of(path, layout, table),
         weights=table.weights,
         groups=table.groups,
         lines=table.lines,
@@ -82,26 +79,32 @@ def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewDa
     return NewData(None if table.ids is None else list(table.ids), X, table.labels, table.weights)
 
 
-def layout_of_new(model: Model, cfg: DictConfig, labelled: bool) -> Layout:
-    """For further rows of a table of texts or images."""
-    stored: dict[str, Any] = {key: (model.layout or {}).get(key) for key in ("id", "weight")}
-    return Layout(**stored | _given_layout(model, cfg, labelled), optional=("id", "weight"))
+def record_of(path: Path, layout: Layout, table: Table) -> Record:
+    stored = asdict(layout) | {"trained": table.dialect and table.dialect.pack()}
+    return {"path": str(path.absolute()), "layout": stored, "sha256": table.sha256}
+
+
+def later_layout(model: Model, cfg: DictConfig, labelled: bool) -> Layout:
+    return layout_like(model, _given_layout(model, cfg, labelled))
 
 
 def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, Any]:
     given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
     known = {key.name for key in fields(Layout)}
     layout = {key: value for key, value in given.items() if value is not None and key in known}
-    label = layout.get("label", (model.layout or {}).get("label"))
-    return layout | ({"label": label} if labelled else {"label": None, "labels": None})
+    if not labelled:
+        return layout | {"label": None, "labels": None}
+    return layout if "label" in layout else layout | {"label": trained_column(model, "label")}
 
 
 def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
     """Without a head, the fingerprint of the values decides, so the file may have been resaved."""
     layout = moved_layout(record, path)
-    if model.encoder is not None:
-        require_unchanged(record, path, lambda: files_digest(path, layout))
-    table = read_table(path, layout)
+    table = (
+        read_table(path, layout)
+        if model.encoder is None
+        else certified_table(record, path, lambda: read_table(path, layout))
+    )
     X = torch.from_numpy(model.columns.apply(table) if model.columns else table.X)
     X = model.encoder.project(X) if model.encoder else X
     return NewData(None, X, table.labels, table.weights)
@@ -111,7 +114,7 @@ def moved_layout(
     record: Record, moved: Path | None, exists: Callable[[Path], bool] = Path.exists
 ) -> Layout:
     """A file of labels that is gone is looked for beside the data."""
-    layout = Layout(**record["layout"])
+    layout = Layout(**record["layout"] | {"trained": None})  # the same bytes read the same
     if moved and layout.labels and not exists(Path(layout.labels)):
         return replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
     return layout
@@ -133,26 +136,27 @@ def export_rows(
         raise InputError(
             "A precomputed kernel cannot be exported. The kept set holds its kept part."
         )
-    require_unchanged(record, path, lambda: files_digest(path, layout))
+    table = certified_table(record, path, lambda: read(path, layout))
     if layout.labels is None:
         require_same_format(path, target)
-    table = read(path, layout)
     stays = staying_rows(record, table.labels, kept)
     with drafted(target) as draft:
         if layout.labels is None:
-            draft.write_bytes(reduced(path, table, layout, stays))
+            draft.write_bytes(reduced(table, layout, stays))
             return stays
         draft.mkdir()
-        for own, rows in ((path, table), (Path(layout.labels), read_labels(layout, len(stays)))):
-            with (draft / own.name).open("xb") as file:
-                file.write(reduced(own, rows, layout, stays))
+        labels = read_labels(layout, len(stays))
+        require_unchanged(record, path, lambda: f"{table.contents[0].sha256} {labels.sha256}")
+        for own in (table, labels):
+            with (draft / own.contents[0].path.name).open("xb") as file:
+                file.write(reduced(own, layout, stays))
     return stays
 
 
 def table_layout(settings: DictConfig) -> Layout:
     given: Any = OmegaConf.to_container(settings, resolve=True)
     chosen = {key.name: given[key.name] for key in fields(Layout) if key.name in given}
-    chosen["prefers_vectors"] = given["kind"] == "embeddings"
+    chosen |= {"prefers_vectors": given["kind"] == "embeddings", "tidy_arrays": True}
     if chosen["label"] is None and given["kind"] != "text":
         raise InputError("dataset.label must name a column.")
     for key in LISTS:
@@ -163,5 +167,14 @@ def table_layout(settings: DictConfig) -> Layout:
     return Layout(**chosen)
 
 
-def files_digest(path: Path, layout: Layout) -> str:
-    return " ".join(map(digest_file, [path, *([Path(layout.labels)] if layout.labels else [])]))
+def certified_table(record: Record, path: Path, read: Callable[[], Table]) -> Table:
+    """The table that `read` gives, if it has the certified bytes."""
+    try:
+        table = read()
+    except InputError:  # a change to the file is the likelier cause, and the more useful to name
+        labels = moved_layout(record, path).labels
+        paths = [path, *([Path(labels)] if labels else [])]
+        require_unchanged(record, path, lambda: " ".join(map(digest_file, paths)))
+        raise
+    require_unchanged(record, path, lambda: table.sha256)
+    return table

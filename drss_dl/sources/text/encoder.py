@@ -20,6 +20,11 @@ from drss_dl.sources.hub import HubModel
 SHARD_SIZE = 2048  # an interruption costs at most this many texts
 MODULES, OWN_SETTINGS = "modules.json", "sentence_bert_config.json"
 TOKENIZER = "tokenizer.json", "tokenizer_config.json"
+SPECIAL_TOKENS = "special_tokens_map.json", "added_tokens.json"
+VOCABULARIES = (  # which a tokenizer is built from, where there is no tokenizer.json
+    *("vocab.txt", "vocab.json", "merges.txt", "bpe.codes", "dict.txt", "spm.model"),
+    *("spiece.model", "sentencepiece.bpe.model", "sentencepiece.model", "tokenizer.model"),
+)
 POOLINGS: dict[str, Callable[[Tensor, Tensor], Tensor]] = {  # from states and a (B, T, 1) mask
     "cls_token": lambda states, mask: states[:, 0],
     "max_tokens": lambda states, mask: states.masked_fill(mask == 0, -torch.inf).amax(1),
@@ -53,6 +58,9 @@ class TextEncoder:
         files += [f"{m['path']}/model.safetensors" for m in self._modules if _kind(m) == "Dense"]
         digest = model.digest(MODULES, OWN_SETTINGS, *TOKENIZER, *files)
         self.identity = f"{digest} {self.max_length} {precision}"
+        # Apart from the identity, which models before version 4 hold without it.
+        others = () if model.file(TOKENIZER[0]) else VOCABULARIES
+        self.vocabulary = model.digest_of(*SPECIAL_TOKENS, *others)
 
     def encode(
         self,
@@ -65,7 +73,9 @@ class TextEncoder:
         shards = []
         for start in range(0, len(texts), SHARD_SIZE):
             own = list(texts[start : start + SHARD_SIZE])
-            key = hashlib.sha256(json.dumps([self.identity, self.device.type, own]).encode())
+            key = hashlib.sha256(
+                json.dumps([self.identity, self.vocabulary, self.device.type, own]).encode()
+            )
             encode = partial(self._encode, own, batch_size)
             shards.append(InputShard(key.hexdigest(), len(own), encode))
         parts, computed = encode_shards(shards, cache, n_jobs, "text", progress)
@@ -159,6 +169,7 @@ class TextEncoder:
         if weights is None or activation not in ACTIVATIONS:
             raise InputError(f"{self.model.name}'s {folder} has no safetensors, or uses {named}.")
         state = {key.rpartition(".")[2]: value.float() for key, value in load_file(weights).items()}
+        self.model.require_unchanged()
         return [partial(nn.functional.linear, **state), ACTIVATIONS[activation]]
 
 

@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,7 +17,7 @@ from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData, Reading, Record, require_unchanged
+from drss_dl.sources.source import NewData, Reading, Record
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, Wanted, read_items
@@ -47,14 +46,14 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     features, cut, computed = encoder.encode(texts, cache, own.batch_size, cfg.progress, cfg.n_jobs)
     log.info("Encoder: ran on %d of %d texts. The others were cached.", computed, len(texts))
     note = f"{cut:,} of {len(texts):,} were cut at the limit of {encoder.max_length} tokens"
-    record = {"path": str(path.absolute()), "layout": asdict(layout), "text": column}
+    hub = {"revision": model.revision, "text": column, "max_length": encoder.max_length}
     return Dataset(
         features,
         table.labels,
         ids=table.ids or [str(row) for row in range(len(texts))],
         split=split,
         source_bytes=np.array([len(text.encode()) for text in texts]),
-        source=record | {"kind": "text", "sha256": tables.files_digest(path, layout)},
+        source=tables.record_of(path, layout, table) | {"kind": "text", "text": column},
         key=digest_tensors({"features": features}),
         encoder=Encoder(
             model.name,
@@ -64,7 +63,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
             None,
             None,
             precision=own.precision,
-            hub={"revision": model.revision, "text": column, "max_length": encoder.max_length},
+            hub=hub | {"vocabulary": encoder.vocabulary},
         ),
         weights=table.weights,
         groups=table.groups,
@@ -75,8 +74,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
 
 
 def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-    layout = tables.layout_of_new(model, cfg, labelled)
-    table, texts, *_ = _read(path, layout, cfg.dataset.text, model.encoder.hub["text"], labelled)
+    layout = tables.later_layout(model, cfg, labelled)
+    table, texts, *_ = _read(path, layout, cfg.dataset.text, labelled)
     if labelled:
         known_targets(table.labels, model.classes)  # to refuse a new class before the long work
     X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
@@ -85,8 +84,8 @@ def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewDa
 
 def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
     layout = tables.moved_layout(record, path)
-    require_unchanged(record, path, lambda: tables.files_digest(path, layout))
-    table, texts, *_ = _read(path, layout, record["text"])
+    table = tables.certified_table(record, path, lambda: _read(path, layout, record["text"]).table)
+    texts = table.items
     X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
     return NewData(None, X, table.labels, table.weights)
 
@@ -101,15 +100,11 @@ def _read(
     path: Path,
     layout: Layout,
     column: str | None,
-    earlier: str | None = None,
     labelled: bool = True,
 ) -> Items:
-    wanted = TEXT._replace(names=(earlier, *NAMES)) if earlier else TEXT
-    items = read_items(
-        path, layout if labelled else replace(layout, label=None), wanted, column, labelled
-    )
+    items = read_items(path, layout, TEXT, column, labelled)
     if empty := sum(not text for text in items.cells):
-        if 2 * empty > len(items.cells):
+        if 2 * empty > len(items.cells) and not layout.optional:
             raise InputError(f"{path}: most cells of {items.column!r} are empty. See dataset.text.")
         log.warning("%d of the texts in %s are empty.", empty, path)
     return items
