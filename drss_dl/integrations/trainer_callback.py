@@ -1,10 +1,15 @@
 """The callback for the `Trainer` of transformers."""
 
 import logging
+import traceback
+import warnings
+from collections.abc import Callable
+from copy import copy
+from functools import partial
 from typing import Any
 
 from torch.utils.data import DataLoader
-from transformers import TrainerCallback
+from transformers import Trainer, TrainerCallback
 
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
@@ -14,6 +19,11 @@ from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.shifts import Shift
 
 log = logging.getLogger(__name__)
+
+NOT_FROM_PRETRAINED = (
+    "The last layer is now a VotingLayer, which from_pretrained cannot build. To load the saved "
+    "model, make it from its config, give it a VotingLayer, and call load_state_dict."
+)
 
 
 @shows_options(ModelScreening)
@@ -48,17 +58,31 @@ class DRSSTrainerCallback(ModelScreening, TrainerCallback):
         self.loader = None if loader is None else check_loader(loader)
 
     def on_train_begin(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        self.check(self._embedder(given), _ranks(args))
+        embedder = self._embedder(given)
+        embedder.training_loss = self._trainers_loss(embedder.model)
+        self.check(embedder, _ranks(args))
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
         certificate = self.run(self._embedder(given), _ranks(args))
         state.log_history.append({METRIC: certificate.rate, "step": state.global_step})
         if state.is_world_process_zero:
             log.info("%s", certificate)
+        if self.install and certificate.multi_class == "ovo":
+            warnings.warn(NOT_FROM_PRETRAINED, stacklevel=2)
 
     def _embedder(self, given: dict[str, Any]) -> Embedder:
         loader = given["train_dataloader"] if self.loader is None else self.loader
-        return self.embedder_of(given["model"], loader)
+        embedder = self.embedder_of(given["model"], loader)
+        embedder.trained = given["train_dataloader"]
+        return embedder
+
+    def _trainers_loss(self, model: Any) -> Callable[[Any], Any] | None:
+        """A callback is not told of its Trainer, which is found among the callers."""
+        for frame, _ in traceback.walk_stack(None):
+            caller = frame.f_locals.get("self")
+            if isinstance(caller, Trainer) and self in caller.callback_handler.callbacks:
+                return partial(copy(caller).compute_loss, model)  # a copy, for its counters
+        return None
 
 
 def _ranks(args: Any) -> Ranks:

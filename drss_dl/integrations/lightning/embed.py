@@ -2,7 +2,7 @@
 
 import inspect
 import warnings
-from collections.abc import Iterator, Sized
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -10,10 +10,9 @@ import numpy as np
 from torch.utils.data import DataLoader, SequentialSampler
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.provenance import check_same_samples, sample_marks
 from drss_dl.integrations.loops.batches import Adapter, Reached, class_labels
 from drss_dl.integrations.loops.embed import NOT_ITS_OWN, Embedded, Embedder
-from drss_dl.integrations.loops.weighting import LossTrap, weighting_by_sampler
+from drss_dl.integrations.loops.weighting import WEIGHTED_LOSS, LossTrap
 
 NO_STAND_IN = (
     "The embeddings that training_step gives are random, and forward cannot stand in for it ({}). "
@@ -34,6 +33,7 @@ class LightningEmbedder(Embedder):
         self.trainer, self.module = trainer, module
         self._by_step = True
         super().__init__(module, loader, last_layer, adapter)
+        self.trained = trainer.train_dataloader
 
     def probe(self) -> Embedded:
         """`forward` stands in only for a step that augments, or that cannot take these batches."""
@@ -89,9 +89,8 @@ class LightningEmbedder(Embedder):
 
     def weighting(self) -> Iterator[str]:
         yield from super().weighting()
-        yield from weighting_by_sampler(self.trainer.train_dataloader)
         if self._trap_first_loss()[0].is_weighted:
-            yield "a loss that has weights, or that leaves its terms to be weighted"
+            yield WEIGHTED_LOSS
 
     def doubts(self) -> Iterator[str]:
         trainer, trained = self.trainer, self.trainer.train_dataloader
@@ -101,8 +100,7 @@ class LightningEmbedder(Embedder):
                 trained
             ):
                 yield "Training is limited to the first batches, but all rows are certified."
-        elif _same_length_but_other_labels(self.loader, trained):
-            yield "loader= has the training set's length, but not its samples in their order."
+        yield from super().doubts()
         trap, labels = self._trap_first_loss()
         with suppress(InputError):  # soft targets say nothing of this
             if trap.target is not None and not _same_classes(labels, class_labels(trap.target)):
@@ -172,18 +170,6 @@ class LightningEmbedder(Embedder):
             yield
         finally:
             self.trainer.state.stage = stage
-
-
-def _same_length_but_other_labels(loader: Any, trained: Any) -> bool:
-    dataset = getattr(trained, "dataset", None)
-    if not isinstance(dataset, Sized) or len(dataset) != len(loader.dataset):
-        return False
-    try:
-        with warnings.catch_warnings(action="ignore"):  # the inputs are meant to differ
-            check_same_samples(sample_marks(loader.dataset), dataset)
-    except InputError:
-        return True
-    return False
 
 
 def _same_classes(first: np.ndarray, second: np.ndarray) -> bool:

@@ -33,6 +33,12 @@ def only_candidate(model: nn.Module, n_classes: int) -> str:
     return fitting[0]
 
 
+def inner_hint(name: str, layer: nn.Module) -> str:
+    """For a head of several layers, such as RoBERTa's."""
+    inner = [key for key, own in layer.named_modules() if key and isinstance(own, nn.Linear)]
+    return f" It has layers of its own, so try last_layer='{name}.{inner[-1]}'." if inner else ""
+
+
 @contextmanager
 def capturing(model: nn.Module, layer: nn.Module) -> Iterator[list[Tensor]]:
     """The pass ends once the layer's input is in the list.

@@ -1,6 +1,6 @@
 """Reading the input of a model's last layer for each sample."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
@@ -18,16 +18,22 @@ from drss_dl.integrations.loops.batches import (
     Adapter,
     Call,
     Key,
+    Reached,
     call_with,
     calls_without_label,
     check_keys,
     class_labels,
     find_label_key,
 )
-from drss_dl.integrations.loops.capture import capturing, only_candidate
-from drss_dl.integrations.loops.loaders import check_loader
+from drss_dl.integrations.loops.capture import capturing, inner_hint, only_candidate
+from drss_dl.integrations.loops.loaders import check_loader, why_other_rows
 from drss_dl.integrations.loops.placement import LENGTHS_OFF_THE_CPU, LengthsOnHost, move_batch
-from drss_dl.integrations.loops.weighting import weighting_by_loss, weighting_by_sampler
+from drss_dl.integrations.loops.weighting import (
+    WEIGHTED_LOSS,
+    LossTrap,
+    weighting_by_loss,
+    weighting_by_sampler,
+)
 
 Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
 Batches = Sequence[Sequence[int]]
@@ -68,6 +74,8 @@ class Embedder:
         self.batch_size = loader.batch_size or DEFAULT_BATCH_SIZE
         self.device = next(model.parameters(), torch.empty(0, device="cpu")).device
         self.rounding = max((rounding_of(p.dtype) for p in model.parameters()), default=0.0)
+        self.trained: Any = None  # the loader that training reads, where that is known
+        self.training_loss: Callable[[Any], Any] | None = None  # likewise, of a batch
         self._label_key: Key | None = None
         self.last_layer = self._find_last_layer() if last_layer is None else last_layer
         self.layer = find_layer(model, self.last_layer)
@@ -120,11 +128,23 @@ class Embedder:
     def weighting(self) -> Iterator[str]:
         """What makes training weigh the samples unevenly."""
         yield from weighting_by_sampler(self.loader)
+        yield from weighting_by_sampler(self.trained)
         yield from weighting_by_loss(self.model)
+        if self.training_loss is not None:
+            trap = LossTrap()
+            trap.passes_plain_losses = True
+            with self._loaded(self.batches()[:1], workers=0) as pairs:
+                ((_, batch),) = pairs
+                with trap, suppress(Reached, Exception):
+                    self.training_loss(batch)
+            if trap.is_weighted:
+                yield WEIGHTED_LOSS
 
     def doubts(self) -> Iterator[str]:
         """Signs that the samples to certify are not those that were trained on."""
-        yield from ()
+        own = getattr(self.trained, "batch_sampler", None) is self.loader.batch_sampler
+        if not own and (doubt := why_other_rows(self.loader, self.trained)):
+            yield doubt
 
     def draw_twice(self) -> tuple[Embedded, Embedded]:
         """Under two seeds, and at two places of one worker's stream, for its own generator."""
@@ -226,6 +246,7 @@ class Embedder:
         if embeddings.ndim < 2 or embeddings.shape[:2].numel() != embeddings.numel():
             raise InputError(
                 f"last_layer must take one vector a sample, not shape {tuple(embeddings.shape)}."
+                + inner_hint(self.last_layer, self.layer)
             )
         if not len(embeddings) == len(labels) == size:
             raise InputError(

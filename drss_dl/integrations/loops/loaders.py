@@ -13,11 +13,13 @@ from torch.utils.data import (
     DistributedSampler,
     IterableDataset,
     RandomSampler,
+    Subset,
     WeightedRandomSampler,
 )
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import as_array
+from drss_dl._support.provenance import check_same_samples, sample_marks
 
 
 def check_loader(loader: Any) -> DataLoader[Any]:
@@ -87,6 +89,42 @@ def _check_sampler(sampler: Any, size: int) -> None:
             "ones would be certified as training samples. Pass the training rows alone, as "
             "loader=DataLoader(Subset(dataset, indices), batch_size=64)."
         )
+
+
+def why_other_rows(loader: DataLoader[Any], trained: Any) -> str:
+    """How the samples to certify differ from those that training draws, as far as one can see."""
+    if not isinstance(dataset := getattr(trained, "dataset", None), Sized):
+        return ""
+    (size, rows), (trained_size, trained_rows) = _rows_of(loader), _rows_of(trained)
+    if size == trained_size and (others := len(np.setdiff1d(rows, trained_rows))):
+        return (
+            f"loader= has {others:,} samples that are not trained on, and they are certified too."
+        )
+    if size != trained_size and len(rows) != len(trained_rows):
+        return (
+            f"loader= has {len(rows):,} samples, but {len(trained_rows):,} are trained on. "
+            "The certificate is for those of loader=."
+        )
+    if len(dataset) == len(rows):
+        try:
+            with warnings.catch_warnings(action="ignore"):  # the inputs are meant to differ
+                check_same_samples(sample_marks(loader.dataset), dataset)
+        except InputError:
+            return "loader= has the training set's length, but not its samples in their order."
+    return ""
+
+
+def _rows_of(loader: Any) -> tuple[int, np.ndarray]:
+    """The size of the dataset under any subsets, and the rows of it that the loader draws."""
+    dataset, sampler = loader.dataset, samplers_of(loader)[-1]
+    drawn, rows = getattr(sampler, "indices", sampler), np.arange(len(loader.dataset))
+    if isinstance(sampler, WeightedRandomSampler):
+        rows = np.flatnonzero(as_array(sampler.weights))
+    elif isinstance(drawn, Sequence | np.ndarray | Tensor):
+        rows = np.unique(listed_draws(drawn))
+    while isinstance(dataset, Subset):
+        rows, dataset = as_array(dataset.indices)[rows], dataset.dataset
+    return len(dataset), rows
 
 
 def with_transform(

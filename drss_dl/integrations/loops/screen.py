@@ -20,7 +20,7 @@ from drss_dl._support.inputs import (
     encode_labels,
 )
 from drss_dl._support.parallel import Workers, check_jobs
-from drss_dl._support.provenance import sample_marks, weights_digest
+from drss_dl._support.provenance import keys_of, sample_marks, weights_digest
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
 from drss_dl.integrations.loops.distributed import Ranks
@@ -164,7 +164,8 @@ class ModelScreening:
             shared_digest = weights_digest(embedder.model, self.last_layer)
 
         def screen() -> Certificate:
-            marks = sample_marks(embedder.loader.dataset)
+            dataset = embedder.loader.dataset
+            marks = sample_marks(dataset) | {"keys": keys_of(dataset)}
             origin = {"last_layer": self.last_layer, "weights": shared_digest, "samples": marks}
             found = replace(screen_samples(embeddings, labels, **self.terms), origin=origin)
             return found.to(CPU) if ranks.size > 1 else found

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from drss_dl.svm.classes import votes
 
-MARK = "holds_pairs"
+EARLIER_MARK = "holds_pairs"  # in the states of release 0.3
 
 
 class VotingLayer(nn.Module):
@@ -27,15 +27,22 @@ class VotingLayer(nn.Module):
         pairs = out_features * (out_features - 1) // 2
         self.weight = nn.Parameter(torch.zeros(pairs, in_features))
         self.bias = nn.Parameter(torch.zeros(pairs))
-        if pairs == out_features:  # or the state would load into an nn.Linear, and mean nonsense
-            self.register_buffer(MARK, torch.tensor(True))
 
     def forward(self, embeddings: Tensor) -> Tensor:
         return votes(nn.functional.linear(embeddings, self.weight, self.bias), self.out_features)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """Three classes have three pairs. With a further axis, no loader fits them to nn.Linear."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if len(self.bias) == self.out_features and not keep_vars:
+            for key in (f"{prefix}weight", f"{prefix}bias"):
+                destination[key] = destination[key][:, None]
+
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
-        if hasattr(self, MARK):  # which the states of earlier releases lack
-            state_dict.setdefault(prefix + MARK, getattr(self, MARK))
+        state_dict.pop(prefix + EARLIER_MARK, None)
+        for name, own in self.named_parameters():
+            if (given := state_dict.get(prefix + name)) is not None and given.ndim > own.ndim:
+                state_dict[prefix + name] = given.squeeze(1)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def extra_repr(self) -> str:

@@ -24,11 +24,15 @@ UNWEIGHTED = (
 )
 
 
+WEIGHTED_LOSS = "a loss that has weights, or that leaves its terms to be weighted"
+
+
 class LossTrap(TorchFunctionMode):
     """Stops a training step at its first classification loss, and notes what that was given."""
 
     target: Any = None
     is_weighted = False
+    passes_plain_losses = False  # a model may compute a loss of its own, which training ignores
     stop_at_any_scalar = False  # a loss that is not known here, or a metric that would be updated
 
     def __torch_function__(
@@ -38,7 +42,8 @@ class LossTrap(TorchFunctionMode):
         if func in LOSSES:
             self.target = args[1] if args[1:] else kwargs["target"]
             self.is_weighted = _has_weights(kwargs) or kwargs.get("reduction") == "none"
-            raise Reached
+            if self.is_weighted or not self.passes_plain_losses:
+                raise Reached
         result = func(*args, **kwargs)
         if self.stop_at_any_scalar and isinstance(result, Tensor) and result.ndim == 0:
             raise Reached
