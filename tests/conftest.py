@@ -39,6 +39,11 @@ def hub_answers():
     return True
 
 
+def pytest_itemcollected(item):
+    if item.get_closest_marker("shared") or item.get_closest_marker("hub"):
+        item.add_marker("slow")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("shared") and not SHARED.is_dir():
         pytest.skip("needs ../shared/data")

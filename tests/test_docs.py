@@ -26,6 +26,7 @@ def name(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
+@pytest.mark.slow
 def test_a_pages_examples_run(page, tmp_path):
     program = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
     result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
@@ -70,6 +71,7 @@ def test_a_notebook_keeps_its_outputs(path):
     [pytest.param(path, marks=[pytest.mark.hub] * (path.stem == "text")) for path in NOTEBOOKS],
     ids=name,
 )
+@pytest.mark.slow
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

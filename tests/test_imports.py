@@ -1,7 +1,10 @@
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_screening_tensors_imports_neither_lightning_nor_hydra():
     program = (
         "import sys, drss_dl;"

@@ -229,6 +229,7 @@ def test_a_timm_model_from_a_local_file(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_in_another_folder_keeps_its_table_when_a_job_fails(tmp_path):
     write_table(tmp_path / "d.csv", blobs()[0], label=blobs()[1])
     settings = (
@@ -243,6 +244,7 @@ def test_a_sweep_in_another_folder_keeps_its_table_when_a_job_fails(tmp_path):
     assert [row["lam"] for row in read_csv(tmp_path / "out" / "sweep.csv")] == ["10.0", "20.0"]
 
 
+@pytest.mark.slow
 def test_a_run_inside_slurm_whose_reader_goes_away(tmp_path):
     command = [
         sys.executable,

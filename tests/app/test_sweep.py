@@ -1,9 +1,11 @@
 import pytest
 
-from tests.app.runs import QUICK, read_csv, run, script
+from tests.app.runs import QUICK, read_csv, run, script, write_table
+from tests.datasets import blobs
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
+@pytest.mark.slow
 def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, request):
     if launcher == "ray":
         request.getfixturevalue("local_ray")
@@ -31,3 +33,16 @@ def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, reque
         assert spread == alone
     assert (tmp_path / "out" / "sweep.png").read_bytes().startswith(b"\x89PNG")
     assert "screening_rate" in result.stdout
+
+
+@pytest.mark.slow
+def test_ray_workers_in_another_folder_find_relative_paths(tmp_path, local_ray):
+    write_table(tmp_path / "a.csv", blobs()[0], label=blobs()[1])
+    settings = "dataset=table", "dataset.path=a.csv", "output_dir=out", "rule=sphere"
+    (elsewhere := tmp_path / "elsewhere").mkdir()
+    moved = f"+hydra.launcher.ray.init.runtime_env={{working_dir:'{elsewhere}'}}"
+    result = script(
+        "train", tmp_path, *settings, "hydra/launcher=ray", moved, "-m", "S=1,2", *QUICK[:2]
+    )
+    assert result.returncode == 0, result.stderr
+    assert len(read_csv(tmp_path / "out" / "sweep.csv")) == 2

@@ -9,6 +9,7 @@ from tests.app.runs import read_csv, run, script, write_images, write_table
 from tests.datasets import blobs, three_blobs
 
 
+@pytest.mark.slow
 def test_the_offline_default(tmp_path):
     result = script("train", tmp_path, "cache_dir=cache")
     assert result.returncode == 0, result.stderr
@@ -48,6 +49,7 @@ def test_bad_settings_fail_before_any_work(overrides, message, tmp_path):
 
 
 @pytest.mark.parametrize(("setting", "message"), [("lamb=3", "'lamb'"), ("lam=0", "above 0")])
+@pytest.mark.slow
 def test_the_command_shows_one_error_and_no_traceback(setting, message, tmp_path):
     result = script("train", tmp_path, setting)
     assert result.returncode == 1

@@ -35,8 +35,9 @@ def test_kept_sets_and_models(run, n, word):
         torch.testing.assert_close(model.coef, full.coef, atol=1e-6, rtol=0)
 
 
-def test_a_checkpoint():
-    checkpoint = torch.load(V2 / "checkpoint.pt", weights_only=True)
+@pytest.mark.parametrize("version", ["v2", "v3"])
+def test_a_checkpoint(version):
+    checkpoint = torch.load(V2.with_name(version) / "checkpoint.pt", weights_only=True)
     callback = DRSSCallback(2, Box(0.9, 1.1), "1", multi_class="ovo", rule="sphere")
     callback.load_state_dict(checkpoint["callbacks"][callback.state_key])
     model = torch.nn.Sequential(torch.nn.Identity(), VotingLayer(2, 3))

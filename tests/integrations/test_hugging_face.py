@@ -35,18 +35,74 @@ def decoder(side):
     return transformers.GPT2ForSequenceClassification(own), rows, ids, mask
 
 
+def arguments(folder):
+    quiet = {"report_to": [], "save_strategy": "no", "dataloader_pin_memory": False}
+    return transformers.TrainingArguments(folder, max_steps=2, use_cpu=True, **quiet)
+
+
+def encoder(kind="Bert", classes=3):
+    torch.manual_seed(0)
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 1}
+    own = getattr(transformers, f"{kind}Config")(vocab_size=9, num_labels=classes, **sizes)
+    ids = torch.tensor([[3, 2 + n % 3, 5 + n % 4] for n in range(30)])
+    rows = [{"input_ids": ids[n], "labels": n % classes} for n in range(30)]
+    return getattr(transformers, f"{kind}ForSequenceClassification")(own), rows
+
+
+def trainer_callback(**options):
+    return drss_dl.DRSSTrainerCallback(0.1, Box(0.9, 1.1), rule="sphere", advice=False, **options)
+
+
+def test_three_pairs_do_not_load_as_three_classes(tmp_path):
+    (model, rows), own = encoder(), trainer_callback(install=True, multi_class="ovo")
+    with pytest.warns(UserWarning, match="from_pretrained cannot build"):
+        transformers.Trainer(
+            model, arguments(tmp_path), train_dataset=rows, callbacks=[own]
+        ).train()
+    model.save_pretrained(tmp_path)
+    with pytest.raises(RuntimeError):
+        type(model).from_pretrained(tmp_path)
+    assert own.certificate.describes(model)
+    pairs, model.classifier = model.classifier, nn.Linear(8, 3)
+    model.classifier.weight.data = pairs.weight.data
+    assert not own.certificate.describes(model)
+
+
+def test_a_trainers_weighted_loss_is_noticed(tmp_path):
+    class Weighted(transformers.Trainer):
+        def compute_loss(self, model, inputs, **_):
+            weights = torch.tensor([1.0, 9, 1])
+            return nn.functional.cross_entropy(model(**inputs).logits, inputs["labels"], weights)
+
+    (model, rows), own = encoder(), trainer_callback()
+    with pytest.warns(UserWarning, match="class_weight"):
+        Weighted(model, arguments(tmp_path), train_dataset=rows, callbacks=[own]).train()
+
+
+def test_a_dataset_is_recognised_with_the_columns_that_the_trainer_dropped(tmp_path):
+    (model, rows), own = encoder(), trainer_callback()
+    rows = [{"note": ["w"] * (1 + n % 3), **row} for n, row in enumerate(rows)]
+    data = pytest.importorskip("datasets").Dataset.from_list(rows)
+    transformers.Trainer(model, arguments(tmp_path), train_dataset=data, callbacks=[own]).train()
+    assert len(own.certificate.subset(data)) == 30 - own.certificate.n_removable
+
+
+def test_a_head_of_several_layers_names_its_last():
+    model, rows = encoder("Roberta")
+    with pytest.raises(InputError, match=r"classifier\.out_proj"):
+        screen_model(model, DataLoader(rows, 8), last_layer="classifier", **TERMS)
+
+
+def test_a_clean_loader_with_rows_that_are_not_trained_on():
+    with pytest.warns(UserWarning, match="25 samples that are not trained on"):
+        trainer(callback(loader=loader())).fit(Net(), loader(Subset(dataset(), range(50))))
+
+
 @pytest.mark.parametrize("side", ["right", "left"])
 def test_the_trainer_screens_a_decoder_on_the_token_that_it_pools(tmp_path, side):
     model, rows, ids, mask = decoder(side)
     own = drss_dl.DRSSTrainerCallback(10, Box(0.9, 1.1), rule="sphere", advice=False)
-    settings = transformers.TrainingArguments(
-        tmp_path,
-        max_steps=2,
-        use_cpu=True,
-        report_to=[],
-        save_strategy="no",
-        dataloader_pin_memory=False,
-    )
+    settings = arguments(tmp_path)
     transformers.Trainer(model, settings, train_dataset=rows, callbacks=[own]).train()
     assert (own.last_layer, own.certificate.describes(model)) == ("score", True)
     torch.testing.assert_close(

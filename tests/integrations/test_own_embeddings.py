@@ -137,7 +137,7 @@ def test_screening_inside_autocast():
 
 def test_three_pairs_do_not_load_as_three_classes():
     state = VotingLayer(4, 3).state_dict()
-    with pytest.raises(RuntimeError, match="holds_pairs"):
+    with pytest.raises(RuntimeError, match="size mismatch"):
         nn.Linear(4, 3).load_state_dict(state)
     layer = VotingLayer(4, 3)
     layer.load_state_dict({"weight": torch.ones(3, 4), "bias": torch.ones(3)})  # as once stored

@@ -3,9 +3,11 @@
 import itertools
 import os
 import shutil
+import sys
 
 import pytest
 
+from drss_dl import load_certificate
 from tests.app.runs import write_images
 from tests.runs.commands import (
     KILLED,
@@ -33,6 +35,7 @@ def visible(state):
 
 @pytest.mark.parametrize(("fault", "stride"), [(killed_before_rename, 1), (disk_full_from, 5)])
 @pytest.mark.parametrize("name", COMMANDS)
+@pytest.mark.slow
 def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride):
     place, start = tmp_path / "place", tmp_path / "start"
     place.mkdir()
@@ -62,3 +65,18 @@ def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride):
         assert meaning(place) == new, number
         assert not any(path.is_symlink() for path in place.rglob("*"))
     assert number > 0
+
+
+def test_the_switch_where_no_link_to_a_folder_can_be_replaced(tmp_path):
+    def refuse(event, args):  # as Windows does
+        if event == "os.rename" and os.path.isdir(args[1]):  # noqa: PTH112
+            raise PermissionError(13, "Access is denied")
+
+    table(tmp_path / "a.csv")
+    succeed(tmp_path, *training())
+    code, output = command(
+        tmp_path, *training("a.csv", "lam=5"), before=lambda: sys.addaudithook(refuse)
+    )
+    assert code == 0, output
+    assert load_certificate(tmp_path / "run/certificate.safetensors").lam == 5
+    assert load_certificate(tmp_path / "run/previous/1/certificate.safetensors").lam == 10

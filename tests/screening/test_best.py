@@ -18,6 +18,7 @@ from tests.oracle import assert_safe, beta_of, signed_rows
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("kind", SHIFTS)
 @given(awkward_problems(), st.sampled_from([0.05, 0, 0.5, 3]))
+@pytest.mark.slow
 def test_awkward_problems_are_safe(kind, loss, problem, size):
     X, y, weights, lam = problem
     shift = SHIFTS[kind](size, y)

@@ -67,6 +67,7 @@ def test_lambda_max_is_where_the_first_coefficient_appears():
 
 @pytest.mark.filterwarnings("ignore:No feature that varies")
 @given(awkward_problems(), st.sampled_from(list(SHIFTS)), st.sampled_from([0.05, 0, 0.25, 3]))
+@pytest.mark.slow
 def test_awkward_problems_are_safe(problem, kind, size):
     X, y, weights, lam = problem
     assert_unused(screen_features(X, y, lam, SHIFTS[kind](size, y), weights), X, y)

@@ -93,6 +93,7 @@ def sabotaged(anchor, saboteur):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_no_proposal_removes_a_needed_sample(fault):
     totals = Counter()
 

@@ -228,10 +228,12 @@ def assert_same_despite_a_killed_worker(n_jobs, folder):
         screen_samples(rows, y, 10, Box(0.9, 1.1), n_jobs=n_jobs, **QUICK)
 
 
+@pytest.mark.slow
 def test_local_processes(tmp_path):
     assert_same_despite_a_killed_worker(2, tmp_path)
 
 
+@pytest.mark.slow
 def test_ray_tasks(local_ray, tmp_path):
     local_ray.init(
         address="local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1"

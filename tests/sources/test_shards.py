@@ -163,7 +163,8 @@ def test_a_table_and_its_batches_as_the_archive(tmp_path, capsys):
     table = write_table(tmp_path / "data.csv", rows[0], label=rows[1])
     write_table(tmp_path / "more.csv", more[0], label=more[1])
     run(tmp_path, *table, "lam=1", "S=0.01", "rule=sphere")
-    again(tmp_path, f"archive={tmp_path}/gone.csv")
+    with pytest.warns(UserWarning, match="gone.csv does not exist"):
+        again(tmp_path, f"archive={tmp_path}/gone.csv")
     assert "was not read" in capsys.readouterr().out
     both = np.vstack([rows[0], more[0]]), np.append(rows[1], more[1])
     model = again(tmp_path, f"add={tmp_path}/more.csv", f"archive={tmp_path}/data.csv")
@@ -175,6 +176,8 @@ def test_a_table_and_its_batches_as_the_archive(tmp_path, capsys):
         refit(kept, lam=30, archive=tmp_path / "data.csv")
 
 
+@pytest.mark.filterwarnings("error:The archive")
+@pytest.mark.slow
 def test_images_as_the_archive_and_encoded_by_other_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(features, "SHARD_SIZE", 16)
     images = *write_images(tmp_path / "images"), "head.dim=null", "lam=0.1", "S=0.01", "rule=sphere"

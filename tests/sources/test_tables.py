@@ -143,7 +143,7 @@ FAULTS = [
     (gzip.compress(SVM.encode())[:-9], "damaged"),
     (zipped(a="", b=""), "several files"),
     (npz(X=X, y=np.array([1, "a", None])), "Python objects"),
-    (npz(X=X, y=[1, 0]), "but X has 3 rows"),
+    (npz(X=X, y=[1, 0]), "but there are 3 rows"),
     (npz(X=[[np.nan], [1]], y=[1, 0]), "nan at row 0"),
     (npz(X=np.zeros((2, 2 * 10**6), bool), y=[1, 0]), "The limit is"),
 ]

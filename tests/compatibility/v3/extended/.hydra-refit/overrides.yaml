@@ -1,0 +1,4 @@
+- kept=run
+- add=more.csv
+- archive=data.csv
+- output_dir=extended

@@ -1,0 +1,9 @@
+- dataset=table
+- dataset.path=data.csv
+- multi_class=ovo
+- shift=group
+- S=0.1
+- keep.share=0.6
+- dataset.id=name
+- report.scales=[]
+- output_dir=run
