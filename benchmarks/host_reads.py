@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from benchmarks.common import Setting, load_set, print_table
 from drss_dl import Box, GroupShift, L2Ball, Screener, fit_svm, screen_samples
-from drss_dl.screening.search.tilts import Tilts
+from drss_dl.screening.search.level_set.tilts import Tilts
 from drss_dl.svm import rows
 
 READS = {

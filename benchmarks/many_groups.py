@@ -22,6 +22,7 @@ class Row(NamedTuple):
     y: np.ndarray
     shift: GroupShift
     lam: float = 10
+    loss: str = "hinge"
 
 
 def rows(data: Path) -> Iterator[Row]:
@@ -54,6 +55,16 @@ def rows(data: Path) -> Iterator[Row]:
         RegionShift(20, 0.8, 1.25),
         1,
     )
+    yield Row(
+        "CIFAR embeddings, squared hinge",
+        "20 clusters",
+        *cifar,
+        RegionShift(20, 0.8, 1.25),
+        loss="squared_hinge",
+    )
+    X, y = load_set("cifar10 cat dog", data)
+    shift = GroupShift(random.integers(1000, size=len(y)), 0.9, 1.1)
+    yield Row("cats and dogs, 10-d", "1,000 at random", X, y, shift)
 
 
 def run(setting: Setting) -> None:
@@ -77,7 +88,7 @@ def _measure(row: Row, setting: Setting) -> list[object]:
         row.shift.low[0],
         row.shift.high[0],
     )
-    screen = partial(screen_samples, X, row.y, row.lam, advice=False, progress=False)
+    screen = partial(screen_samples, X, row.y, row.lam, loss=row.loss, advice=False, progress=False)
     found: list[Certificate] = []
     own = seconds(lambda: found.append(screen(row.shift)))
     box = seconds(lambda: found.append(screen(Box(low.item(), high.item()))))

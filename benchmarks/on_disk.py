@@ -18,7 +18,7 @@ from benchmarks.common import (
 )
 from benchmarks.gaussians import write_gaussians
 from drss_dl import Certificate, GroupShift, fit_svm, screen_samples
-from drss_dl._support.stored_rows import StoredRows
+from drss_dl.rows.stored_rows import StoredRows
 
 LAM = 10
 SOLVED_UP_TO = 10**6  # rows, which then fit in memory in float64

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from benchmarks.common import Pair, Setting, interleaved, load_set, synthetic
 from drss_dl import L2Ball, Screener, fit_svm, keep, refit, screen_samples
-from drss_dl._support.spectrum import eigh
+from drss_dl.arithmetic.spectrum import eigh
 from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.paper import paper_rule
+from drss_dl.screening.proof.optima import Optima
 
 
 def pairs(setting: Setting) -> Iterator[Pair]:
@@ -22,7 +22,10 @@ def pairs(setting: Setting) -> Iterator[Pair]:
 def paper_pair(X: Tensor, y: list[int]) -> Pair:
     (anchor,) = Screener(X, y, 316).anchors(L2Ball(1.1))
     # Each call gets a copy, since an anchor remembers what it has computed.
-    works = [lambda: paper_rule(replace(anchor)), lambda: by_eigendecomposition(replace(anchor))]
+    works = [
+        lambda: by_our_checker(replace(anchor)),
+        lambda: by_eigendecomposition(replace(anchor)),
+    ]
     ours, theirs = (work() for work in works)
     if not ours.any() or not torch.equal(ours, theirs):
         raise RuntimeError("The two forms of the paper's rule disagree.")
@@ -62,3 +65,8 @@ def refit_pair(setting: Setting, n: int) -> Pair:
         raise RuntimeError("The kept samples gave another model.")
     work = f"refit from the {len(kept) / n:.1%} kept under L2Ball(1.1), n = {n:,}"
     return Pair(work, "`fit_svm` on everything", *interleaved(works, 7))
+
+
+def by_our_checker(anchor: Anchor) -> torch.Tensor:
+    (optima := Optima(anchor, anchor.spare > 0)).by_paper()
+    return optima.settled()

@@ -24,7 +24,6 @@ from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples
 from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, RegionShift, Shift
-from drss_dl.sources.model_inputs import ModelInputs
 from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
 from drss_dl.svm.kernels import Kernel
 
@@ -71,8 +70,6 @@ __all__ = [
     "screen_model",
     "screen_samples",
 ]
-
-Model.inputs = ModelInputs()
 
 
 def __getattr__(name: str) -> Any:

@@ -6,8 +6,8 @@ import torch
 
 from benchmarks import host_reads, peers, shortcuts, solvers
 from benchmarks.common import Setting, interleaved
+from benchmarks.leave_one_out import without_each
 from drss_dl import L2Ball, Screener
-from drss_dl.screening.proof.paper import paper_rule
 from tests.datasets import SHARED, blobs, clusters
 
 SETTING = Setting(SHARED, torch.device("cpu"))
@@ -21,7 +21,7 @@ def test_the_two_sides_take_turns():
 
 def test_the_papers_own_method_gives_the_same_verdicts():
     (anchor,) = Screener(*blobs(200), 30).anchors(L2Ball(1))
-    removable = paper_rule(anchor)
+    removable = shortcuts.by_our_checker(anchor)
     assert 0 < removable.sum() < (anchor.spare > 0).sum()
     assert torch.equal(shortcuts.by_eigendecomposition(anchor), removable)
 
@@ -55,3 +55,9 @@ def test_reads_are_told_from_other_calls():
 @pytest.mark.shared
 def test_a_refit_on_synthetic_samples_uses_a_small_share():
     assert float(shortcuts.refit_pair(SETTING, 3000).work.split()[3].rstrip("%")) < 50
+
+
+def test_a_rule_that_is_left_out_is_missed():
+    rows = list(without_each("blobs", Screener(*blobs(200), 1).anchors(L2Ball(0.5))))
+    assert rows[-1][1] == "level_set"
+    assert float(rows[-1][2]) < float(rows[-1][3]) - 0.2

@@ -30,8 +30,8 @@ SHIFT_TESTS = [
 ]
 SUITES = {  # the tests for each file
     f"{TESTS}/test_closed_forms.py": ["anchor", "kernels", "paper", "sphere"],
-    f"{TESTS}/test_level_set.py": ["surrogate", "objective", "enclosure", "level_set"],
-    f"{TESTS}/test_group.py": ["cells", "vertices", "curvature", "group"],
+    f"{TESTS}/test_level_set.py": ["surrogate", "objective", "enclosure", "ranges"],
+    f"{TESTS}/test_group.py": ["cells", "vertices", "curvature", "tree"],
     f"{TESTS}/test_blocks.py": ["blocks"],
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
@@ -39,8 +39,16 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_assurance.py": ["assurance"],
     f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
-    f"{TESTS}/test_optima.py": ["optima", "hull", "scan", "predictions"],
-    f"{TESTS}/test_intake.py": ["proposals", "verdict"],
+    f"{TESTS}/test_intake.py": ["proposals"],
+    f"{TESTS}/test_merging.py": ["merging"],
+    f"{TESTS}/test_rounding.py": ["anchor", "accuracy", "bodies", "guard", "objective", "vertices"],
+    f"{TESTS}/test_joining.py": ["optima", "tally", "assurance"],
+    f"{TESTS}/test_blocks.py::test_the_formula": ["surrogate"],
+    f"{TESTS}/test_formulas.py::test_by_groups": ["surrogate"],
+    f"{TESTS}/test_optima.py": [
+        *("bodies", "region", "optima", "factors", "scan", "predictions", "vertices", "tree"),
+        *("paper", "sphere", "ranges", "absorption", "rectangles", "response", "assurance"),
+    ],
 }
 SHIFT_BOUNDS = {
     "bounds",
@@ -157,15 +165,10 @@ def main() -> None:
     for slow in ("torch", "cvxpy", "sklearn.datasets", "torchvision", "hypothesis", "pytest"):
         importlib.import_module(slow)  # once, for every child
     suites = {
-        ROOT / PROOF / f"{name}.py": [suite] for suite, names in SUITES.items() for name in names
+        path: [suite for suite, names in SUITES.items() if path.stem in names]
+        for path in sorted((ROOT / PROOF).rglob("[!_]*.py"))
     }
-    suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_formulas.py::test_by_groups")
-    suites[ROOT / PROOF / "surrogate.py"].insert(0, f"{TESTS}/test_blocks.py::test_the_formula")
-    for name in ("verdict", "assurance"):
-        suites[ROOT / PROOF / f"{name}.py"].insert(0, f"{TESTS}/test_joining.py")
-    suites[ROOT / PROOF / "vertices.py"].append(f"{TESTS}/test_optima.py")
-    for name in ("sphere", "level_set", "absorption", "rectangles", "response", "assurance"):
-        suites[ROOT / PROOF / f"{name}.py"].append(f"{TESTS}/test_optima.py")  # for their bodies
+    suites[ROOT / "drss_dl/arithmetic/rounding.py"] = [f"{TESTS}/test_rounding.py"]
     suites |= {
         ROOT / f"drss_dl/shifts/{name}.py": SHIFT_TESTS
         for name in ("base", "balls", "boxes", "groups")

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from omegaconf import DictConfig
 
-from drss_dl._support.rounding import CLEARANCE
 from drss_dl._support.storage import write_json, write_text
 from drss_dl.app.hydra_job import new_run, output_folder
 from drss_dl.app.report.page import render_report
@@ -16,6 +15,7 @@ from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.app.stability import least_test_accuracy
+from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.keep import held_out_counts, keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY

@@ -18,7 +18,6 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import moved
 from drss_dl._support.parallel import check_jobs
 from drss_dl._support.storage import digest_file, digest_tensors
-from drss_dl._support.stored_rows import StoredRows, joined
 from drss_dl.app.export import find_source
 from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
 from drss_dl.app.overrides import named_numbers
@@ -31,6 +30,7 @@ from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import default_ids, known_targets
 from drss_dl.keeping.refit import refit
 from drss_dl.keeping.score_range import why_no_ranges
+from drss_dl.rows.stored_rows import StoredRows, joined
 from drss_dl.runs.folder import RunFolder, kept_set_path
 from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.screening.certificate import HAZARD, SCOPE

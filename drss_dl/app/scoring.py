@@ -12,8 +12,8 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from drss_dl._support.inputs import working_device
-from drss_dl._support.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.app.settings import build_kernel, trains_head
+from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pick
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.embeddings.source import projected

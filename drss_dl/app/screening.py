@@ -10,10 +10,10 @@ from torch import Tensor
 
 from drss_dl._support.inputs import CPU, working_device
 from drss_dl._support.memory import require_dense_fits
-from drss_dl._support.stored_rows import StoredRows
 from drss_dl.app.scoring import HeldOutPredictions, choose_lam, cross_validate
 from drss_dl.app.settings import build_kernel
 from drss_dl.app.shifts import build_shift
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples

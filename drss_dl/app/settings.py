@@ -8,7 +8,8 @@ from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import check_number
 from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
-from drss_dl.screening.samples import check_memory_limit, check_rule
+from drss_dl.screening.rules import check_rule
+from drss_dl.screening.samples import check_memory_limit
 from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.svm.classes import check_scheme

@@ -9,10 +9,11 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_weights, factors_of
-from drss_dl._support.stored_rows import StoredRows
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.ledger import Entry
+from drss_dl.keeping.model import model_inputs
 from drss_dl.keeping.names import known_targets
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.working_set import StoredSamples
 from drss_dl.shifts import GroupShift
 
@@ -35,14 +36,14 @@ class Reweighting(NamedTuple):
     unplaced: bool = False  # as in `Request`
 
 
-def check_archive(archive: Any, kept: KeptSamples) -> Any:
+def check_archive(archive: Any) -> Any:
     """Only its form, since it is not read unless it is needed."""
     parts = archive if isinstance(archive, tuple | list) else [archive]
     named = len(parts) > 0 and all(isinstance(part, str | os.PathLike) for part in parts)
     if archive is None or callable(archive) or isinstance(archive, Archive):
         return archive
     if named:
-        kept.model.inputs.warn_if_missing(parts)
+        model_inputs().warn_if_missing(parts)
         return list(parts)
     if len(parts) not in (2, 3):
         raise InputError("archive must be (X, y), (X, y, weights), a path, or a list of paths.")
@@ -57,7 +58,7 @@ class VerifiedArchive:
                 "A precomputed kernel cannot use an archive. Fit on all of it instead."
             )
         if isinstance(archive, list):
-            archive = model.inputs.read_archive(kept, archive)
+            archive = model_inputs().read_archive(kept, archive)
         archive = archive() if callable(archive) else archive
         X, targets = StoredRows.of(archive.X), known_targets(archive.y, model.classes)
         shape = kept.n_total, kept.embeddings.shape[1]

@@ -7,18 +7,17 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import CPU, check_labels
-from drss_dl._support.rounding import CLEARANCE
-from drss_dl._support.shards import row_ranges
-from drss_dl._support.stored_rows import StoredRows
+from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.guard import build_guard
 from drss_dl.keeping.kept_samples import digest_embeddings
 from drss_dl.keeping.rescan import solve_with_scans
 from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
 from drss_dl.keeping.thinning import why_no_guard, with_headroom
+from drss_dl.rows.shards import row_ranges
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.proof.assurance import CERTIFIED, Assurance, assure_whole
+from drss_dl.screening.proof.assurance import Assurance, assure_whole
 from drss_dl.screening.proof.guard import Guard
-from drss_dl.screening.stream import first_sample
 from drss_dl.screening.working_set import StoredSamples, WorkingSet
 from drss_dl.svm.problem import Point, Solution
 from drss_dl.svm.task import Task
@@ -41,8 +40,8 @@ class InMemory:
         start = Point(beta[None], task.best_duals(beta)[None])
         found = task.solve(self.nominal, own.lam, start, tol=TOLERANCES[0])
         as_given = as_fit(task, self.nominal, own.lam, found, own.coef, own.intercept)
-        if not task.kernel and as_given.is_accurate():
-            return CERTIFIED
+        if not task.kernel and (verdict := assure_whole(as_given)).is_proven:
+            return verdict
         found, verdict = solve_until_proven(task, self.nominal, own.lam, assure_whole, found.point)
         if task.kernel:  # the kept set's model can lean only on samples that are sure to stay
             found, verdict = self._on_support(found)
@@ -100,14 +99,14 @@ class OnDisk:
 
     def prove_model(self) -> Assurance:
         own, working = self.certificate, WorkingSet(self._samples)
-        working.fetch((own.margins <= NEAR_MARGIN) | first_sample(self._samples, 0))
+        working.fetch((own.margins <= NEAR_MARGIN) | self._samples.first_sample(0))
 
         def problem() -> tuple[Task, Tensor]:
             return working.task(), self.nominal[working.positions].to(self._rows.device)
 
-        *solved, verdict = solve_with_scans(working, problem, own.lam)
+        *solved, verdict = solve_with_scans(working, problem, own.lam, is_nominal=True)
         self.certificate = _with_model(own, *solved).to(CPU)  # type: ignore[arg-type]
-        return CERTIFIED if verdict.assurance == "checked" else verdict
+        return verdict
 
     def grown(self, kept: Tensor, count: int) -> Tensor:
         order = self.certificate.margins.masked_fill(kept, -torch.inf).argsort(stable=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, Samples, announced_device, device_of
-from drss_dl._support.rounding import CLEARANCE
+from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.archive import ledger_of
 from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.fitting import fit_request

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import UnprovenRefitError
 from drss_dl._support.inputs import Samples, moved, working_device
-from drss_dl._support.rounding import require_in_range
+from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.archive import Reweighting, VerifiedArchive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.model import Model
@@ -18,9 +18,6 @@ from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.weights import Request
 from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.screening.proof.assurance import (
-    CERTIFIED,
-    CHECKED,
-    UNPROVEN,
     Assurance,
     Deleted,
     Terms,
@@ -50,10 +47,7 @@ def fit_request(
     if not uncovered:
         # The other samples cannot matter, but a huge weight on one could upset the solver.
         task, weights = _problem(kept, request._replace(weights=request.weights * needed), home)
-        found, verdict = solve_until_proven(
-            task, weights, lam, lambda fit: CERTIFIED if terms.certifies(fit) else UNPROVEN
-        )
-        solved = Solved(task, weights, found, verdict)
+        solved = Solved(task, weights, *solve_until_proven(task, weights, lam, terms.assure))
     elif kept.unguarded and strict and archive is None:
         raise UnprovenRefitError(
             f"{uncovered} No guard can check it instead: {kept.unguarded}. {BY_ARCHIVE}"
@@ -75,13 +69,13 @@ def fit_request(
         intercept=moved(intercept.reshape(task.class_shape), home),
         basis=task.samples.X.clone() if task.kernel else None,
         n_fetched=len(weights) - len(request.weights),
-        **(CHECKED if archive is not None and _is_proven(solved) else verdict)._asdict(),
+        **(verdict if archive is None else verdict.as_checked())._asdict(),
     )
     return fitted, task, found
 
 
 def _is_proven(solved: Solved | None) -> bool:
-    return solved is not None and solved.verdict.assurance != "unproven"
+    return solved is not None and solved.verdict.is_proven
 
 
 def _problem(kept: KeptSamples, request: Request, home: torch.device) -> tuple[Task, Tensor]:

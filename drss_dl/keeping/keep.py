@@ -9,8 +9,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU
-from drss_dl._support.rounding import CLEARANCE
-from drss_dl._support.stored_rows import is_streamed
+from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.certified_samples import InMemory, OnDisk
 from drss_dl.keeping.kept_samples import compact
 from drss_dl.keeping.kept_set import KeptSet
@@ -23,6 +22,7 @@ from drss_dl.keeping.thinning import (
     draw_reserve,
     share_of,
 )
+from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import restrict
 from drss_dl.svm.fit import LastLayer

@@ -17,7 +17,6 @@ from drss_dl._support.inputs import (
     working_device,
 )
 from drss_dl._support.precision import rounding_of
-from drss_dl._support.provenance import Origin, describes
 from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
 from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.guard import pack_guard
@@ -27,7 +26,8 @@ from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.screening.proof.guard import Guard
-from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift
+from drss_dl.screening.provenance import Origin, describes
+from drss_dl.shifts import HoldsShift, Shift, pack_shift
 from drss_dl.shifts.regions import RegionMap
 
 FORMAT = FileFormat("kept set", version=4)
@@ -43,7 +43,7 @@ SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KeptSamples:
+class KeptSamples(HoldsShift):
     """The stored part of a `KeptSet`, whose docstring describes the fields."""
 
     embeddings: Tensor
@@ -264,9 +264,6 @@ class KeptSamples:
         )
         size = f"{len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}"
         return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
-
-
-hold_shift_by_value(KeptSamples)
 
 
 def _on_their_device(X: Any) -> Tensor:

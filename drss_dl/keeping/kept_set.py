@@ -146,7 +146,7 @@ class KeptSet(KeptSamples):
             self.share if share is None else share,
             strict,
             allow_repeat,
-            check_archive(archive, self),
+            check_archive(archive),
         )
 
     def _ranges_for(self, X: Any, effort: float) -> ScoreRanges:

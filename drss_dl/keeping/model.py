@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, field
-from typing import Any, ClassVar, Protocol, Self
+from types import ModuleType
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
@@ -17,20 +18,14 @@ FORMAT = FileFormat("model", version=4)
 PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched")
 
 
-class Inputs(Protocol):
-    """The part of a model that knows users' file formats. A model only stores and calls it."""
+def model_inputs() -> ModuleType:
+    """What knows users' file formats, which a model only stores and calls.
 
-    def unpack_encoder(self, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Any: ...
+    This is the one import that points up, and pyproject.toml lists it.
+    """
+    from drss_dl.sources import model_inputs
 
-    def unpack_columns(self, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Any: ...
-
-    def read_table(
-        self, model: "Model", path: PathLike, layout: dict[str, Any]
-    ) -> tuple[Any, Tensor]: ...
-
-    def read_archive(self, kept: Any, paths: list[PathLike]) -> Any: ...
-
-    def warn_if_missing(self, archive: Iterable[PathLike]) -> None: ...
+    return model_inputs
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,8 +49,6 @@ class Model(LastLayer):
         restore: if unproven, the positions of the deleted samples that may matter.
         n_fetched: how many deleted samples came back from an archive.
     """
-
-    inputs: ClassVar[Inputs]  # the package sets it
 
     encoder: Any = field(default=None, repr=False)
     feature_names: tuple[str, ...] | None = field(default=None, repr=False)
@@ -112,7 +105,7 @@ class Model(LastLayer):
         Returns:
             The table, and its rows for `predict`.
         """
-        return self.inputs.read_table(self, path, layout)
+        return model_inputs().read_later_table(self, path, layout)
 
     def save(self, path: PathLike) -> None:
         """Write it for `load_model`. The file appears whole or not at all.
@@ -140,7 +133,7 @@ class Model(LastLayer):
         return cls(
             **plain,
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
-            columns=cls.inputs.unpack_columns(tensors, fields["columns"])
+            columns=model_inputs().Columns.unpack(tensors, fields["columns"])
             if fields.get("columns")
             else None,
             coef=tensors["coef"],
@@ -148,7 +141,7 @@ class Model(LastLayer):
             basis=tensors.get("basis"),
             restore=tensors.get("restore"),
             kernel=fields["kernel"] and Kernel(**fields["kernel"]),
-            encoder=fields["encoder"] and cls.inputs.unpack_encoder(tensors, fields["encoder"]),
+            encoder=fields["encoder"] and model_inputs().Encoder.unpack(tensors, fields["encoder"]),
         )
 
 

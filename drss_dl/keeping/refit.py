@@ -71,5 +71,5 @@ def refit(
         kept.verify(embeddings)
     request = build_request(kept, new, sample_weight, class_factors, group_factors)
     change = Reweighting(request.earlier_weights, class_factors, group_factors, request.unplaced)
-    terms = lam, strict, torch.device(device), check_archive(archive, kept), change
+    terms = lam, strict, torch.device(device), check_archive(archive), change
     return fit_request(kept, request, *terms)[0]

@@ -11,15 +11,13 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Samples, check_matrix, check_number, working_device
 from drss_dl._support.memory import MAX_KERNEL_SAMPLES, batch_slices
 from drss_dl._support.precision import no_autocast
-from drss_dl._support.rounding import require_in_range
+from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.kept_samples import KeptSamples
-from drss_dl.screening.problems import Anchors
-from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.optima import Optima
-from drss_dl.screening.proof.predictions import kernel_allowance, score_bounds, stable_targets
-from drss_dl.screening.search.effort import Budget, TaskBudget
-from drss_dl.screening.search.hull import REMEMBERED, Aim
-from drss_dl.screening.search.optima import enclose, sphere_only
+from drss_dl.screening.problems import Method, enclose_problems, solve_anchors
+from drss_dl.screening.proof.optima import Enclosed, Optima
+from drss_dl.screening.proof.predictions import kernel_score_bounds, score_bounds, stable_targets
+from drss_dl.screening.rules import RULES
+from drss_dl.screening.search.goal import REMEMBERED, Directions
 from drss_dl.svm.problem import with_intercept
 from drss_dl.svm.task import Task
 
@@ -44,7 +42,7 @@ class ScoreRanges:
             raise InputError(reason)
         self.kept, self.effort = kept, check_number(effort, "effort")
         self.device = working_device(home)
-        self._found: list[Optima] = []
+        self._found: list[Enclosed] = []
 
     def bounds(self, X: Any) -> tuple[Tensor, Tensor]:
         """(P, m) each."""
@@ -67,41 +65,34 @@ class ScoreRanges:
     def _linear_bounds(self, rows: Tensor) -> Tensor:
         parts, found = batch_slices(len(rows), 8 * rows.shape[1], device=self.device), []
         for optima in self._found or self._remembered():
-            found.append(torch.cat([torch.stack(score_bounds(optima, rows[p])) for p in parts], 1))
+            found.append(torch.cat([score_bounds(optima, rows[part]) for part in parts], 1))
         return torch.stack(found, dim=1)
 
-    def _remembered(self) -> Iterator[Optima]:
+    def _remembered(self) -> Iterator[Enclosed]:
         task, found = self._task(self.kept.embeddings.to(self.device).double()), []
-        for _, optima in self._regions(task):
+        for optima in (own.enclosed(searching=True) for own in self._optima(task)):
             found += [optima] if len(task) <= REMEMBERED else []
             yield optima
         self._found = found
 
     def _kernel_bounds(self, X: Tensor) -> Tensor:
         """The rows share one factorisation with the kept samples."""
-        k, found = len(self.kept), []
+        k = len(self.kept)
         both = self._task(torch.cat([self.kept.embeddings.to(self.device).double(), X]))
         own = replace(both.samples, X=both.samples.X[:k])
         task, rows = replace(both, samples=own, features=both.features[:k]), both.features[k:]
-        for anchor, optima in self._regions(task):
-            (low, high), slack = score_bounds(optima, rows), kernel_allowance(anchor, rows)
-            found.append(torch.stack([low - slack, high + slack]))
-        return torch.stack(found, dim=1)
+        return torch.stack([kernel_score_bounds(own, rows) for own in self._optima(task)], dim=1)
 
     def _task(self, X: Tensor) -> Task:
         kept, model = self.kept, self.kept.model
         samples = Samples(X, kept.targets.to(self.device), model.classes, self.device)
         return Task.of(samples, kept.loss, model.kernel, model.multi_class)
 
-    def _regions(self, task: Task) -> Iterator[tuple[Anchor, Optima]]:
-        shift, lam, nominal = self.kept.shift, self.kept.lam, self.kept.nominal_weights
+    def _optima(self, task: Task) -> Iterator[Optima]:
+        kept, shift = self.kept, self.kept.shift
         assert shift is not None
-        nominal, count = nominal.to(self.device).double(), len(task)
-        anchors = Anchors(task, task.solve(shift.anchor_weights(nominal), lam), nominal, shift, lam)
-        aim = Aim(PRECISION if count <= REMEMBERED else PRECISION_OF_MANY, count)
-        n, d = task.features.shape
-        whole = TaskBudget.of(SHARE_OF_WORK * self.effort, n, d, count)
-        for number, anchor in enumerate(anchors):
-            budget = Budget(whole.share(len(anchor.dual), d, 1, count - number))
-            yield anchor, enclose(anchor, aim, budget) if self.effort else sphere_only(anchor)
-            whole.spend(budget.spent)
+        nominal = kept.nominal_weights.to(self.device).double()
+        rules = [rule for rule in RULES[1:] if self.effort or rule.stage == "closed"]
+        goal = Directions(PRECISION if len(task) <= REMEMBERED else PRECISION_OF_MANY)
+        anchors = solve_anchors(task, nominal, shift, kept.lam, None)
+        return enclose_problems(anchors, Method(rules, SHARE_OF_WORK * self.effort), goal)

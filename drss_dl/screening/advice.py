@@ -15,7 +15,7 @@ FEW = 0.5  # of the samples outside the margin
 SHARE_OF_WORK = 0.4  # of the certificate's, so that with the searches' overdrafts it is under half
 LEAST_WORK = 2e10  # about a second, which any advice may take
 
-Screen = Callable[[Shift, float], Outcome]  # tries another shift, with at most so much work
+Retry = Callable[[Shift, float], Outcome]  # tries another shift, with at most so much work
 
 
 def advise(
@@ -24,21 +24,25 @@ def advise(
     rule: str,
     outside: Tensor,
     outcome: Outcome,
-    screen: Screen,
+    retry: Retry | None,
 ) -> str:
     """Nothing, unless the certificate is small."""
-    n, total, removed = len(outside), int(outside.sum()), int(outcome.removable.sum())
+    n, total, removed = len(outside), int(outside.sum()), _removed(outcome)
     sentences = []
     if removed < FEW * total and total >= FEW_OUTSIDE:
         sentences.append(
             f"Only {removed:,} of the {total:,} samples outside the margin are certified, because "
-            f"{_cause(rule, total, outcome)}."
+            f"{_cause(rule, outside, outcome)}."
         )
-        if shift.radius and rule == "best":
+        if retry is None:
+            sentences.append(
+                "Try a smaller shift, or a larger memory_limit, so that more rows can be held."
+            )
+        elif shift.radius and rule == "best":
             work = max(SHARE_OF_WORK * outcome.work, LEAST_WORK)
             rows = 2 * n // len(task.samples.classes) if task.multi_class == "ovo" else n
             least = 2 * len(task) * closed_form_work(rows, task.features.shape[1])
-            counts = _try_halvings(shift, FEW * total, screen, work, least)
+            counts = _try_halvings(shift, FEW * total, retry, work, least)
             sentences += [_smaller_shift(shift, counts, removed, total, n)] if counts else []
     if task.multi_class == "ovr" and len(task) > 1 and removed < FEW * n:
         sentences.append(
@@ -48,8 +52,12 @@ def advise(
     return " ".join(sentences)
 
 
-def _cause(rule: str, total: int, outcome: Outcome) -> str:
-    needed = total - int(outcome.possible.sum())
+def _removed(outcome: Outcome) -> int:
+    return int(outcome.tally.removable().sum())
+
+
+def _cause(rule: str, outside: Tensor, outcome: Outcome) -> str:
+    total, needed = int(outside.sum()), int((outside & ~outcome.possible).sum())
     if needed >= FEW * total:
         return f"the shift really does bring {needed:,} of them to the margin"
     if rule != "best":
@@ -60,14 +68,14 @@ def _cause(rule: str, total: int, outcome: Outcome) -> str:
 
 
 def _try_halvings(
-    shift: Shift, enough: float, screen: Screen, work: float, least_work: float
+    shift: Shift, enough: float, retry: Retry, work: float, least_work: float
 ) -> dict[int, int]:
     """How many are certified after so many halvings. It bisects for the fewest that suffice."""
     counts: dict[int, int] = {}
     failing, passing, halvings = 0, MAX_HALVINGS + 1, 1
     while failing + 1 < passing and work > least_work:
-        outcome = screen(shift.scaled(0.5**halvings), work)
-        counts[halvings], work = int(outcome.removable.sum()), work - outcome.work
+        outcome = retry(shift.scaled(0.5**halvings), work)
+        counts[halvings], work = _removed(outcome), work - outcome.work
         failing, passing = (
             (failing, halvings) if counts[halvings] >= enough else (halvings, passing)
         )

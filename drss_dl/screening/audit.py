@@ -13,7 +13,7 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.memory import batch_slices
 from drss_dl._support.progress import progress_bar
-from drss_dl._support.rounding import CLEARANCE
+from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.screening.certificate import Certificate
 from drss_dl.shifts import restrict
 from drss_dl.svm.block_ascent import solve

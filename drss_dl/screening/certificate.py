@@ -1,7 +1,7 @@
 """Certificates: which samples or features can go, and the terms under which that is proven."""
 
 from collections.abc import Sized
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import torch
@@ -10,9 +10,9 @@ from torch.utils.data import Dataset, Subset
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Label, Samples, check_samples, moved, working_device
-from drss_dl._support.provenance import Origin, check_same_samples, describes
 from drss_dl._support.storage import FileFormat, PathLike
-from drss_dl.shifts import Shift, hold_shift_by_value, pack_shift, unpack_shift
+from drss_dl.screening.provenance import Origin, check_same_samples, describes
+from drss_dl.shifts import HoldsShift, Shift, pack_shift, unpack_shift
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
@@ -29,7 +29,7 @@ Item = TypeVar("Item")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Verdicts:
+class Verdicts(HoldsShift):
     """What certificates of samples and of features share."""
 
     FORMAT: ClassVar[FileFormat]
@@ -127,7 +127,7 @@ class Verdicts:
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         """The certificate as tensors and JSON fields."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {own.name: getattr(self, own.name) for own in fields(self)}
         tensors, values["shift"] = pack_shift(self.shift)
         if values.get("kernel"):
             values["kernel"] = asdict(values["kernel"])
@@ -142,9 +142,7 @@ class Verdicts:
         if stored.get("kernel"):
             values["kernel"] = Kernel(**stored["kernel"])
         # What version 1 lacks has a default, which is what that version meant.
-        return cls(
-            **{field.name: values[field.name] for field in fields(cls) if field.name in values}
-        )
+        return cls(**{own.name: values[own.name] for own in fields(cls) if own.name in values})
 
     def __repr__(self) -> str:
         advice = vars(self).get("advice", "")
@@ -153,9 +151,6 @@ class Verdicts:
             f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
             f"if {self.shift.describe()}. {SCOPE}{advice and ' '}{advice}>"
         )
-
-
-hold_shift_by_value(Verdicts)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -185,9 +180,11 @@ class Certificate(Verdicts):
         multi_class: "ovr" or "ovo".
         advice: if little is certified, why that is, and what would do better.
         origin: hashes of the model's weights and the dataset, if it was made from a model.
+        proven_by: for each rule, how many removable samples it was the first to prove. Files from
+            before version 4 have them all under "unrecorded".
     """
 
-    FORMAT = FileFormat("certificate", version=3)
+    FORMAT = FileFormat("certificate", version=4)
     UNIT = "samples"
 
     critical_radius: Tensor
@@ -197,6 +194,14 @@ class Certificate(Verdicts):
     multi_class: str = "ovr"
     advice: str = ""
     origin: Origin | None = None
+    proven_by: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> Self:
+        found = super().unpack(tensors, stored)
+        if found.proven_by or not found.n_removable:
+            return found
+        return replace(found, proven_by={"unrecorded": found.n_removable})
 
     def describes(self, model: nn.Module) -> bool:
         """Check a model, such as one that was loaded, against what was certified.

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import check_number, check_samples, check_weights
-from drss_dl._support.rounding import require_in_range
+from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.screening.certificate import FeatureCertificate
 from drss_dl.screening.proof.features import feature_rule
-from drss_dl.screening.samples import check_rule
+from drss_dl.screening.rules import check_rule
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE

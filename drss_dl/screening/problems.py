@@ -1,146 +1,145 @@
-"""Screening each two-class problem of a task, on the samples that no other has ruled out."""
+"""Taking all the two-class problems of a task through the planner."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from itertools import compress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
 from drss_dl._support.parallel import Job, Runner, Workers, job_runner
-from drss_dl._support.precision import no_autocast
 from drss_dl._support.progress import progress_bar
-from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.paper import paper_critical_scales, paper_rule
-from drss_dl.screening.proof.sphere import Sphere
-from drss_dl.screening.proof.unmoved import unmoved_rule
-from drss_dl.screening.proof.verdict import Proofs, Tally
+from drss_dl.arithmetic.rounding import require_in_range
+from drss_dl.screening.plan import Rule, Stage, for_directions, for_samples
+from drss_dl.screening.proof.anchor import Anchor, Anchors
+from drss_dl.screening.proof.optima import Optima, Verdicts
+from drss_dl.screening.proof.tally import Tally
 from drss_dl.screening.search.effort import Budget, TaskBudget, closed_form_work
-from drss_dl.screening.search.plan import Search, quick_search, search
-from drss_dl.shifts import Shift, restrict
+from drss_dl.screening.search.goal import Directions
+from drss_dl.shifts import Shift
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
 FIRST_WAVE, LARGEST_WAVE = 4, 32
 FAIR_TRIAL = 8  # problems in a wave, after which the slow searches stop if they proved ...
 LEAST_GAIN = 0.1  # ... less than this share of what was wanted of them
-SEARCH_SHARE = 4  # of the progress bar, for each pass of searches, beside the closed forms' 1
+SEARCH_SHARE = 4  # of the progress bar, for each stage of searches, beside the closed forms' 1
 
 
-class Anchors(Sequence[Anchor]):
-    """Each problem's anchor, made afresh on each use, since it comes to hold large values."""
+class Method(NamedTuple):
+    """How to screen. None of it changes what a verdict means."""
 
-    def __init__(
-        self, task: Task, fit: Solution, nominal: Tensor, shift: Shift, lam: float
-    ) -> None:
-        self.task, self.fit, self.nominal, self.shift, self.lam = task, fit, nominal, shift, lam
+    rules: Sequence[Rule]
+    effort: float = 1.0
+    both_sides: bool = False  # whether to prove samples inside the margin too
+    n_jobs: Workers = None
+    progress: bool = False
 
-    def __len__(self) -> int:
-        return len(self.task)
+    def stage(self, name: Stage) -> list[Rule]:
+        return [rule for rule in self.rules if rule.stage == name]
 
-    def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
-        task, beta = self.task, self.fit.beta[0, number]
-        members, signs, slots = binary = task.problem(number)
-        terms = (
-            self.nominal[members],
-            restrict(self.shift, self.nominal, members),
-            self.lam,
-            task.loss,
-        )
-        dual = self.fit.dual[0, slots, members]
-        return Anchor(task.rows(binary), signs, *terms, beta, dual, task.kernel_error)
+    def budget(self, anchors: Anchors) -> TaskBudget:
+        n, d = anchors.features.shape
+        return TaskBudget.of(self.effort, n, d, len(anchors))
 
 
 class Outcome(NamedTuple):
-    removable: Tensor
-    by_paper: Tensor
+    tally: Tally
     critical_radius: Tensor
-    possible: Tensor  # the samples that were not seen to be needed under any covered weights
+    possible: Tensor  # the samples that were not seen to reach the margin under covered weights
     exhausted: bool  # whether some search ran out of budget, or could not be afforded
-    closed_reach: float  # the widest radius at which the closed forms prove anything
-    work: float  # about how many multiply-adds it took
+    closed_reach: float = 0  # the widest radius at which the closed forms prove anything
+    work: float = 0  # about how many multiply-adds it took
 
 
-def screen_problems(
-    anchors: Anchors,
-    rule: str,
-    budget: TaskBudget,
-    n_jobs: Workers,
-    progress: bool,
-    closed_forms: bool = True,
-) -> Outcome:
-    passes = (quick_search, search) if rule == "best" else ()
-    with progress_bar(
-        "Screening", len(anchors) * (1 + SEARCH_SHARE * len(passes)), progress
-    ) as bar:
-        state = _Screening(anchors, budget, bar)
-        state.apply_closed_forms(rule if closed_forms else None)
-        if passes:
-            state.skip_unmoved_pairs()
-        with job_runner(n_jobs, len(anchors) if passes else 1) as run:
-            for attempt in passes:
-                state.search_in_waves(attempt, run)
-    removable = state.tally.removable()
-    just_beyond = math.nextafter(anchors.shift.radius, math.inf)
-    critical = state.critical.maximum(removable.double() * just_beyond)
-    by_paper, reach = state.by_paper.removable(), state.reach.item()
-    return Outcome(
-        removable, by_paper, critical, state.possible, budget.fell_short, reach, budget.spent
+def solve_anchors(
+    task: Task, nominal: Tensor, shift: Shift, lam: float, fit: Solution | None, **limits: Any
+) -> Anchors:
+    """Solve where the shift's rules start. `fit` is the solution at the nominal weights."""
+    require_in_range(lam, weights=shift.bounds(nominal)[1])
+    weights = shift.anchor_weights(nominal)
+    if fit is None or not torch.allclose(weights, nominal, rtol=1e-12, atol=0):
+        fit = task.solve(weights, lam, fit and fit.point, **limits)
+    terms = nominal, shift, lam, task.loss, fit.beta[0], fit.dual[0], task.kernel_error
+    return Anchors(task.features, task.layout, *terms)
+
+
+def enclose_problems(anchors: Anchors, method: Method, goal: Directions) -> Iterator[Optima]:
+    """Each problem's optima, for directions that are not known yet."""
+    whole = method.budget(anchors)
+    for anchor in anchors:
+        budget = Budget(whole.share(*anchor.rows.shape, 1, len(anchors) - anchor.problem))
+        (attempt := for_directions(anchor, goal, budget, len(anchors))).follow(method.rules)
+        whole.spend(budget.spent)
+        yield attempt.optima
+
+
+def screen_problems(anchors: Anchors, method: Method, budget: TaskBudget | None = None) -> Outcome:
+    """Each problem tries only the samples that no other has ruled out."""
+    stages = [rules for rules in (method.stage("quick"), method.stage("slow")) if rules]
+    length, budget = (
+        len(anchors) * (1 + SEARCH_SHARE * len(stages)),
+        budget or method.budget(anchors),
     )
+    with progress_bar("Screening", length, method.progress) as bar:
+        state = _Screening(anchors, method, budget, bar)
+        state.apply_closed_forms()
+        if method.stage("together") and anchors.layout.multi_class == "ovo":
+            state.tally.record_unmoved(anchors)
+        with job_runner(method.n_jobs, len(anchors) if stages else 1) as run:
+            for rules in stages:
+                state.search_in_waves(rules, run)
+    critical = state.tally.critical_radii(anchors.shift.radius, state.critical)
+    reach = state.reach.item()
+    return Outcome(state.tally, critical, state.possible, budget.fell_short, reach, budget.spent)
 
 
 class _Screening:
-    def __init__(self, anchors: Anchors, budget: TaskBudget, bar: tqdm) -> None:
-        self.anchors, self.budget, self.bar, self.layout = anchors, budget, bar, anchors.task.layout
-        self.tally, self.by_paper = Tally(self.layout), Tally(self.layout)
+    def __init__(self, anchors: Anchors, method: Method, budget: TaskBudget, bar: tqdm) -> None:
+        self.anchors, self.method, self.budget, self.bar = anchors, method, budget, bar
+        self.layout, self.tally = anchors.layout, Tally(anchors.layout)
         self.critical = torch.full_like(anchors.nominal, math.inf)
         self.reach = anchors.nominal.new_zeros(())
-        self.possible = self.critical > 0  # not seen to be needed
+        self.possible = self.critical > 0  # not seen to reach the margin
         self.alive = self.possible.clone()  # nor left unproven by a problem that is finished
         self.crowding: list[Tensor] = []
         self.finished: set[int] = set()
 
-    def apply_closed_forms(self, rule: str | None) -> None:
-        for number, anchor in enumerate(self.anchors):
-            members = self.layout.problem(number).members
-            paper, closed, radii = _closed_forms(anchor, rule) if rule else _nothing(anchor)
-            self.by_paper.record(number, paper)
-            self.tally.record(number, closed)
+    def apply_closed_forms(self) -> None:
+        rules = self.method.stage("closed")
+        for anchor in self.anchors:
+            members = self.layout.problem(anchor.problem).members
+            wanted = (anchor.room if self.method.both_sides else anchor.spare) > 0
+            (attempt := for_samples(anchor, wanted, Budget(0))).follow(rules)
+            radii = attempt.optima.critical_radii() if rules else torch.zeros_like(anchor.nominal)
+            self.tally.record(attempt.optima.verdicts())
             self.reach = self.reach.maximum(radii.max())
             self.critical[members] = self.critical[members].minimum(radii)
-            self.possible[members] &= anchor.spare > 0
+            self.possible[members] &= wanted
             self.crowding.append((anchor.spare <= 0).sum())
             self.budget.spend(closed_form_work(*anchor.rows.shape))
             self.bar.update()
         self.alive &= self.possible
 
-    def skip_unmoved_pairs(self) -> None:
-        anchors, task = self.anchors, self.anchors.task
-        if task.multi_class == "ovo":
-            mass = anchors.fit.dual[0] * anchors.shift.anchor_weights(anchors.nominal)
-            terms = anchors.shift.bounds(anchors.nominal), anchors.lam, task.loss, task.kernel_error
-            self.tally.record_table(unmoved_rule(task.pair_tables, *terms, mass))
-
-    def search_in_waves(self, attempt: Search, run: Runner) -> None:
+    def search_in_waves(self, rules: list[Rule], run: Runner) -> None:
         """The hardest problems go first. They rule out the most, which leaves the others less."""
-        crowding = torch.stack(self.crowding).tolist()
+        crowding, slow = torch.stack(self.crowding).tolist(), rules[0].stage == "slow"
         order = sorted(self._busy(range(len(crowding))), key=lambda number: -crowding[number])
         left, step = len(order), SEARCH_SHARE * len(crowding) / max(1, len(order))
         for wave in _waves(order):
             busy, wanted, gained = self._busy(wave), 0, 0
             bar = (self.bar, step) if len(crowding) == 1 else None
-            jobs = [self._job(attempt, number, len(busy), left, bar) for number in busy]
-            for number, result in zip(busy, run(job() for job in jobs), strict=True):
-                self._take(number, result)
+            jobs = [self._job(rules, number, len(busy), left, bar) for number in busy]
+            for result in run(job() for job in jobs):
+                self._take(result, result.finished or slow)
                 wanted, gained = wanted + result.wanted, gained + result.gained
                 self.bar.update(0 if bar else step)
             self.bar.update(step * (len(wave) - len(busy)))
             left -= len(wave)
-            stuck = attempt is search and len(busy) >= FAIR_TRIAL and gained < LEAST_GAIN * wanted
+            stuck = slow and len(busy) >= FAIR_TRIAL and gained < LEAST_GAIN * wanted
             if left and (stuck or not self.budget.allows_more()):
                 break
 
@@ -151,29 +150,30 @@ class _Screening:
         return list(compress(numbers, torch.stack(flags).tolist() if flags else []))
 
     def _wanted(self, number: int) -> Tensor:
-        return self.alive[self.layout.problem(number).members] & ~self.tally.proven(number)
+        return self.alive[self.layout.problem(number).members] & ~self.tally.settled_in(number)
 
     def _job(
-        self, attempt: Search, number: int, wave: int, left: int, bar: tuple[tqdm, float] | None
+        self, rules: list[Rule], number: int, wave: int, left: int, bar: tuple[tqdm, float] | None
     ) -> Callable[[], Job]:
         """Its terms are fixed now, and its large anchor is made only when it is due."""
-        wanted, proven = self._wanted(number), self.tally.proven(number)
-        work = self.budget.share(len(wanted), self.anchors.task.features.shape[1], wave, left)
-        terms = proven, wanted, Budget(work, bar), len(self.anchors)
-        return lambda: partial(_search, attempt, self.anchors[number], *terms)
+        wanted = self._wanted(number)
+        work = self.budget.share(len(wanted), self.anchors.features.shape[1], wave, left)
+        terms = wanted, Budget(work, bar), len(self.anchors)
+        return lambda: partial(_search, rules, self.anchors[number], *terms)
 
-    def _take(self, number: int, result: "_Result") -> None:
+    def _take(self, result: "_Result", finished: bool) -> None:
+        number = result.verdicts.problem
         members = self.layout.problem(number).members
-        self.tally.record(number, result.proven)
-        self.possible[members] &= ~result.needed
-        self.alive[members] &= result.proven if result.finished else ~result.needed
-        self.finished |= {number} if result.finished else set()
+        self.tally.record(result.verdicts)
+        self.possible[members] &= ~result.crossing
+        self.alive[members] &= self.tally.settled_in(number) if finished else ~result.crossing
+        self.finished |= {number} if finished else set()
         self.budget.spend(result.work, result.fell_short)
 
 
 class _Result(NamedTuple):
-    proven: Tensor
-    needed: Tensor
+    verdicts: Verdicts
+    crossing: Tensor  # the wanted samples that were seen to reach the margin
     finished: bool
     wanted: int
     gained: int
@@ -191,34 +191,10 @@ def _waves(order: list[int]) -> Iterator[list[int]]:
 
 
 def _search(
-    attempt: Search, anchor: Anchor, proven: Tensor, wanted: Tensor, budget: Budget, problems: int
+    rules: list[Rule], anchor: Anchor, wanted: Tensor, budget: Budget, problems: int
 ) -> _Result:
-    proofs = Proofs(anchor, proven)
-    with no_autocast(wanted.device):  # which would turn the searches' float32 into bfloat16
-        possible, finished = attempt(proofs, wanted, budget, problems)
-    proven = proofs.removable()
-    counts = torch.stack([wanted.sum(), (wanted & proven).sum()]).tolist()
-    return _Result(
-        proven, wanted & ~possible, finished, counts[0], counts[1], budget.spent, budget.fell_short
-    )
-
-
-def _closed_forms(anchor: Anchor, rule: str) -> tuple[Tensor, Tensor, Tensor]:
-    """The paper's verdicts, the verdicts of `rule` so far, and the critical radii."""
-    # The paper's radius exceeds this one, which often spares its eigendecomposition.
-    within_reach = anchor.norms * (0.99 * anchor.image.radius / anchor.lam) < anchor.spare
-    by_paper = paper_rule(anchor) if within_reach.any() else within_reach
-    with_radius = anchor.shift.with_radius()
-    measured = anchor if with_radius is anchor.shift else replace(anchor, shift=with_radius)
-    if rule == "paper":
-        proven, scales = by_paper, paper_critical_scales(measured)
-    else:
-        sphere = Sphere(anchor)
-        proven = by_paper | sphere.removable()
-        scales = (sphere if measured is anchor else Sphere(measured)).critical_scales()
-    return by_paper, proven, (scales * with_radius.radius).nan_to_num(0, posinf=math.inf)
-
-
-def _nothing(anchor: Anchor) -> tuple[Tensor, Tensor, Tensor]:
-    radii = torch.zeros_like(anchor.nominal)
-    return radii.bool(), radii.bool(), radii
+    attempt = for_samples(anchor, wanted, budget, problems)
+    finished, verdicts = attempt.follow(rules), attempt.optima.verdicts()
+    asked, gained = torch.stack([wanted.sum(), (verdicts.codes != 0).sum()]).tolist()
+    crossing = wanted & ~attempt.wanted & (verdicts.codes == 0)
+    return _Result(verdicts, crossing, finished, asked, gained, budget.spent, budget.fell_short)

@@ -1,47 +1,30 @@
 """`screen_samples`: the public door to the sample rules."""
 
-from dataclasses import replace
 from typing import Any
 
-import torch
-
-from drss_dl._support.errors import InputError, unknown_name
+from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import (
-    CPU,
-    announced_device,
-    check_labels,
     check_lam,
     check_number,
     check_samples,
-    check_weights,
-    class_weighted,
-    device_of,
 )
-from drss_dl._support.parallel import Workers, check_jobs
-from drss_dl._support.rounding import CLEARANCE, require_in_range
-from drss_dl._support.stored_rows import StoredRows, is_streamed
-from drss_dl.screening.advice import advise
+from drss_dl._support.parallel import Workers
+from drss_dl.arithmetic.rounding import require_in_range
+from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.problems import Anchors, Outcome, screen_problems
+from drss_dl.screening.certifier import Certifier, Findings, Scanner
+from drss_dl.screening.problems import Method, Outcome, screen_problems, solve_anchors
+from drss_dl.screening.proof.anchor import Anchors
+from drss_dl.screening.rules import check_rule
 from drss_dl.screening.search.effort import TaskBudget
-from drss_dl.screening.stream import Terms, sampled_lam, screen_stored
+from drss_dl.screening.stream import NominalModel
 from drss_dl.screening.strength import cross_validated_lam
-from drss_dl.screening.working_set import DEFAULT_LIMIT, StoredSamples
+from drss_dl.screening.working_set import DEFAULT_LIMIT
 from drss_dl.shifts import RegionShift, Shift, check_shift
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
-from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
-from drss_dl.svm.losses import get_loss
 from drss_dl.svm.task import Task
-
-RULES = ("paper", "sphere", "best")
-
-
-def check_rule(rule: str) -> str:
-    if rule not in RULES:
-        raise unknown_name("rule", rule, RULES)
-    return rule
 
 
 def check_memory_limit(gigabytes: float | None) -> float:
@@ -119,41 +102,21 @@ def screen_samples(
     check_rule(rule)
     if memory_limit is not None and check_kernel(kernel):
         raise InputError("A kernel holds all samples at once, so it takes no memory_limit.")
+    terms: dict[str, Any] = {"class_weight": class_weight, "tol": tol, "max_iter": max_iter}
+    screener: Certifier
     if (memory_limit is not None or is_streamed(X)) and not check_kernel(kernel):
-        rows = StoredRows.of(X).scanned_by(check_jobs(n_jobs), progress)
-        home = device_of(X)
-        rows = rows.on(announced_device(home, stacklevel=2)) if home != CPU else rows
-        classes, targets = check_labels(y, len(rows))
-        scheme = check_scheme(multi_class, len(classes))
-        samples = StoredSamples(rows, targets, classes, get_loss(loss).name, scheme)
-        weights = check_weights(sample_weight, len(rows), CPU)
-        nominal = class_weighted(class_weight, classes, targets, weights).clone()
-        shift, lam = check_shift(shift, nominal), check_lam(lam)
-        limits = {"tol": check_number(tol, "tol"), "max_iter": max_iter}
-        effort, limit = check_number(effort, "effort"), check_memory_limit(memory_limit)
-        lam = sampled_lam(samples, nominal) if isinstance(lam, str) else lam
-        shift = shift.placed_on(rows, nominal)  # type: ignore[arg-type]  # it is read by slices
-        terms = Terms(nominal, lam, shift, rule, effort, limits)
-        found = screen_stored(samples, terms, limit).to(home)
-        return found if advice else replace(found, advice="")
-    screener = Screener(
-        X,
-        y,
-        lam,
-        sample_weight,
-        loss,
-        kernel,
-        multi_class=multi_class,
-        class_weight=class_weight,
-        tol=tol,
-        max_iter=max_iter,
-    )
+        limit = check_memory_limit(memory_limit)
+        screener = Scanner(X, y, lam, loss, multi_class, limit, weights=sample_weight, **terms)
+    else:
+        screener = Screener(
+            X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, **terms
+        )
     return screener.certify(
         shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress
     )
 
 
-class Screener:
+class Screener(Certifier):
     """A problem that is solved once, in memory, and then certified under any number of shifts.
 
     Args:
@@ -188,13 +151,9 @@ class Screener:
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
     ) -> None:
-        samples = check_samples(X, y)
-        lam, weights = check_lam(lam), check_weights(sample_weight, len(samples), samples.X.device)
-        self.nominal = class_weighted(
-            class_weight, samples.classes, samples.targets, weights
-        ).clone()
-        self.tol, self.max_iter = check_number(tol, "tol"), max_iter
-        self.task = Task.of(samples, loss, kernel, multi_class)
+        samples, lam = check_samples(X, y), check_lam(lam)
+        self._take(samples, sample_weight, class_weight, tol=tol, max_iter=max_iter)
+        self.task, self._home = Task.of(samples, loss, kernel, multi_class), samples.home
         terms = {"loss": loss, "kernel": self.task.kernel, "multi_class": multi_class}
         self.lam = (
             cross_validated_lam(samples, self.nominal, **terms) if isinstance(lam, str) else lam
@@ -203,77 +162,23 @@ class Screener:
         self.fit = self.task.solve(self.nominal, self.lam, tol=self.tol, max_iter=max_iter)
         warn_unless_accurate(self.fit, self.lam, self.task.features, self.tol, stacklevel=4)
 
-    def certify(
-        self,
-        shift: Shift,
-        rule: str = "best",
-        *,
-        effort: float = 1.0,
-        n_jobs: Workers = None,
-        advice: bool = False,
-        progress: bool = False,
-    ) -> Certificate:
-        """Screen the samples under one shift.
-
-        Args:
-            shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
-            rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
-                large λ.
-            effort: scales the work that "best" may do. Any effort gives a valid certificate.
-            n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
-                never changes the result.
-            advice: whether a small certificate says why it is small, and names a shift that does
-                better.
-            progress: whether to show a bar once the work has taken a second.
-
-        Returns:
-            The `Certificate` that `screen_samples` would give.
-        """
-        rule, effort, n_jobs = check_rule(rule), check_number(effort, "effort"), check_jobs(n_jobs)
-        (n, d), shift = self.task.features.shape, self._placed(shift)
-        budget = TaskBudget.of(effort, n, d, len(self.task))
-        outcome = screen_problems(self.anchors(shift), rule, budget, n_jobs, progress)
-
-        def screen(smaller: Shift, work: float) -> Outcome:
-            # Twice the reach, since a smaller shift may have another centre.
-            within_reach = smaller.radius <= 2 * outcome.closed_reach
-            terms = rule, TaskBudget(effort, work), n_jobs, progress
-            return screen_problems(self.anchors(smaller), *terms, closed_forms=within_reach)
-
-        task, home = self.task, self.task.samples.send_home
-        margins = self.fit.margins[0].amin(0)
-        outside = margins > 1 + CLEARANCE
-        coef, intercept = task.coefficients(self.nominal, self.lam, self.fit)
-        return Certificate(
-            removable=home(outcome.removable),
-            critical_radius=outcome.critical_radius,
-            margins=home(margins),
-            nominal_weights=self.nominal.clone(),
-            coef=home(coef.reshape(*task.class_shape, -1)),
-            intercept=home(intercept.reshape(task.class_shape)),
-            lam=self.lam,
-            loss=task.loss.name,
-            kernel=task.kernel,
-            multi_class=task.multi_class,
-            shift=shift,
-            rule=rule,
-            classes=task.samples.classes,
-            fingerprint=task.samples.fingerprint,
-            paper_rate=outcome.by_paper.double().mean().item(),
-            gap=self.fit.gap.max().item(),
-            advice=advise(task, shift, rule, outside, outcome, screen) if advice else "",
-        )
-
     def anchors(self, shift: Shift) -> Anchors:
         """Each two-class problem, solved where the shift's rules start."""
-        shift = self._placed(shift)
-        require_in_range(self.lam, weights=shift.bounds(self.nominal)[1])
-        fit, weights = self.fit, shift.anchor_weights(self.nominal)
-        if not torch.allclose(weights, self.nominal, rtol=1e-12, atol=0):
-            fit = self.task.solve(
-                weights, self.lam, fit.point, tol=self.tol, max_iter=self.max_iter
-            )
-        return Anchors(self.task, fit, self.nominal, shift, self.lam)
+        terms = self.task, self.nominal, self._placed(shift), self.lam, self.fit
+        return solve_anchors(*terms, **self._limits)
+
+    def _find(self, shift: Shift, method: Method) -> Findings:
+        outcome = screen_problems(anchors := self.anchors(shift), method)
+
+        def retry(smaller: Shift, work: float) -> Outcome:
+            # Twice the reach, since a smaller shift may have another centre.
+            within_reach = smaller.radius <= 2 * outcome.closed_reach
+            rules = [rule for rule in method.rules if within_reach or rule.stage != "closed"]
+            own = method._replace(rules=rules, both_sides=False)
+            return screen_problems(self.anchors(smaller), own, TaskBudget(method.effort, work))
+
+        model = NominalModel(self.task, self.fit, self.fit.margins[0].amin(0))
+        return Findings(anchors.shift, outcome, model, self.task.samples.fingerprint, retry)
 
     def _placed(self, shift: Shift) -> Shift:
         kernel = self.task.kernel

@@ -1,23 +1,25 @@
 """The rows near the margin, held in memory, and the scans that find and clear all the others."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, Label, Samples
-from drss_dl._support.stored_rows import Part, StoredRows
-from drss_dl.screening.proof.optima import Optima
-from drss_dl.screening.proof.scan import Margins, least_margins
+from drss_dl.rows.stored_rows import Part, StoredRows
+from drss_dl.screening.proof.scan import Questions, Reading, read_rows
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import get_loss
 from drss_dl.svm.problem import with_intercept
 from drss_dl.svm.task import Task
 
 DEFAULT_LIMIT = 4e9  # bytes
+FIRST_VALUES = 2**22  # in a first sample of the rows
+FIRST_OF_EACH_CLASS = 8
 COPIES = 4  # of the working set in float64, at the peak of a proof
 BYTES_PER_SAMPLE = 100  # its label, weight, margins and verdict, whether it is held or not
 
@@ -30,6 +32,19 @@ class StoredSamples(NamedTuple):
     classes: tuple[Label, ...]
     loss: str
     multi_class: str  # the scheme in effect
+
+    @property
+    def layout(self) -> ClassLayout:
+        return ClassLayout(self.targets, len(self.classes), self.multi_class)
+
+    def first_sample(self, values: float = FIRST_VALUES) -> Tensor:
+        """A mask of rows that are spread over the whole file, with some of each class."""
+        n, chosen = len(self.X), torch.zeros_like(self.targets, dtype=torch.bool)
+        count = min(n, int(values) // self.X.width + 1)
+        chosen[torch.from_numpy(np.random.default_rng(0).choice(n, count, replace=False))] = True
+        for members in self.layout.members:
+            chosen[members[:FIRST_OF_EACH_CLASS]] = True
+        return chosen
 
     def task(self, rows: Tensor, positions: Tensor) -> Task:
         """Of some rows. It makes a single float64 copy of them."""
@@ -83,26 +98,30 @@ class WorkingSet:
         self._positions = [places[mask] for places, mask in zip(self._positions, own, strict=True)]
         self.held &= stays
 
-    def scan(self, regions: Sequence[Sequence[Optima]], below: Tensor | float) -> Margins:
+    def scan(self, asked: Questions, below: float) -> Reading:
         """Bound every row's margin, and take in those that the premises leave `below` a level.
 
         Past the limit it only counts, and then says how much memory it would have needed.
         """
         samples, count = self.samples, int(self.held.sum())
         levels = torch.where(self.held, -torch.inf, below).float()
-        found = torch.empty(1 + len(regions), len(levels), dtype=torch.float64, device=CPU)
+        found, X = Reading.blank(samples.layout), samples.X
+        if not all(region.is_plain for region in asked.regions):
+            X = X.scanned_by(None, X.progress)
 
-        def job_for(part: Part) -> Callable[[], tuple[Tensor, Tensor, Tensor]]:
+        def job_for(part: Part) -> Callable[[], tuple[Reading, Tensor, Tensor]]:
             targets, own = (values[part.span].clone() for values in (samples.targets, levels))
             layout = ClassLayout(targets, len(samples.classes), samples.multi_class)
-            return partial(_scan_part, part, layout, regions, own, samples.X.device)
+            return partial(_scan_part, part, layout, asked, own, X.device)
 
-        for span, (bounds, rows, places) in samples.X.scan(job_for):
-            found[:, span], count = bounds, count + len(rows)
+        for span, (reading, rows, places) in X.scan(job_for):
+            for whole, own in zip(found, reading, strict=True):
+                whole[..., span] = own
+            count += len(rows)
             if samples.bytes_needed(count) <= self.limit:
                 self.add(rows, places + span.start)
         self.require_room(count)
-        return Margins(found[0], found[1:])
+        return found
 
     def require_room(self, count: int) -> None:
         if (needed := self.samples.bytes_needed(count)) > self.limit:
@@ -117,17 +136,19 @@ class WorkingSet:
 def _scan_part(
     part: Part,
     layout: ClassLayout,
-    regions: Sequence[Sequence[Optima]],
+    asked: Questions,
     levels: Tensor,
     device: torch.device,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The bounds, and the rows under their level, with their positions in the part."""
-    bounds, rows, places = [], [], []
+) -> tuple[Reading, Tensor, Tensor]:
+    """The reading, and the rows under their level, with their positions in the part."""
+    found, rows, places = Reading.blank(layout), [], []
     for own, batch in part.batches():
         some = ClassLayout(layout.targets[own].to(device), layout.n_classes, layout.multi_class)
-        found = least_margins(batch.to(device).double(), some, regions)
-        bounds.append(torch.cat([found.in_premises[None], found.in_regions]).cpu())
-        wanted = ((bounds[-1][0] <= levels[own]) & (levels[own] > -torch.inf)).nonzero()[:, 0]
-        rows.append(batch[wanted])
-        places.append(wanted + own.start)
-    return torch.cat(bounds, dim=1), torch.cat(rows), torch.cat(places)
+        for whole, read in zip(
+            found, read_rows(batch.to(device).double(), some, asked), strict=True
+        ):
+            whole[..., own] = read.cpu()
+        wanted = ((found.in_premises[own] <= levels[own]) & (levels[own] > -torch.inf)).nonzero()
+        rows.append(batch[wanted[:, 0]])
+        places.append(wanted[:, 0] + own.start)
+    return found, torch.cat(rows), torch.cat(places)

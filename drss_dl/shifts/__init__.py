@@ -10,7 +10,7 @@ from drss_dl.shifts.base import Ellipsoid, Relaxation, Shift
 from drss_dl.shifts.boxes import Box
 from drss_dl.shifts.groups import GroupShift
 from drss_dl.shifts.known import KnownChange
-from drss_dl.shifts.packing import hold_shift_by_value, pack_shift, unpack_shift
+from drss_dl.shifts.packing import HoldsShift, pack_shift, unpack_shift
 from drss_dl.shifts.projection import restrict
 from drss_dl.shifts.regions import RegionShift
 
@@ -18,6 +18,7 @@ __all__ = [
     "Box",
     "Ellipsoid",
     "GroupShift",
+    "HoldsShift",
     "KnownChange",
     "L1Ball",
     "L2Ball",
@@ -25,7 +26,6 @@ __all__ = [
     "Relaxation",
     "Shift",
     "check_shift",
-    "hold_shift_by_value",
     "pack_shift",
     "restrict",
     "unpack_shift",

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import check_number
-from drss_dl._support.rounding import TINY, WEIGHT_SLACK, rounding
-from drss_dl._support.spectrum import eigh
+from drss_dl.arithmetic.rounding import TINY, WEIGHT_SLACK, rounding
+from drss_dl.arithmetic.spectrum import eigh
 from drss_dl.shifts.base import Ellipsoid, Relaxation, Shift, Terms, chord, ellipsoid_image
 
 

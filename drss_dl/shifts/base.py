@@ -7,9 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import TINY, rounding
+from drss_dl.arithmetic.rounding import TINY, rounding
 
-EARLIER_NAMES = {"objection": "why_outside", "yardstick": "with_radius"}  # in users' subclasses
+EARLIER_NAMES = {"why_outside": "objection", "with_radius": "yardstick"}  # in users' subclasses
 
 
 class Ellipsoid(NamedTuple):
@@ -55,15 +55,6 @@ class Shift(ABC):
     name: ClassVar[str]
     solid: ClassVar[bool] = False  # whether the bounds on δ also hold once its entries are shrunk
     radius: float  # the size of the set about its centre, and the unit of critical radii
-
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        for earlier, name in EARLIER_NAMES.items():
-            if earlier in vars(cls) and name not in vars(cls):
-                setattr(cls, name, vars(cls)[earlier])
-        for name in ("factors", "pulls"):  # an ancestor's would describe the ancestor's set
-            if getattr(cls, name) is not getattr(Shift, name) and not is_up_to_date(cls, name):
-                setattr(cls, name, getattr(Shift, name))
 
     def check(self, nominal: Tensor) -> None:  # noqa: B027 (most sets suit any data)
         """Raise an `InputError` if the set does not suit these samples."""
@@ -136,9 +127,11 @@ class Shift(ABC):
     def worst(self, nominal: Tensor, scores: Tensor) -> Tensor:
         """For each row of (B, n) scores, the member of W with the greatest w·scores."""
 
-    @abstractmethod
     def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         """By how much these weights (≥ 0) lie outside W, in words. None if they are covered."""
+        if (earlier := getattr(self, EARLIER_NAMES["why_outside"], None)) is None:
+            raise NotImplementedError(f"{type(self).__name__} does not define why_outside().")
+        return earlier(nominal, weights)
 
     @abstractmethod
     def describe(self) -> str:
@@ -164,7 +157,7 @@ GEOMETRY = (
         "image",
         "max_quadratic",
     ),
-    *("max_norm", "relax", "worst", "why_outside", "nearest", "_swings"),
+    *("max_norm", "relax", "worst", "why_outside", "objection", "nearest", "_swings"),
 )
 
 
@@ -176,6 +169,21 @@ def is_up_to_date(kind: type, attribute: str) -> bool:
         if any(name in vars(ancestor) for name in GEOMETRY):
             break
     return False
+
+
+def own_factors(shift: Shift, nominal: Tensor) -> Factors | None:
+    """An ancestor's factors would describe the ancestor's set."""
+    return shift.factors(nominal) if is_up_to_date(type(shift), "factors") else None
+
+
+def own_pulls(shift: Shift, nominal: Tensor, rows: Tensor) -> Tensor | None:
+    return shift.pulls(nominal, rows) if is_up_to_date(type(shift), "pulls") else None
+
+
+def overridden(shift: Shift, name: str) -> Any:
+    """A method, under whichever of its two names the nearest class gave it."""
+    names = name, EARLIER_NAMES[name]
+    return next(getattr(shift, n) for kind in type(shift).__mro__ for n in names if n in vars(kind))
 
 
 def ellipsoid_image(rows: Tensor) -> Ellipsoid:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import check_number
-from drss_dl._support.rounding import TINY, WEIGHT_SLACK, rounding
+from drss_dl.arithmetic.rounding import TINY, WEIGHT_SLACK, rounding
 from drss_dl.shifts.base import (
     Ellipsoid,
     Relaxation,

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, Label, as_array, as_float64, encode_labels
-from drss_dl._support.rounding import WEIGHT_SLACK
+from drss_dl.arithmetic.rounding import WEIGHT_SLACK
 from drss_dl.shifts.base import Factors, Shift, is_up_to_date
 from drss_dl.shifts.boxes import FactorShift
 

@@ -36,13 +36,17 @@ def _stored_name(kind: type[Shift]) -> str:
     return kind.name if is_up_to_date(kind, "name") else f"{kind.__module__}.{kind.__qualname__}"
 
 
-def hold_shift_by_value(owner: type) -> None:
-    """Make `owner.shift` take and give copies, so that no later edit can widen what was proven."""
+class _ByValue:
+    def __get__(self, owner: object, kind: type) -> Any:
+        if owner is None:
+            raise AttributeError("shift")  # so that a dataclass's field has no default
+        return deepcopy(vars(owner)["shift"])
 
-    def read(self: object) -> Any:
-        return deepcopy(vars(self)["shift"])
+    def __set__(self, owner: object, shift: Shift | None) -> None:
+        vars(owner)["shift"] = deepcopy(shift)
 
-    def write(self: object, shift: Shift | None) -> None:
-        vars(self)["shift"] = deepcopy(shift)
 
-    setattr(owner, "shift", property(read, write))  # noqa: B010 (it is a dataclass's field)
+class HoldsShift:
+    """Its `shift` takes and gives copies, so that no later edit can widen what was proven."""
+
+    shift: Any = _ByValue()

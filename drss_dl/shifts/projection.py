@@ -5,7 +5,17 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl.shifts.base import Ellipsoid, Factors, Relaxation, Shift, Terms, is_up_to_date
+from drss_dl.shifts.base import (
+    Ellipsoid,
+    Factors,
+    Relaxation,
+    Shift,
+    Terms,
+    is_up_to_date,
+    overridden,
+    own_factors,
+    own_pulls,
+)
 from drss_dl.shifts.packing import pack_shift, unpack_shift
 
 
@@ -34,14 +44,14 @@ class Projection(Shift):
         return self._own(self.whole.anchor_weights(self._all(nominal)))
 
     def factors(self, nominal: Tensor) -> Factors | None:
-        factors = self.whole.factors(self._all(nominal))
+        factors = own_factors(self.whole, self._all(nominal))
         return factors and factors._replace(group=self._own(factors.group))
 
     def pulls(self, nominal: Tensor, rows: Tensor) -> Tensor | None:
-        return self.whole.pulls(self._all(nominal), self._padded(rows.T).T)
+        return own_pulls(self.whole, self._all(nominal), self._padded(rows.T).T)
 
     def with_radius(self) -> Self:
-        return type(self)(self.whole.with_radius(), self._nominal, self._keep)
+        return type(self)(overridden(self.whole, "with_radius")(), self._nominal, self._keep)
 
     def restricted(self, keep: Tensor) -> Self:
         return type(self)(self.whole, self._nominal, self._keep[keep.to(self._keep.device)])
@@ -75,7 +85,7 @@ class Projection(Shift):
 
     def why_outside(self, nominal: Tensor, weights: Tensor) -> str | None:
         """Only one choice of the other weights is tried, so some covered weights are refused."""
-        return self.whole.why_outside(self._all(nominal), self._completed(weights))
+        return overridden(self.whole, "why_outside")(self._all(nominal), self._completed(weights))
 
     def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
         return self._own(self.whole.nearest(self._all(nominal), self._completed(weights)))
@@ -105,7 +115,7 @@ class Projection(Shift):
         """With the other samples at their group's factor, or else at the centre."""
         nominal, keep = self._all(weights), self._keep.to(weights.device)
         others = self.whole.center(nominal)
-        if (factors := self.whole.factors(nominal)) is not None:
+        if (factors := own_factors(self.whole, nominal)) is not None:
             group, middle = factors.group, (factors.low + factors.high) / 2
             weighty = nominal[keep] > 0
             ratios, groups = (weights / nominal[keep])[weighty], group[keep][weighty]

@@ -9,10 +9,10 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import PathLike
-from drss_dl._support.stored_rows import StoredRows, joined
 from drss_dl.keeping.archive import Archive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.names import known_targets
+from drss_dl.rows.stored_rows import StoredRows, joined
 from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.embeddings.shard_sets import is_sharded, open_shard_set
 from drss_dl.sources.settings import as_path

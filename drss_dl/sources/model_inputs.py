@@ -9,8 +9,8 @@ from torch import Tensor
 from drss_dl._support.inputs import CPU, check_matrix
 from drss_dl._support.storage import PathLike
 from drss_dl.keeping.model import Model
-from drss_dl.sources.encoder import Encoder
-from drss_dl.sources.tables.columns import Columns
+from drss_dl.sources.encoder import Encoder as Encoder
+from drss_dl.sources.tables.columns import Columns as Columns
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
 
@@ -51,31 +51,27 @@ def _dialect(model: Model) -> Dialect | None:
     return Dialect(columns, header, parts=parts, items=True, classes=classes)
 
 
-class ModelInputs:
-    unpack_encoder = staticmethod(Encoder.unpack)
-    unpack_columns = staticmethod(Columns.unpack)
+def read_archive(kept: Any, paths: list[PathLike]) -> Any:
+    from drss_dl.sources import archive  # which imports Hydra
 
-    def read_archive(self, kept: Any, paths: list[PathLike]) -> Any:
-        from drss_dl.sources.archive import read_archive  # which imports Hydra
+    return archive.read_archive(kept, paths)
 
-        return read_archive(kept, paths)
 
-    def warn_if_missing(self, archive: Iterable[PathLike]) -> None:
-        from drss_dl.sources.archive import warn_if_missing
+def warn_if_missing(paths: Iterable[PathLike]) -> None:
+    from drss_dl.sources import archive
 
-        warn_if_missing(archive)
+    archive.warn_if_missing(paths)
 
-    def read_table(
-        self, model: Model, path: PathLike, layout: dict[str, Any]
-    ) -> tuple[Table, Tensor]:
-        columns, encoder = model.columns, model.encoder
-        own = {
-            "features": columns.names if columns else model.feature_names,
-            "categorical": list(columns.categories) if columns else (),
-        }
-        chosen = layout_like(model, own | layout)
-        if chosen.trained and chosen.trained.items:  # a table of embeddings, in place of those
-            chosen = replace(chosen, trained=None)
-        table = read_table(path, chosen)
-        rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
-        return table, encoder.project(rows) if encoder and not encoder.backbone else rows
+
+def read_later_table(model: Model, path: PathLike, layout: dict[str, Any]) -> tuple[Table, Tensor]:
+    columns, encoder = model.columns, model.encoder
+    own = {
+        "features": columns.names if columns else model.feature_names,
+        "categorical": list(columns.categories) if columns else (),
+    }
+    chosen = layout_like(model, own | layout)
+    if chosen.trained and chosen.trained.items:  # a table of embeddings, in place of those
+        chosen = replace(chosen, trained=None)
+    table = read_table(path, chosen)
+    rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
+    return table, encoder.project(rows) if encoder and not encoder.backbone else rows

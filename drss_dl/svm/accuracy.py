@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import ConvergenceWarning
-from drss_dl._support.rounding import TINY
+from drss_dl.arithmetic.rounding import TINY
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE, solve
 from drss_dl.svm.problem import Point, Problems, Solution
 
@@ -19,10 +19,14 @@ TIGHTEST = 1e-16
 
 
 def solve_accurately(
-    problems: Problems, start: Point | None = None, tol: float = TOLERANCE, max_iter: int = MAX_ITER
+    problems: Problems,
+    start: Point | None = None,
+    tol: float = TOLERANCE,
+    max_iter: int = MAX_ITER,
+    any_dual: bool = False,
 ) -> Solution:
     """Solve to `tol`, and further where that leaves β in doubt."""
-    found = solve(problems, start, tol=tol, max_iter=max_iter)
+    found = solve(problems, start, tol=tol, max_iter=max_iter, any_dual=any_dual)
     needed = (
         found.gap
         * SQUARED_DOUBT

@@ -13,8 +13,10 @@ from torch import Tensor
 from drss_dl._support.memory import batch_slices
 from drss_dl.svm import coordinate_ascent
 from drss_dl.svm.block import MOST_IN_BLOCK, maximise
+from drss_dl.svm.choice import WIDE, opening
+from drss_dl.svm.narrow import solve_narrow
 from drss_dl.svm.problem import Point, Problems, Solution
-from drss_dl.svm.starts import WIDE, Start, cold_start, shared_round, tied_guess
+from drss_dl.svm.starts import Start, cold_start, shared_round, tied_guess
 
 TOLERANCE = 1e-9
 MAX_ITER = 2000
@@ -26,11 +28,15 @@ def solve(
     *,
     tol: float = TOLERANCE,
     max_iter: int = MAX_ITER,
+    any_dual: bool = False,
 ) -> Solution:
     """Solve to a relative duality gap of `tol`, in at most `max_iter` Newton steps.
 
     `start` has one row, or one for each problem. The gap of the result is always its true gap.
+    Where rows tie, the closed-form rules need α shared evenly. `any_dual` waives that.
     """
+    if opening(problems, start is None, any_dual) == "active set":
+        start = solve_narrow(problems, max_iter)
     with torch.inference_mode():  # which makes the many small operations much cheaper
         found = _solve(problems, start, tol, max_iter)
     return Solution(*(_ordinary(values) for values in found))
@@ -50,13 +56,13 @@ def _solve(problems: Problems, start: Point | None, tol: float, max_iter: int) -
     for part in batch_slices(count, 12 * n, device=problems.features.device):
         some = problems.pick(part)
         point = start and Point(*(values.expand(count, -1)[part] for values in start))
-        if coordinate_ascent.suits(some.features):
+        if (method := opening(some, point is None, any_dual=False)) == "sweeps":
             point, guess = coordinate_ascent.ascend(some, point, tol, max_iter), None
             if start is None and count == 1:
                 guess, on_margin = tied_guess(some, point)
                 size = max(size, on_margin)
         elif point is None:
-            point, size, guess = cold_start(some, max_iter)
+            point, size, guess = cold_start(some, method, max_iter)
         first = guess and shared_round(some, guess, size, tol, max_iter)
         parts.append(_ascend(some, first or Start(point), size, tol, max_iter))
     return parts[0] if len(parts) == 1 else Solution(*map(torch.cat, zip(*parts, strict=True)))

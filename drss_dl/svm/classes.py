@@ -58,6 +58,13 @@ class ClassLayout:
         )
         return self._latest.setdefault(number, problem)
 
+    def rows(self, features: Tensor, binary: BinaryProblem) -> Tensor:
+        """The features of a problem's members, laid out in memory as all of them are."""
+        if self.multi_class == "ovr":
+            return features
+        by_row = features.is_contiguous()
+        return features[binary.members] if by_row else features.T[:, binary.members].T
+
     @cached_property
     def pairs(self) -> list[list[int]]:
         return class_pairs(self.n_classes, torch.device("cpu")).T.tolist()

@@ -11,8 +11,6 @@ from torch import Tensor
 
 from drss_dl.svm.problem import Point, Problems
 
-LEAST_WIDTH = 128  # up to here, Newton steps on a smoothed loss are quicker
-LEAST_WORK = 5e7  # of one Newton step: below it, loading the compiler costs more than it saves
 MAX_ROUNDS = 60
 MAX_PASSES = 600  # visits a sample, on average
 TIGHTENING = 0.1  # of the worst violation, in one round
@@ -20,11 +18,6 @@ POLISH_FROM = 3e-3  # the violation at which the samples on the margin are mostl
 POLISH_STEPS = 6
 MATRIX_SPEED = 10  # multiply-adds in a matrix product, for the time of one in a sweep
 UNCAPPED = 1e300
-
-
-def suits(features: Tensor) -> bool:
-    n, d = features.shape
-    return d > LEAST_WIDTH and n * d * min(n, d) >= LEAST_WORK and features.device.type == "cpu"
 
 
 def ascend(problems: Problems, start: Point | None, tol: float, max_iter: int) -> Point:

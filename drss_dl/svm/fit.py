@@ -18,7 +18,7 @@ from drss_dl._support.inputs import (
     check_weights,
     working_device,
 )
-from drss_dl._support.rounding import RANGE, require_in_range
+from drss_dl.arithmetic.rounding import RANGE, require_in_range
 from drss_dl.svm.accuracy import warn_unless_accurate, warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import votes

@@ -9,20 +9,10 @@ from drss_dl.svm.losses import Loss
 from drss_dl.svm.pair_tables import PairTables
 from drss_dl.svm.problem import Solution
 
-LEAST_WORK = 3e6  # pairs × rows × columns: below it, loading the compiler costs more than it saves
-MAX_ROWS = 1500
-ROWS_PER_COLUMN = 32  # with more, a Gram matrix is no help
 MAX_ROUNDS = 200
 GOAL = 1e-12
 UNCAPPED = 1e300
 BLOCK_BYTES = 2**25
-
-
-def suits(tables: PairTables) -> bool:
-    (n, d), layout = tables.features.shape, tables.layout
-    rows = sum(sorted(map(len, layout.members))[-2:])
-    worthwhile = (layout.n_classes - 1) * n * d >= LEAST_WORK
-    return tables.features.is_cpu and worthwhile and rows <= min(MAX_ROWS, ROWS_PER_COLUMN * d)
 
 
 def dual_terms(weights: np.ndarray, loss: Loss) -> tuple[np.ndarray, np.ndarray]:
@@ -32,9 +22,9 @@ def dual_terms(weights: np.ndarray, loss: Loss) -> tuple[np.ndarray, np.ndarray]
 
 
 def solve_pairs(
-    tables: PairTables, weights: Tensor, lam: float, loss: Loss, max_iter: int
+    tables: PairTables, weights: Tensor, lam: float, loss: Loss, max_iter: int, start: Tensor | None
 ) -> Solution:
-    """β is (P, d), and the tables are (K, n). Each gap is true, and may be too wide."""
+    """From a table of α, if given. β is (P, d), and the tables are (K, n). Each gap is true."""
     from drss_dl.svm.active_set import Workspace, settle, sweep  # slow to import
 
     members = [own.numpy() for own in tables.layout.members]
@@ -42,16 +32,20 @@ def solve_pairs(
     own_blocks = [(own @ own.T).numpy() for own in rows]
     ridges, caps = dual_terms(weights.numpy(), loss)
     mass, widest = np.zeros(tables.layout.table_shape), max(map(len, members))
+    if start is not None:
+        mass[:] = (loss.feasible(start) * weights).masked_fill(tables.idle, 0).numpy()
     work = Workspace.of(2 * widest)
     for first, own in enumerate(members):
         later, size = range(first + 1, len(members)), len(own)
         for part in batch_slices(len(later), size * widest, BLOCK_BYTES):
-            crossed, start = (torch.cat([rows[c] for c in later[part]]) @ -rows[first].T).numpy(), 0
+            crossed, done = (torch.cat([rows[c] for c in later[part]]) @ -rows[first].T).numpy(), 0
             for second in later[part]:
-                cross, start = crossed[start : start + len(rows[second])], start + len(rows[second])
+                cross, done = crossed[done : done + len(rows[second])], done + len(rows[second])
                 gram = np.block([[own_blocks[first], cross.T], [cross, own_blocks[second]]])
                 both = np.concatenate([own, members[second]])
-                state = ridges[both], caps[both], np.zeros(len(both)), np.ones(len(both))
+                held = np.concatenate([mass[second, own], mass[first, members[second]]])
+                shortfall = np.ones(len(both)) if start is None else 1 - gram @ held
+                state = ridges[both], caps[both], held, shortfall
                 gram, work.size[0] = np.ascontiguousarray(gram), 0
                 sweep(gram, *state)
                 settle(gram, *state, work, GOAL, min(max_iter, MAX_ROUNDS))
@@ -59,8 +53,8 @@ def solve_pairs(
     dual = loss.feasible((torch.from_numpy(mass) / weights).nan_to_num(0, 0, 0))
     beta = tables.combine(dual * weights) / lam
     margins = tables.margins(beta)
-    shortfall = (1 - margins).masked_fill_(tables.idle, 0)
-    dual = dual.where(weights > 0, loss.best_dual(shortfall))
-    objective = tables.total(weights * loss.value(shortfall)) + lam / 2 * beta.square().sum(1)
-    gap = tables.total(weights * loss.gap(shortfall, dual))
+    short = (1 - margins).masked_fill_(tables.idle, 0)
+    dual = dual.where(weights > 0, loss.best_dual(short))
+    objective = tables.total(weights * loss.value(short)) + lam / 2 * beta.square().sum(1)
+    gap = tables.total(weights * loss.gap(short, dual))
     return Solution(beta, dual, margins, objective, gap / (objective + 1e-300))

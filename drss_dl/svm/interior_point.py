@@ -9,7 +9,7 @@ so a batch needs no branching. The dual variables are feasible at every step.
 import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import TINY
+from drss_dl.arithmetic.rounding import TINY
 from drss_dl.svm.losses import Loss
 from drss_dl.svm.rows import Rows
 

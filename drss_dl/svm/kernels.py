@@ -9,8 +9,8 @@ from torch import Tensor
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import LARGEST_VALUE, check_number
 from drss_dl._support.memory import MAX_KERNEL_SAMPLES
-from drss_dl._support.rounding import rounding
-from drss_dl._support.spectrum import eigh
+from drss_dl.arithmetic.rounding import rounding
+from drss_dl.arithmetic.spectrum import eigh
 
 KERNELS = ("linear", "rbf", "polynomial", "precomputed")
 INDEFINITE = 1e-5  # a larger error of factorisation, over the trace, is not put down to rounding

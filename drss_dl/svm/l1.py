@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import TINY, rounding
+from drss_dl.arithmetic.rounding import TINY, rounding
 from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.losses import Hinge
 from drss_dl.svm.problem import with_intercept

@@ -10,18 +10,10 @@ import torch
 from drss_dl.svm.gram_pairs import dual_terms
 from drss_dl.svm.problem import Point, Problems
 
-SIZES = 3e4, 1e6  # of the matrix: below, loading the compiler never pays
-MAX_WIDTH = 32
 PASSES = 3
 ROUNDS = 8
 BLOCK = 160
 GOAL = 1e-11
-
-
-def suits(problems: Problems) -> bool:
-    (n, d), on_cpu = problems.features.shape, problems.features.is_cpu
-    plain = len(problems) == 1 and not problems.loss.dual_curvature
-    return on_cpu and plain and d <= MAX_WIDTH and SIZES[0] <= n * d <= SIZES[1]
 
 
 def solve_narrow(problems: Problems, max_iter: int) -> Point | None:

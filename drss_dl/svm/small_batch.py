@@ -10,13 +10,7 @@ from drss_dl.svm.interior_point import InteriorPoint
 from drss_dl.svm.problem import Point, Problems
 from drss_dl.svm.rows import Rows
 
-MAX_SIZE = 30_000  # of one problem's matrix. A larger one gains more from a block of its own
 BATCH_BYTES = 2**25
-
-
-def pays(count: int, rows: int, width: int, device: torch.device) -> bool:
-    """On an accelerator the calls cost more than the arithmetic, so far larger problems gain."""
-    return count > 2 and rows * width <= MAX_SIZE * (1 if device.type == "cpu" else 30)
 
 
 def solve_together(problems: list[Problems], tol: float, max_iter: int) -> list[Point]:

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from drss_dl.svm.block import MOST_IN_BLOCK, maximise
+from drss_dl.svm.choice import WIDE, Opening, smoothed_block
 from drss_dl.svm.problem import Point, Problems, Solution, objective_value
-from drss_dl.svm.pruning import INTAKE, pruned_start
+from drss_dl.svm.pruning import pruned_start
 from drss_dl.svm.smoothing import smoothed_start
 
-WIDE = 128  # above this many columns, a step costs so much that blocks start small
 TIE = 1e-6
 MANY_TIES = 0.05  # of the samples on the margin
 
@@ -24,12 +24,14 @@ class Start(NamedTuple):
     steps: int = 0
 
 
-def cold_start(problems: Problems, max_iter: int) -> tuple[Point, int, Solution | None]:
+def cold_start(
+    problems: Problems, method: Opening, max_iter: int
+) -> tuple[Point, int, Solution | None]:
     """A first point, the size of block that will probably do from there, and a shared guess."""
     features, loss = problems.features, problems.loss
     n, d = features.shape
-    size = max(12 * d, int(1.5 * n**0.5))
-    if d <= WIDE and n >= 5 * size:
+    if method == "smoothing":
+        size = smoothed_block(n, d)
         beta = smoothed_start(problems, size)
         margins = problems.margins(beta)
         shortfall = 1 - margins
@@ -39,7 +41,7 @@ def cold_start(problems: Problems, max_iter: int) -> tuple[Point, int, Solution 
         objective = objective_value(loss, problems.weights, problems.lam, beta, shortfall)
         return point, size, Solution(*point, margins, objective, objective + torch.inf)
     origin = Point(features.new_zeros(len(problems), d), features.new_zeros(len(problems), n))
-    if d > WIDE and n > 2 * INTAKE:
+    if method == "pruning":
         return pruned_start(problems, origin, max_iter), WIDE, None
     return origin, n, None
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from drss_dl._support.inputs import Samples
 from drss_dl._support.memory import batch_slices
-from drss_dl.svm import gram_pairs, narrow, small_batch
+from drss_dl.svm import choice, gram_pairs, small_batch
 from drss_dl.svm.accuracy import is_settled, solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
 from drss_dl.svm.classes import BinaryProblem, ClassLayout, check_scheme
@@ -69,11 +69,7 @@ class Task:
         return self.layout.pairs.index(sorted([slot, int(self.samples.targets[sample])]))
 
     def rows(self, binary: BinaryProblem) -> Tensor:
-        """The features of a problem's members."""
-        if self.multi_class == "ovr":
-            return self.features
-        by_row = self.features.is_contiguous()
-        return self.features[binary.members] if by_row else self.features.T[:, binary.members].T
+        return self.layout.rows(self.features, binary)
 
     def solve(
         self,
@@ -86,7 +82,7 @@ class Task:
     ) -> Solution:
         """For B weight vectors or values of λ: β is (B, P, d), and the tables are (B, K, n).
 
-        Where rows tie, the closed-form rules need α shared evenly. `any_dual` waives that.
+        `any_dual` is as for `block_ascent.solve`.
         """
         both = Problems.untilted(self.features, self.features[:, -1], weights, lam, self.loss)
         if start is not None:
@@ -133,23 +129,23 @@ class Task:
         signs = self.samples.signs.repeat(len(both) if len(self) > 1 else 1, 1)
         problems = Problems.untilted(self.features, signs, weights, lam, self.loss)
         flat = start and Point(*(values.flatten(0, 1) for values in start))
-        if any_dual and flat is None and narrow.suits(problems):
-            flat = narrow.solve_narrow(problems, limits.get("max_iter", MAX_ITER))
-        found = solve_accurately(problems, flat, **limits)
+        found = solve_accurately(problems, flat, any_dual=any_dual, **limits)
         return Solution(*(values.unflatten(0, (len(both), len(self))) for values in found))
 
     def _solve_pairs(self, both: Problems, start: Point | None, limits: Any) -> Solution:
-        if gram_pairs.suits(self.pair_tables):
-            parts = [
-                self._solve_in_gram(both.pick(slice(i, i + 1)), limits) for i in range(len(both))
-            ]
-            return Solution(*map(torch.stack, zip(*parts, strict=True)))
-        return self._solve_pair_by_pair(both, start, limits)
+        method = choice.for_pairs(self.features, self.layout, start is None and len(both) == 1)
+        if method != "gram":
+            return self._solve_pair_by_pair(both, start, method == "one batch", limits)
+        parts = [
+            self._solve_in_gram(both.pick(slice(i, i + 1)), start and start.dual[i], limits)
+            for i in range(len(both))
+        ]
+        return Solution(*map(torch.stack, zip(*parts, strict=True)))
 
-    def _solve_in_gram(self, one: Problems, limits: Any) -> Solution:
+    def _solve_in_gram(self, one: Problems, dual: Tensor | None, limits: Any) -> Solution:
         """The pairs that this leaves unsettled go on by the general method."""
         terms = one.weights[0], one.lam.item(), self.loss, limits.get("max_iter", MAX_ITER)
-        found = gram_pairs.solve_pairs(self.pair_tables, *terms)
+        found = gram_pairs.solve_pairs(self.pair_tables, *terms, dual)
         settled = is_settled(found, terms[1], self.features, limits.get("tol", TOLERANCE))
         for number in (~settled).nonzero()[:, 0].tolist():
             members, signs, slots = binary = self.problem(number)
@@ -162,11 +158,13 @@ class Task:
                 values[(slots, members) if is_table else number] = new[0]
         return found
 
-    def _solve_pair_by_pair(self, both: Problems, start: Point | None, limits: Any) -> Solution:
+    def _solve_pair_by_pair(
+        self, both: Problems, start: Point | None, together: bool, limits: Any
+    ) -> Solution:
         dual = self.features.new_zeros(len(both), *self.table_shape)
         margins, parts = torch.full_like(dual, torch.inf), []
         for number, ((members, _, slots), problems, first) in enumerate(
-            self._pair_problems(both, start is None, limits)
+            self._pair_problems(both, together, limits)
         ):
             own = (
                 first
@@ -180,15 +178,10 @@ class Task:
         return Solution(beta, dual, margins, objective, gap)
 
     def _pair_problems(
-        self, both: Problems, cold: bool, limits: Any
+        self, both: Problems, together: bool, limits: Any
     ) -> Iterator[tuple[BinaryProblem, Problems, Point | None]]:
         """Each pair, with a point from one batch of many where they are small enough for that."""
         rows, width = 2 * max(map(len, self.layout.members)), self.features.shape[1]
-        together = (
-            cold
-            and len(both) == 1
-            and small_batch.pays(len(self), rows, width, self.features.device)
-        )
         for part in batch_slices(len(self), rows * width, small_batch.BATCH_BYTES):
             binaries = [self.problem(number) for number in range(len(self))[part]]
             problems = [

@@ -211,7 +211,7 @@ def test_a_sparse_table_gives_small_files(tmp_path):
 
 
 def test_a_timm_model_from_a_local_file(tmp_path):
-    timm = pytest.importorskip("timm")
+    timm = pytest.importorskip("timm", "1.0.9")  # which brought its tiny models
     network = timm.create_model("test_vit").eval()
     save_file(network.state_dict(), tmp_path / "vit.safetensors")
     backbone = "backbone.name=timm/test_vit", f"backbone.weights={tmp_path}/vit.safetensors"

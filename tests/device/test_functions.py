@@ -24,7 +24,7 @@ from drss_dl import (
 )
 from drss_dl._support import memory as limits
 from drss_dl._support.inputs import working_device
-from drss_dl._support.stored_rows import StoredRows
+from drss_dl.rows.stored_rows import StoredRows
 from tests.datasets import SHIFTS, blobs, clusters, shared_set
 from tests.device.simulator import DEVICE, simulated
 

@@ -32,7 +32,11 @@ class Shrinking(Net):
 @pytest.mark.parametrize(
     ("make", "others"),
     [
-        (Net, lambda: [callbacks.EMAWeightAveraging(decay=0.9)]),
+        pytest.param(
+            Net,
+            lambda: [callbacks.EMAWeightAveraging(decay=0.9)],
+            marks=pytest.mark.skipif("EMAWeightAveraging" not in dir(callbacks), reason="too old"),
+        ),
         (Net, lambda: [callbacks.StochasticWeightAveraging(0.05, 2, 1)]),
         (Shrinking, list),
     ],

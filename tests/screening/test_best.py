@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks.rates import LARGE_ROWS, ROWS, load_row
 from drss_dl import Box, GroupShift, L1Ball, L2Ball, Screener, audit, fit_svm, screen_samples
-from drss_dl.screening.search import level_set
+from drss_dl.screening.search.level_set import rounds as level_set
 from tests.datasets import LOSSES, SHARED, SHIFTS, awkward_problems, blobs, shared_set
 from tests.oracle import assert_safe, beta_of, signed_rows
 
@@ -80,7 +80,7 @@ def test_less_effort_proves_less_and_stays_safe(kind):
 def test_the_loose_guesses_and_mixed_bounds_of_large_problems_are_safe(kind, loss, monkeypatch):
     X, y = blobs(300)
     monkeypatch.setattr(level_set, "PASSES_FOR_MODEST", np.inf)
-    monkeypatch.setattr(level_set.Region, "worth_mixing", lambda self, count, work: count)
+    monkeypatch.setattr(level_set.Survey, "worth_mixing", lambda self, count, work: count)
     terms = X, y, 1, SHIFTS[kind](0.25, y), None, loss
     certificate = screen_samples(*terms)
     assert certificate.rate > screen_samples(*terms, rule="sphere").rate + 0.2
@@ -99,7 +99,7 @@ def test_a_guess_that_was_not_confirmed_proves_nothing(monkeypatch):
     monkeypatch.setattr(level_set, "ROOM", -0.5)  # every guess is now far too small
     monkeypatch.setattr(level_set, "MODEST", 0.5)
     monkeypatch.setattr(level_set, "WIDENING", 1)
-    monkeypatch.setattr(level_set.LevelSets, "shrink", lambda self, last: last)
+    monkeypatch.setattr(level_set.Rounds, "shrink", lambda self, last: last)
     sphere = screen_samples(X, y, 1, L2Ball(2), rule="sphere")
     assert screen_samples(X, y, 1, L2Ball(2), advice=False).rate == sphere.rate
 
@@ -124,7 +124,7 @@ def wide(n=300, d=600, seed=0):
 @pytest.mark.parametrize("shift", [L2Ball(0.25), L1Ball(0.3), Box(0.97, 1.03)], ids=repr)
 def test_the_margin_absorbs_a_shift_of_wide_embeddings(shift, monkeypatch):
     X, y = wide()
-    monkeypatch.setattr(level_set, "affordable", lambda *_: False)
+    monkeypatch.setattr(level_set, "LEAST_ROUNDS", np.inf)
     best, sphere = (screen_samples(X, y, 0.5, shift, rule=r) for r in ("best", "sphere"))
     assert best.rate > sphere.rate + 0.1
     assert_safe(best, np.linalg.qr(X.T, mode="r").T, y, targets=1, draws=1)
@@ -187,3 +187,25 @@ def test_the_target_rates(row):
     certificate = screen_samples(X, y, row.lam, shift, multi_class="ovo", advice=False)
     assert certificate.rate >= row.target
     assert audit(certificate, X, y, targets=32 if X.size < 10**6 else 4).violations == 0
+
+
+@pytest.mark.parametrize("memory_limit", [None, 1])
+def test_the_rules_shares_add_up(memory_limit):
+    X, y = blobs(300)
+    terms = {"memory_limit": memory_limit, "advice": False}
+    best, sphere = (
+        screen_samples(X, y, 10, L2Ball(0.5), rule=r, **terms) for r in ("best", "sphere")
+    )
+    assert sum(best.proven_by.values()) == best.n_removable
+    assert best.proven_by == sphere.proven_by | {"level_set": best.n_removable - sphere.n_removable}
+    assert best.proven_by["paper"] == round(300 * best.paper_rate) > 0
+
+
+@pytest.mark.parametrize("form", [lambda y: np.eye(2)[y], lambda y: np.eye(5)[y]])
+def test_memberships_certify_what_the_same_groups_do_as_labels(form):
+    X, y = blobs(300, 20)
+    y = (y > 0) * 1
+    labels, matrix = (
+        screen_samples(X, y, 10, GroupShift(g, 0.2, 5), advice=False) for g in (y, form(y))
+    )
+    assert matrix.rate == labels.rate > 0.2

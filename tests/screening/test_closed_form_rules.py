@@ -5,9 +5,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import L2Ball, Screener, screen_samples
-from drss_dl.screening.proof.paper import paper_rule
+from drss_dl.screening.proof.closed_forms.paper import PaperBall
 from tests.datasets import LOSSES, SHIFTS, blobs, shared_set
 from tests.oracle import assert_safe
+from tests.screening.proof.cases import removed_by
 
 
 def dense_maximum(hessian, gradient, radius):
@@ -55,7 +56,7 @@ def test_the_papers_rule_is_skipped_only_where_it_would_remove_nothing(shift):
     screener, counts = Screener(X, y, 10), []
     for size in np.geomspace(1e-3, 3, 40):
         (anchor,) = screener.anchors(SHIFTS[shift](size, y))
-        expected = paper_rule(anchor)
+        expected = removed_by(PaperBall(anchor))
         assert torch.equal(screener.certify(anchor.shift, "paper").removable, expected)
         counts.append(expected.sum())
     assert counts[0] > counts[-1] == 0

@@ -3,28 +3,26 @@
 from collections import Counter
 from contextlib import suppress
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 
-from drss_dl import Screener
-from drss_dl.screening.proof.blocks import BlockBound
-from drss_dl.screening.proof.enclosure import Enclosure, Reach
-from drss_dl.screening.proof.group import GroupProof
-from drss_dl.screening.proof.level_set import Trial
-from drss_dl.screening.proof.sphere import Sphere
-from drss_dl.screening.proof.verdict import Proofs
-from drss_dl.screening.proof.vertices import Vertices
-from drss_dl.screening.search import level_set, plan
-from drss_dl.screening.search.absorption import propose_absorption
-from drss_dl.screening.search.effort import Budget
+from drss_dl import screen_samples
+from drss_dl.screening import problems, rules, stream
+from drss_dl.screening.proof.group.tree import CellTree
+from drss_dl.screening.proof.group.vertices import Vertices
+from drss_dl.screening.proof.level_set.blocks import BlockBound
+from drss_dl.screening.proof.level_set.enclosure import Enclosure, Reach
+from drss_dl.screening.proof.level_set.ranges import Trial
+from drss_dl.screening.proof.optima import Optima
+from drss_dl.screening.search.level_set import rounds
+from drss_dl.svm.problem import Point
 from tests.datasets import LOSSES, SHIFTS, blobs
 from tests.oracle import assert_safe
 
-DOORS = [
+DOORS = [  # through which anything that a search or a solver found reaches the checker
     (Trial, "__init__"),
     (Trial, "enclose"),
     (BlockBound, "__init__"),
@@ -32,10 +30,12 @@ DOORS = [
     (Reach, "cut"),
     (Reach, "mix"),
     (Vertices, "add"),
-    (GroupProof, "split"),
-    (GroupProof, "check_level_sets"),
-    (Proofs, "by_absorption"),
-    (Proofs, "by_halves"),
+    (CellTree, "split"),
+    (CellTree, "check_level_sets"),
+    (Optima, "by_rectangles"),
+    (Optima, "by_response"),
+    (Optima, "by_absorption"),
+    (Optima, "by_halves"),
 ]
 FAULTS = ["random", "stale", "infeasible", "nan", "infinite", "timid", "greedy"]
 
@@ -76,47 +76,56 @@ class Saboteur:
         }[self.fault]
 
 
-def sabotaged(anchor, saboteur):
-    proofs = Proofs(anchor, Sphere(anchor).removable())
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(level_set, "MAX_ROUNDS", 5)
-        patch.setattr(level_set.Region, "worth_mixing", lambda self, count, work: count // 2)
-        for owner, name in DOORS:
-            door = getattr(owner, name)
-            patch.setattr(owner, name, lambda self, *given, door=door: door(self, *saboteur(given)))
-        with suppress(RuntimeError, ValueError):  # a search may choke on what comes back
-            plan.search(proofs, anchor.spare > 0, Budget(6e9))
-        with suppress(RuntimeError):  # a spoilt mask no longer fits the other shapes
-            if proposal := propose_absorption(anchor, Budget(1e9)):
-                proofs.by_absorption(proposal)
-    return proofs.removable()
+def sabotage(patch, saboteur, passed, as_if_wide):
+    """Spoil the anchors, and all that passes any door. A rule may choke on what comes back."""
+
+    def spoiling(owner, name, door):
+        def spoilt(self, *given):
+            passed[owner, name] += 1
+            return door(self, *saboteur(given))
+
+        patch.setattr(owner, name, spoilt)
+
+    def forgiving(rule):
+        def run(attempt):
+            with suppress(RuntimeError, ValueError, KeyError, IndexError):
+                rule.run(attempt)
+
+        return rule._replace(run=run, until=1)
+
+    def anchors(*given, solve=problems.solve_anchors, **limits):
+        found = solve(*given, **limits)
+        return replace(found, **saboteur({"beta": found.beta, "dual": found.dual}))
+
+    def center(*given, solve=rules.solve_center):
+        return Point(*saboteur(tuple(solve(*given))))
+
+    for owner, name in DOORS:
+        spoiling(owner, name, getattr(owner, name))
+    patch.setitem(rules.CHOICES, "best", [forgiving(rule) for rule in rules.RULES])
+    for module in ("samples", "stream"):
+        patch.setattr(f"drss_dl.screening.{module}.solve_anchors", anchors)
+    patch.setattr(rules, "solve_center", center)
+    patch.setattr(rules, "propose_cut", lambda anchor, wanted: (0, 1.05))
+    patch.setattr(rules, "_wide", lambda at, width=0: as_if_wide)
+    patch.setattr(rules, "MAX_CUTS", 1)
+    patch.setattr(rounds, "MAX_ROUNDS", 3)
+    patch.setattr(rounds.Survey, "worth_mixing", lambda self, count, work: count // 2)
+    patch.setattr(stream.Stream, "_room", lambda self: 0)  # so that the scan has the last word
 
 
-@pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
-def test_no_proposal_removes_a_needed_sample(fault):
-    totals = Counter()
-
-    @given(
-        st.sampled_from(list(SHIFTS)), st.sampled_from(LOSSES), st.integers(0, 999), st.booleans()
-    )
-    def attempt(kind, loss, seed, bad_anchor):
-        X, y = blobs(40, 2, seed)
-        screener, shift, saboteur = (
-            Screener(X, y, 1, loss=loss),
-            SHIFTS[kind](0.2, y),
-            Saboteur(fault, seed),
-        )
-        (anchor,) = screener.anchors(shift)
-        if bad_anchor:
-            anchor = replace(anchor, beta=saboteur(anchor.beta), dual=saboteur.spoil(anchor.dual))
-        certificate = screener.certify(shift, "sphere")
-        removable = sabotaged(anchor, saboteur)
-        assert_safe(replace(certificate, removable=removable), X, y, targets=1, draws=1)
-        totals.update(
-            spoilt=saboteur.spoilt, beyond=int((removable & ~certificate.removable).sum())
-        )
-
-    attempt()
-    assert totals["spoilt"] > 20
-    assert totals["beyond"] > 0  # so the checker did accept some of it
+@pytest.mark.parametrize("memory_limit", [None, 1], ids=["in memory", "scanned"])
+def test_no_proposal_gives_a_wrong_verdict(memory_limit):
+    passed, beyond, X_y = Counter(), 0, [blobs(40, 2, seed) for seed in range(3)]
+    for seed, (fault, kind) in enumerate(product(FAULTS, SHIFTS)):
+        (X, y), loss = X_y[seed % 3], LOSSES[seed % 5 == 4]
+        terms = X, y, 1, SHIFTS[kind](0.2, y), None, loss
+        with pytest.MonkeyPatch.context() as patch:
+            sabotage(patch, Saboteur(fault, seed), passed, as_if_wide=seed // 6 % 2 == 1)
+            found = screen_samples(*terms, effort=0.1, memory_limit=memory_limit, advice=False)
+        assert_safe(found, X, y, targets=1, draws=1)
+        beyond += found.n_removable > screen_samples(*terms, "sphere", advice=False).n_removable
+    unused = {(CellTree, "check_level_sets")} if memory_limit else set()
+    assert set(DOORS) - set(passed) <= unused
+    assert beyond > 5  # so the checker did accept some of it

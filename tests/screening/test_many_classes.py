@@ -9,14 +9,14 @@ from benchmarks.common import load_set
 from drss_dl import Box, GroupShift, audit, fit_svm, screen_samples
 from drss_dl.screening import problems, samples
 from drss_dl.screening.search.effort import TaskBudget
-from drss_dl.svm import gram_pairs, narrow
+from drss_dl.svm import choice
 from tests.datasets import LOSSES, SHARED, blobs, clusters
 from tests.oracle import Oracle, beta_of
 
 
 @pytest.mark.parametrize("loss", LOSSES)
 def test_the_gram_solver_with_repeated_rows_and_uneven_weights(loss, monkeypatch):
-    monkeypatch.setattr(gram_pairs, "LEAST_WORK", 0)
+    monkeypatch.setattr(choice, "GRAM_WORK", 0)
     (X, y), random = clusters(3, 25, d=6, spread=1), np.random.default_rng(0)
     X[6:12], X[13] = X[:6], X[12]
     weights = 10 ** random.uniform(-2, 2, 75) * (random.random(75) > 0.1)
@@ -29,7 +29,7 @@ def test_the_gram_solver_with_repeated_rows_and_uneven_weights(loss, monkeypatch
 
 
 def test_the_compiled_narrow_solver(monkeypatch):
-    monkeypatch.setattr(narrow, "SIZES", (0, 1e6))
+    monkeypatch.setattr(choice, "ACTIVE_SET_SIZES", (0, 1e6))
     X, y = blobs(400)
     weights = np.random.default_rng(0).uniform(0, 2, 400).round(1)
     monkeypatch.setattr("drss_dl.svm.block_ascent.maximise", None)  # so no other method helps
@@ -69,3 +69,11 @@ def test_twenty_intents_of_banking77():
     certificate = screen_samples(X, y, 0.25, GroupShift(y, 0.5, 2), multi_class="ovo")
     report = audit(certificate, X, y, targets=16)
     assert (report.violations, certificate.rate > 0.4) == (0, True)
+
+
+def test_the_gram_solver_goes_on_from_a_warm_start(monkeypatch):
+    monkeypatch.setattr(choice, "GRAM_WORK", 0)
+    X, y = clusters(3, 40, d=6, spread=1)
+    done = fit_svm(X, y, 0.3, multi_class="ovo")
+    again = fit_svm(X, y, 0.3, multi_class="ovo", warm_start=done, max_iter=0)
+    np.testing.assert_allclose(beta_of(again), beta_of(done), atol=1e-8)

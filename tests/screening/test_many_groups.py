@@ -18,7 +18,8 @@ from drss_dl import (
     screen_samples,
 )
 from drss_dl.app.refit import refit_from_files
-from drss_dl.screening.search import halves, plan
+from drss_dl.screening import rules
+from drss_dl.screening.search.level_set import halves
 from tests.app.runs import config, run, write_table
 from tests.datasets import LOSSES, blobs, clusters, memberships
 from tests.integrations.models import Net, callback, loader, trainer
@@ -44,7 +45,7 @@ def test_blocks_certify_more_than_pulls_under_wide_ranges(loss, monkeypatch):
     X, y = blobs(600, 6, separation=2)
     terms = X, y, 3, GroupShift(np.arange(600) // 2 % 8, 0.5, 2)
     by_blocks = screen_samples(*terms, loss=loss, **QUIET)
-    monkeypatch.setattr(plan, "bound_by_blocks", lambda *given: None)
+    monkeypatch.setattr(rules, "bound_by_blocks", lambda *given: None)
     assert by_blocks.rate > screen_samples(*terms, loss=loss, **QUIET).rate + 0.05
     assert_safe(by_blocks, X, y)
 

@@ -1,6 +1,7 @@
 """Any way of spreading the pairs gives the serial certificate."""
 
 import joblib
+import pytest
 import torch
 
 from drss_dl import Box, screen_samples
@@ -20,6 +21,7 @@ def test_two_processes():
     assert_same_as_serial()
 
 
+@pytest.mark.slow
 def test_a_local_ray_instance(local_ray):
     from ray.util.joblib import register_ray
 

@@ -24,8 +24,8 @@ from drss_dl import (
     refit,
     screen_samples,
 )
-from drss_dl._support import shards, stored_rows
-from drss_dl._support.stored_rows import StoredRows
+from drss_dl.rows import shards, stored_rows
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening import stream
 from drss_dl.screening.working_set import WorkingSet
 from tests.datasets import LOSSES, SHIFTS, awkward_problems, blobs, clusters
@@ -95,14 +95,24 @@ def test_the_scan_alone_is_safe_and_holds_few_rows(shift, tmp_path, monkeypatch)
     assert_safe(certificate, X, y, targets=2, draws=2)
 
 
+@pytest.mark.parametrize("shift", [RegionShift(20, 0.7, 1.4), Box(0.9, 1.1)], ids=repr)
+def test_a_tight_limit_costs_little_of_the_rate(shift):
+    X, y = blobs(2000, 6, separation=2)
+    tight, roomy = (
+        screen_samples(X, y, 10, shift, memory_limit=gb, advice=False) for gb in (6e-4, None)
+    )
+    assert tight.rate > roomy.rate - 0.08 > 0.6
+    assert audit(tight, X, y, targets=16).violations == 0
+
+
 def test_rows_that_the_first_rounds_missed_are_found(tmp_path, monkeypatch):
     X, y = blobs(600, 3, separation=1)
 
-    def gather_too_few(working, terms):
-        working.fetch(torch.arange(600) < 10)
+    def gather_too_few(self, method):
+        self.working.fetch(torch.arange(600) < 10)
         return [0.05]
 
-    monkeypatch.setattr(stream, "_gather", gather_too_few)
+    monkeypatch.setattr(stream.Stream, "_gather", gather_too_few)
     certificate = screen_samples(mapped(X, tmp_path), y, 5, GroupShift(y, 0.5, 2), **QUICK)
     assert certificate.rate > screen_samples(X, y, 5, certificate.shift, **QUICK).rate - 0.01 > 0.2
     assert_safe(certificate, X, y)
@@ -111,8 +121,8 @@ def test_rows_that_the_first_rounds_missed_are_found(tmp_path, monkeypatch):
 def test_wide_rows_are_solved_by_sweeps(tmp_path, monkeypatch):
     X, y = blobs(4000, 140, separation=2.5)
     monkeypatch.setattr(stream, "WORTH_REFINING", 2)
-    monkeypatch.setattr("drss_dl.screening.search.optima.MAX_ROWS", 0)
-    monkeypatch.setattr("drss_dl.svm.coordinate_ascent.LEAST_WORK", 0)
+    monkeypatch.setattr("drss_dl.screening.search.pairs.rectangles.MAX_ROWS", 0)
+    monkeypatch.setattr("drss_dl.svm.choice.SWEEP_WORK", 0)
     monkeypatch.setattr(shards, "BATCH_VALUES", 10**5)
     monkeypatch.setattr(stored_rows, "SHARD_VALUES", 10**5)
     certificate = screen_samples(mapped(X / 12, tmp_path), y, 1, GroupShift(y, 0.5, 2), **QUICK)

@@ -82,7 +82,9 @@ def test_no_pickle_and_no_missing_weight_is_accepted(tiny):
 
     state = load_file(tiny / "model.safetensors")
     save_file(
-        {k: v for k, v in state.items() if "word_embeddings" not in k}, tiny / "model.safetensors"
+        {k: v for k, v in state.items() if "word_embeddings" not in k},
+        tiny / "model.safetensors",
+        {"format": "pt"},
     )
     with pytest.raises(InputError, match="lacks 1 of its weights"):
         HubModel(str(tiny)).network()

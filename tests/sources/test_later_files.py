@@ -34,7 +34,9 @@ def text_run(tmp_path):
     def train(name, lines):
         (tmp_path / name).write_text("".join(f"{line}\n" for line in lines))
         encoder = f"backbone.name={tmp_path}/tiny"
-        return run(tmp_path, "dataset=text", f"dataset.path={tmp_path / name}", encoder, *QUICK)
+        return run(
+            tmp_path, "dataset=text", f"dataset.path={tmp_path / name}", encoder, *QUICK, "lam=0.01"
+        )
 
     return train
 

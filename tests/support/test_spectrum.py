@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from drss_dl import L2Ball, screen_samples
-from drss_dl._support.spectrum import eigh
+from drss_dl.arithmetic.spectrum import eigh
 
 
 def failing_every_other_call():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from drss_dl import ConvergenceWarning, InputError, fit_svm
 from drss_dl._support import inputs, memory
-from drss_dl.svm import coordinate_ascent
+from drss_dl.svm import choice, coordinate_ascent
 from tests.datasets import LOSSES, awkward_problems, blobs, shared_set
 from tests.oracle import Oracle, beta_of
 
@@ -195,7 +195,7 @@ def test_coordinate_ascent_ends_where_the_block_ascent_does(loss, passes, monkey
     """With one pass it gives up, and hands its point over."""
     (X, y), weights = blobs(400, 300), np.arange(800).reshape(2, 400) % 3
     expected = fit_svm(X / 17, y, [0.1, 3], weights, loss, tol=1e-11)
-    monkeypatch.setattr(coordinate_ascent, "LEAST_WORK", 0)
+    monkeypatch.setattr(choice, "SWEEP_WORK", 0)
     monkeypatch.setattr(coordinate_ascent, "MAX_PASSES", passes)
     if passes > 1:
         monkeypatch.delattr("drss_dl.svm.block_ascent.maximise")

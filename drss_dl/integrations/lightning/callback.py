@@ -13,7 +13,6 @@ from torch import nn
 from torch.utils.data import DataLoader
 
 from drss_dl._support.errors import InputError, StaleCertificateWarning, unknown_name
-from drss_dl._support.provenance import find_layer, same_weights, sample_marks, weights_digest
 from drss_dl._support.storage import digest_tensors
 from drss_dl.integrations.lightning import checkpoints
 from drss_dl.integrations.lightning.callback_base import EitherCallback
@@ -27,6 +26,7 @@ from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.provenance import find_layer, same_weights, sample_marks, weights_digest
 from drss_dl.shifts import Shift, pack_shift
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ import torch
 from torch import nn
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.provenance import embedding_keys
 from drss_dl._support.storage import atomic_path
+from drss_dl.screening.provenance import embedding_keys
 
 CERTIFIED = "certified.ckpt"
 

@@ -11,7 +11,6 @@ from torch.utils.data import DataLoader
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.precision import rounding_of
-from drss_dl._support.provenance import find_layer
 from drss_dl._support.torch_state import borrowed
 from drss_dl.integrations.loops.batches import (
     NAME_THEM,
@@ -34,6 +33,7 @@ from drss_dl.integrations.loops.weighting import (
     weighting_by_loss,
     weighting_by_sampler,
 )
+from drss_dl.screening.provenance import find_layer
 
 Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
 Batches = Sequence[Sequence[int]]

@@ -19,7 +19,7 @@ from torch.utils.data import (
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import as_array
-from drss_dl._support.provenance import check_same_samples, sample_marks
+from drss_dl.screening.provenance import check_same_samples, sample_marks
 
 
 def check_loader(loader: Any) -> DataLoader[Any]:

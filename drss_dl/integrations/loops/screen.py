@@ -20,7 +20,6 @@ from drss_dl._support.inputs import (
     encode_labels,
 )
 from drss_dl._support.parallel import Workers, check_jobs
-from drss_dl._support.provenance import keys_of, sample_marks, weights_digest
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
 from drss_dl.integrations.loops.distributed import Ranks
@@ -36,7 +35,9 @@ from drss_dl.keeping.thinning import check_share
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.samples import check_rule, screen_samples
+from drss_dl.screening.provenance import keys_of, sample_marks, weights_digest
+from drss_dl.screening.rules import check_rule
+from drss_dl.screening.samples import screen_samples
 from drss_dl.shifts import Shift, check_shift
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import get_loss

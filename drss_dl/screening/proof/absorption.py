@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
-from drss_dl._support.rounding import rounding
+from drss_dl.arithmetic.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.optima import Body
+from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.proposals import finite
+from drss_dl.screening.proof.region import Region
 from drss_dl.shifts import Shift
 
 
@@ -44,31 +45,31 @@ def in_play(anchor: Anchor, used: Tensor) -> Tensor:
     return (used.bool() | ~(anchor.spare > 0)).nonzero()[:, 0]
 
 
-def absorption_rule(anchor: Anchor, proposal: Absorption) -> Tensor:
-    """Which samples are proven to stay outside the margin."""
-    return greatest_fall(anchor, proposal, anchor.spare) < anchor.spare
+class Absorbed(Region):
+    def __init__(self, anchor: Anchor, proposal: Absorption) -> None:
+        self.anchor, self._ball = anchor, _absorb(anchor, proposal)
 
+    def holds(self, samples: Tensor) -> Tensor:
+        return (self.greatest_move(self.anchor.room) < self.anchor.room)[samples]
 
-def greatest_fall(
-    anchor: Anchor, proposal: Absorption, limit: Tensor | float = torch.inf
-) -> Tensor:
-    """A bound on how far each margin falls from the anchor's. Above `limit` it may be infinite."""
-    if (ball := _absorb(anchor, proposal)) is None:
-        return torch.full_like(anchor.spare, torch.inf)
-    (shift, nominal, left, residual, radius, allowance), lam = ball, anchor.lam
-    spread, rise = anchor.norms * radius, anchor.rows @ residual / (2 * lam)
-    candidates, drift = spread - rise < limit, torch.full_like(spread, torch.inf)
-    drift[candidates] = _drift(shift, nominal, left, anchor.rows[candidates], allowance)
-    return (drift / (2 * lam) + spread) * (1 + allowance) - rise
+    def greatest_move(self, limit: Tensor | float = torch.inf) -> Tensor:
+        """A bound on how far each margin moves toward 1. Above `limit` it may be infinite."""
+        anchor, drift = self.anchor, torch.full_like(self.anchor.room, torch.inf)
+        if self._ball is None:
+            return drift
+        (shift, nominal, left, residual, radius, allowance), lam = self._ball, anchor.lam
+        spread, away = anchor.norms * radius, anchor.rows @ residual * anchor.side / (2 * lam)
+        candidates = spread - away < limit
+        drift[candidates] = _drift(shift, nominal, left, anchor.rows[candidates], allowance)
+        return (drift / (2 * lam) + spread) * (1 + allowance) - away
 
-
-def body(anchor: Anchor, proposal: Absorption) -> Body | None:
-    if (ball := _absorb(anchor, proposal)) is None:
-        return None
-    offset = ball.residual / (2 * anchor.lam)
-    drift = ball.shift.image(ball.nominal, ball.left).factor / (2 * anchor.lam)
-    radius = ball.radius + ball.allowance * offset.norm()
-    return Body.around(anchor.beta + offset, radius, drift, allowance=ball.allowance)
+    def body(self) -> Body | None:
+        if (ball := self._ball) is None:
+            return None
+        offset = ball.residual / (2 * self.anchor.lam)
+        drift = ball.shift.image(ball.nominal, ball.left).factor / (2 * self.anchor.lam)
+        radius = ball.radius + ball.allowance * offset.norm()
+        return Body.around(self.anchor.beta + offset, radius, drift, allowance=ball.allowance)
 
 
 def _absorb(anchor: Anchor, proposal: Absorption) -> MovingBall | None:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from drss_dl._support.rounding import TINY, rounding
+from drss_dl.arithmetic.rounding import TINY, rounding
 from drss_dl.screening.proof.proposals import feasible_dual
 from drss_dl.svm.losses import Loss
 

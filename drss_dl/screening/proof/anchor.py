@@ -1,15 +1,19 @@
 """The one solved problem from which every rule starts, in the notation of docs/proofs/."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import CLEARANCE, rounding
+from drss_dl.arithmetic.rounding import CLEARANCE, lengths, rounding, shortfall_errors
+from drss_dl.screening.proof.factors import Groups, groups_of
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.proposals import feasible_dual, finite
 from drss_dl.shifts import Shift, restrict
 from drss_dl.shifts.base import Ellipsoid
+from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
 
 
@@ -29,6 +33,7 @@ class Anchor:
     beta: Tensor  # (d,)
     dual: Tensor  # (n,)
     kernel_error: float = 0.0  # a bound on the error of the features' Gram matrix
+    problem: int = 0  # its number in the task
 
     def __post_init__(self) -> None:
         n, d = self.features.shape
@@ -58,7 +63,11 @@ class Anchor:
 
     @cached_property
     def norms(self) -> Tensor:
-        return self.rows.norm(dim=1) * (1 + self.rounding)
+        return lengths(self.rows)
+
+    @cached_property
+    def groups(self) -> Groups | None:
+        return groups_of(self.shift, self.nominal)
 
     @cached_property
     def margins(self) -> Tensor:
@@ -66,11 +75,7 @@ class Anchor:
 
     @cached_property
     def margin_error(self) -> Tensor:
-        return self.margin_errors(self.beta)
-
-    def margin_errors(self, beta: Tensor) -> Tensor:
-        """A bound on the rounding in each computed margin, from (..., d) to (..., n)."""
-        return rounding(len(self.beta)) * (beta.abs() @ self.rows.abs().T + 1)
+        return shortfall_errors(self.rows, self.beta)
 
     @cached_property
     def slack(self) -> Tensor:
@@ -86,6 +91,31 @@ class Anchor:
     def spare(self) -> Tensor:
         """A sample is removable if its margin is proven to fall by less than this."""
         return self.margins - self.margin_error - self.floor
+
+    @cached_property
+    def side(self) -> Tensor:
+        """1 for a sample that is outside the margin here, and −1 for the others."""
+        return (self.margins > 1).double() * 2 - 1
+
+    def outward(self, samples: Tensor) -> Tensor:
+        """Their rows, each turned so that its product with β grows away from the margin."""
+        return self.rows[samples] * self.side[samples, None]
+
+    @cached_property
+    def level(self) -> Tensor:
+        """A sample keeps to its side if that product is proven to stay above this."""
+        return self.side + CLEARANCE + self.slack
+
+    @cached_property
+    def room(self) -> Tensor:
+        """Or if its margin is proven to move toward 1 by less than this."""
+        return self.side * self.margins - self.margin_error - self.level
+
+    @cached_property
+    def sides(self) -> Tensor:
+        """Where to find that move, in a list of all falls and then all rises."""
+        n = len(self.rows)
+        return torch.arange(n, device=self.rows.device) + n * (self.side < 0)
 
     @cached_property
     def scaled_rows(self) -> Tensor:
@@ -113,3 +143,29 @@ class Anchor:
     @cached_property
     def image(self) -> Ellipsoid:
         return self.shift.image(self.nominal, self.scaled_rows)
+
+
+@dataclass(frozen=True, eq=False)
+class Anchors(Sequence[Anchor]):
+    """Each problem's anchor, made afresh on each use, since it comes to hold large values."""
+
+    features: Tensor
+    layout: ClassLayout
+    nominal: Tensor
+    shift: Shift
+    lam: float
+    loss: Loss
+    beta: Tensor  # (P, d)
+    dual: Tensor  # (K, n)
+    kernel_error: float = 0.0
+
+    def __len__(self) -> int:
+        return len(self.layout)
+
+    def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
+        beta = self.beta[number]  # past the end, this raises the IndexError that ends a loop
+        members, signs, slots = binary = self.layout.problem(number)
+        rows, shift = self.layout.rows(self.features, binary), self.shift
+        terms = self.nominal[members], restrict(shift, self.nominal, members), self.lam, self.loss
+        dual = self.dual[slots, members]
+        return Anchor(rows, signs, *terms, beta, dual, self.kernel_error, number)

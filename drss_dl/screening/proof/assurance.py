@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import moved_fields
-from drss_dl._support.rounding import rounding
+from drss_dl.arithmetic.rounding import rounding
 from drss_dl.screening.proof.accuracy import Candidate
+from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.guard import Guard, ShrinkSearch
-from drss_dl.screening.proof.optima import Body, Optima
+from drss_dl.screening.proof.optima import Enclosed
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.screening.proof.scan import premises_hold
 from drss_dl.shifts import KnownChange, Shift, restrict
+from drss_dl.shifts.base import overridden
 from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
@@ -43,10 +45,13 @@ class Fit:
     def gap(self) -> float:
         return sum(candidate.gap.item() for _, candidate in self._problems())
 
-    def optima(self) -> list[Optima]:
-        """A ball around each β that holds the optimum."""
+    def optima(self) -> list[Enclosed]:
+        """For a scan: a ball around each β that holds the optimum, as its premise."""
         balls = (Body.around(own.beta, own.radius) for _, own in self._problems())
-        return [Optima([ball], [ball]) for ball in balls]
+        return [
+            Enclosed(number, ball.centers[0], (), (), [ball], ())
+            for number, ball in enumerate(balls)
+        ]
 
     def _problems(self) -> Iterator[tuple[Tensor, Candidate]]:
         for number in range(len(self.layout)):
@@ -71,14 +76,16 @@ class Terms(NamedTuple):
             return "The certificate does not cover added samples."
         if lam != self.lam:
             return f"The kept set is certified for λ = {self.lam:g} alone, not {lam:g}."
-        if beyond := self._shift(weights).why_outside(
-            self.nominal[self.needed], weights[self.needed]
-        ):
+        why_outside = overridden(self._shift(weights), "why_outside")
+        if beyond := why_outside(self.nominal[self.needed], weights[self.needed]):
             return (
                 f"The certificate does not cover these weights. For the kept samples, {beyond}. "
                 f"It holds only if {self.shift.describe()}."
             )
         return ""
+
+    def assure(self, fit: Fit) -> "Assurance":
+        return CERTIFIED if self.certifies(fit) else UNPROVEN
 
     def certifies(self, fit: Fit) -> bool:
         """Whether this is the full data's model, whatever the samples not needed may weigh."""
@@ -116,6 +123,14 @@ class Assurance(NamedTuple):
     excess: float = 0.0  # if unproven: the most by which the objective exceeds the full data's
     restore: Tensor | None = None  # and the deleted samples that may matter
 
+    @property
+    def is_proven(self) -> bool:
+        return self.assurance != "unproven"
+
+    def as_checked(self) -> "Assurance":
+        """The weaker word for the same proof."""
+        return CHECKED if self.is_proven else self
+
 
 CERTIFIED, CHECKED = Assurance("certified"), Assurance("checked")
 UNPROVEN = Assurance("unproven", math.inf)
@@ -128,9 +143,10 @@ def assure_whole(fit: Fit) -> Assurance:
     return Assurance("unproven", fit.gap(), fit.layout.targets.new_zeros(0).cpu())
 
 
-def assure_by_scan(fit: Fit, margins: Tensor, held: Tensor) -> Assurance:
+def assure_by_scan(fit: Fit, margins: Tensor, held: Tensor, is_nominal: bool = False) -> Assurance:
     """For a fit of the `held` samples. `margins` bound those of all samples over `fit.optima()`."""
-    return CHECKED if premises_hold(margins, held) and fit.is_accurate() else UNPROVEN
+    proven = CERTIFIED if is_nominal else CHECKED
+    return proven if premises_hold(margins, held) and fit.is_accurate() else UNPROVEN
 
 
 def assure_by_guards(fit: Fit, deleted: Deleted, shrink: ShrinkSearch) -> Assurance:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from drss_dl._support.rounding import CLEARANCE, TINY, rounding
+from drss_dl.arithmetic.rounding import CLEARANCE, TINY, rounding
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.shifts import Shift
 

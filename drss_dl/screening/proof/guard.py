@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import CLEARANCE, rounding
+from drss_dl.arithmetic.rounding import CLEARANCE, rounding
 from drss_dl.screening.proof.proposals import finite
 from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss

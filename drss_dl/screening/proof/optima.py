@@ -1,77 +1,202 @@
-"""Regions that hold every covered optimum, and bound any score: docs/proofs/optima.md."""
+"""All that is proven of one two-class problem's optima: docs/proofs/optima.md.
 
-from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+This is the only place where regions are made, intersected and united.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-from drss_dl._support.memory import batch_slices
-from drss_dl._support.rounding import rounding
+from drss_dl.screening.proof.absorption import Absorbed, Absorption
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.bodies import Body
+from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_critical_scales
+from drss_dl.screening.proof.closed_forms.sphere import Sphere
+from drss_dl.screening.proof.group.tree import CellTree
+from drss_dl.screening.proof.level_set.ranges import LevelSet
+from drss_dl.screening.proof.pairs.rectangles import Mesh, Rectangles
+from drss_dl.screening.proof.region import Region
+from drss_dl.screening.proof.response import Responded, Response
+from drss_dl.shifts import GroupShift
+from drss_dl.shifts.base import overridden
 
-BATCH_BYTES = 2**21
-
-
-class Bound(Protocol):
-    def least(self, rows: Tensor) -> Tensor:
-        """A lower bound on each row's product with the points of the region."""
-
-
-class Body(NamedTuple):
-    """The convex hull of some balls, widened by an ellipsoid and a box around zero."""
-
-    centers: Tensor  # (V, d)
-    radii: Tensor  # (V,)
-    factor: Tensor  # (r, d): the ellipsoid is factorᵀξ for ‖ξ‖ ≤ 1
-    edges: Tensor  # (e, d): the box is edgesᵀξ for |ξ_j| ≤ 1
-
-    @classmethod
-    def around(
-        cls,
-        centers: Tensor,
-        radii: Tensor | float = 0.0,
-        factor: Tensor | None = None,
-        edges: Tensor | None = None,
-        allowance: float = 0.0,
-    ) -> "Body":
-        """`allowance` is the relative error of the terms given. Ours is added to it."""
-        centers = torch.atleast_2d(centers).clone()
-        factor, edges = (centers[:0] if part is None else part for part in (factor, edges))
-        size = centers.norm(dim=1) + radii + factor.norm() + edges.norm(dim=1).sum()
-        allowance += rounding(centers.shape[1] + len(factor) + len(edges))
-        return cls(centers, radii + allowance * size, factor, edges)
-
-    def least(self, rows: Tensor) -> Tensor:
-        each = len(self.centers) + len(self.factor) + len(self.edges)
-        parts = batch_slices(len(rows), each, BATCH_BYTES) or [slice(0)]
-        least = torch.cat([self._least(rows[part]) for part in parts])
-        return least.nan_to_num(-torch.inf, -torch.inf, -torch.inf)
-
-    def _least(self, rows: Tensor) -> Tensor:
-        balls = torch.addr(rows @ self.centers.T, rows.norm(dim=1), self.radii, alpha=-1)
-        widening = (rows @ self.factor.T).norm(dim=1) + (rows @ self.edges.T).abs().sum(1)
-        return balls.amin(1) - widening
+RULE_NAMES = (
+    *("paper", "sphere", "unmoved", "rectangles", "response"),
+    *("cells", "blocks", "pulls", "level_set", "absorption"),
+)
+Kind = TypeVar("Kind", bound=Region)
 
 
-class Optima(NamedTuple):
-    """One two-class problem's optima. They lie in each of `bounds`, and in one of any `halves`.
+def code_of(rule: str) -> int:
+    """A verdict is this number for "outside the margin", its negative for "inside", or else 0."""
+    return RULE_NAMES.index(rule) + 1
 
-    It also holds with further samples, if their margins are above 1 throughout `premises`.
+
+class Verdicts(NamedTuple):
+    problem: int
+    codes: Tensor  # (n,) int8
+
+
+class Optima:
+    """They lie in each of its regions, and in one of any two halves. It starts knowing nothing.
+
+    Only the `asked` samples get a verdict.
     """
 
-    bounds: Sequence[Bound]
+    def __init__(self, anchor: Anchor, asked: Tensor | None = None) -> None:
+        self.anchor = anchor
+        self._asked = (anchor.room > 0) & (asked is not None and asked.bool())
+        self._codes = torch.zeros_like(self._asked, dtype=torch.int8)
+        self._regions: list[tuple[str, Region]] = []
+        self._halves: list[tuple[Optima, Optima]] = []
+
+    def by_paper(self) -> None:
+        self._add("paper", PaperBall(self.anchor))
+
+    def by_sphere(self) -> None:
+        self._add("sphere", Sphere(self.anchor))
+
+    def by_rectangles(self, proposal: Mesh) -> None:
+        self._add("rectangles", Rectangles(self.anchor, proposal))
+
+    def by_response(self, proposal: Response) -> None:
+        self._add("response", Responded(self.anchor, proposal))
+
+    def by_absorption(self, proposal: Absorption) -> None:
+        self._add("absorption", Absorbed(self.anchor, proposal))
+
+    def by_cells(self, along_rays: bool) -> CellTree:
+        return self._add("cells", CellTree(self.anchor, self._open(), along_rays))
+
+    def by_level_set(self, rule: str) -> LevelSet:
+        return self._add(rule, LevelSet(self.anchor))
+
+    def by_halves(
+        self, group: int, at: float, solve: Callable[[GroupShift], tuple[Tensor, Tensor]]
+    ) -> Sequence["Optima"]:
+        """Those of the two halves of a group's range, each from a proposed anchor of its own."""
+        shift, parts = self.anchor.shift, []
+        for half in (isinstance(shift, GroupShift) and shift.halves(group, at)) or ():
+            beta, dual = solve(deepcopy(half))
+            parts.append(
+                Optima(replace(self.anchor, shift=half, beta=beta, dual=dual), self._open())
+            )
+        self._halves += [(parts[0], parts[1])] if parts else []
+        return parts
+
+    def discard(self, rule: str) -> None:
+        """Forget a rule's region, which would cost a scan more than it gives."""
+        self._regions = [own for own in self._regions if own[0] != rule]
+
+    def verdicts(self) -> Verdicts:
+        for rule, region in self._regions:
+            if region.grows_tighter:
+                self._read(rule, region)
+        for parts in self._halves:
+            both = _in_both(*(part.verdicts().codes for part in parts))
+            self._codes = self._codes.where(self._codes != 0, both)
+        return Verdicts(self.anchor.problem, self._codes.clone())
+
+    def settled(self) -> Tensor:
+        return self.verdicts().codes != 0
+
+    def enclosed(self, searching: bool = False, also_at: Tensor | None = None) -> "Enclosed":
+        """For directions that are not known yet. With `searching`, each may get a cut of its own.
+
+        `also_at` is a further premise, such as a model that is to be the full data's too.
+        """
+        found = [(code_of(rule), region, region.body()) for rule, region in self._regions]
+        premises = [region.premise() for _, region, body in found if body is not None]
+        premises += [] if also_at is None else [Body.around(also_at)]
+        return Enclosed(
+            self.anchor.problem,
+            self.anchor.beta,
+            [(code, body) for code, _, body in found if body is not None],
+            [(code, own) for code, own, _ in found if searching and isinstance(own, LevelSet)],
+            Body.joined([Body.around(self.anchor.beta), *premises]),
+            [(a.enclosed(searching), b.enclosed(searching)) for a, b in self._halves],
+        )
+
+    def critical_radii(self) -> Tensor:
+        """For each sample, a radius of the shift below which the closed forms remove it."""
+        anchor, spheres = self.anchor, [r for _, r in self._regions if isinstance(r, Sphere)]
+        shift = overridden(anchor.shift, "with_radius")()
+        measured = anchor if shift is anchor.shift else replace(anchor, shift=shift)
+        if spheres:
+            scales = (spheres[0] if measured is anchor else Sphere(measured)).critical_scales()
+        else:
+            scales = paper_critical_scales(measured)
+        return (scales * shift.radius).nan_to_num(0, posinf=math.inf)
+
+    def _open(self) -> Tensor:
+        return self._asked & (self._codes == 0)
+
+    def _add(self, rule: str, region: Kind) -> Kind:
+        self._regions.append((rule, region))
+        if not region.grows_tighter:
+            self._read(rule, region)
+        return region
+
+    def _read(self, rule: str, region: Region) -> None:
+        if len(samples := self._open().nonzero()[:, 0]):
+            codes = self.anchor.side[samples] * region.holds(samples) * code_of(rule)
+            self._codes = self._codes.index_put((samples,), codes.to(torch.int8))
+
+
+class Enclosed(NamedTuple):
+    """The same as `Optima`, in a form that bounds any direction."""
+
+    problem: int
+    center: Tensor  # about where they lie, which says what side of the margin is worth trying
+    bodies: Sequence[tuple[int, Body]]  # each with its rule's code
+    level_sets: Sequence[tuple[int, LevelSet]]  # in which each direction gets a search of its own
     premises: Sequence[Body]
-    halves: Sequence["Optima"] = ()
+    halves: Sequence[tuple["Enclosed", "Enclosed"]]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it holds only bodies, and so can go to a worker."""
+        return not self.level_sets and all(half.is_plain for own in self.halves for half in own)
 
     def least(self, rows: Tensor) -> Tensor:
-        found = [bound.least(rows) for bound in self.bounds]
-        if self.halves:
-            found.append(torch.stack([half.least(rows) for half in self.halves]).amin(0))
+        """A lower bound on each row's product with the optima."""
+        found = [torch.full_like(rows[:, 0], -torch.inf)]
+        found += [own.least(rows) for _, own in self.bodies]
+        found += [own.searched(rows) for _, own in self.level_sets]
+        found += [a.least(rows).minimum(b.least(rows)) for a, b in self.halves]
         return torch.stack(found).amax(0)
 
     def least_in_premises(self, rows: Tensor) -> Tensor:
         found = [body.least(rows) for body in self.premises]
-        return torch.stack(found + [half.least_in_premises(rows) for half in self.halves]).amin(0)
+        found += [half.least_in_premises(rows) for parts in self.halves for half in parts]
+        return torch.stack(found).amin(0)
 
-    def within(self, bound: Bound, *premises: Body) -> "Optima":
-        return Optima([*self.bounds, bound], [*self.premises, *premises], self.halves)
+    def rule_above(self, rows: Tensor, levels: Tensor) -> Tensor:
+        """The code of the first rule that keeps each row's product above its level, or else 0."""
+        codes = torch.zeros_like(levels, dtype=torch.int8)
+        regions: list[tuple[int, Body | LevelSet]] = [*self.bodies, *self.level_sets]
+        for code, region in regions:
+            own = (codes == 0).nonzero()[:, 0]
+            some = rows if len(own) == len(rows) else rows[own]
+            least = (
+                region.searched(some, levels[own])
+                if isinstance(region, LevelSet)
+                else region.least(some)
+            )
+            codes[own] = (least > levels[own]).to(torch.int8) * code
+        for first, second in self.halves:
+            own = (codes == 0).nonzero()[:, 0]
+            in_first = first.rule_above(rows[own], levels[own])
+            own, in_first = own[in_first > 0], in_first[in_first > 0]
+            codes[own] = _in_both(in_first, second.rule_above(rows[own], levels[own]))
+        return codes
+
+
+def _in_both(first: Tensor, second: Tensor) -> Tensor:
+    """The verdicts that agree on the side, by the later of their two rules."""
+    return first.where(first.abs() > second.abs(), second) * (first.sign() == second.sign())

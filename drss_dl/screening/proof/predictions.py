@@ -3,25 +3,26 @@
 import torch
 from torch import Tensor
 
+from drss_dl.arithmetic.rounding import lengths
 from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
-from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.kernels import kernel_slack
-from drss_dl.screening.proof.optima import Optima
+from drss_dl.screening.proof.optima import Enclosed, Optima
 from drss_dl.svm.classes import class_pairs
 
 UNSTABLE = -1
 
 
-def score_bounds(optima: Optima, rows: Tensor) -> tuple[Tensor, Tensor]:
-    """Of the optima, and of refits that were solved as accurately as "certified" demands."""
+def score_bounds(optima: Enclosed, rows: Tensor) -> Tensor:
+    """(2, m), of the optima and of refits that were solved as accurately as "certified" demands."""
     low, negated = optima.least(torch.cat([rows, -rows])).view(2, -1) - SCORE_TOLERANCE
-    return low, -negated
+    return torch.stack([low, -negated])
 
 
-def kernel_allowance(anchor: Anchor, rows: Tensor) -> Tensor:
+def kernel_score_bounds(optima: Optima, rows: Tensor) -> Tensor:
     """For rows that were factorised together with the anchor's, as samples of no weight."""
-    norms = rows.norm(dim=1) * (1 + anchor.rounding)
-    return kernel_slack(norms, anchor.kernel_error, anchor.high, anchor.lam, anchor.loss)
+    own, (low, high) = optima.anchor, score_bounds(optima.enclosed(searching=True), rows)
+    slack = kernel_slack(lengths(rows), own.kernel_error, own.high, own.lam, own.loss)
+    return torch.stack([low - slack, high + slack])
 
 
 def stable_targets(low: Tensor, high: Tensor, n_classes: int, multi_class: str) -> Tensor:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from drss_dl._support.rounding import RANGE
+from drss_dl.arithmetic.rounding import RANGE
 from drss_dl.svm.losses import Loss
 
 LARGEST = RANGE**1.5  # no optimum in the allowed range comes near this

@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
-from drss_dl._support.rounding import TINY, rounding
+from drss_dl.arithmetic.rounding import TINY, rounding
 from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.optima import Body
+from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.proposals import finite, shares
+from drss_dl.screening.proof.region import Region
 from drss_dl.shifts import Shift
 
 Swing = Callable[[Tensor], Tensor]  # from rows v to a bound on each |v·δ|
@@ -35,27 +36,37 @@ class Followed(NamedTuple):
     center: Tensor  # (d,)
     moves: Tensor  # (v, d)
     gap: Tensor
-    least: Tensor  # (n,) of each margin, over those points
+    least: Tensor  # (n,) of each outward row's product with those points
     error: Tensor  # (n,) the rounding in each margin
     pins: Tensor  # (v,) how far u stays from its bounds
     miss: Tensor  # (v,) how far a margin may be from 1
 
 
-def least_margins(anchor: Anchor, proposal: Response) -> Tensor:
-    """A lower bound on each margin over the whole shift."""
-    if (found := _follow(anchor, proposal)) is None:
-        return torch.full_like(anchor.nominal, -torch.inf)
-    rows = anchor.rows[found.which]
-    return found.least - _distance(anchor, rows, found.pins, found.miss, found.gap)
+class Responded(Region):
+    def __init__(self, anchor: Anchor, proposal: Response) -> None:
+        self.anchor, self._found = anchor, _follow(anchor, proposal)
 
+    def holds(self, samples: Tensor) -> Tensor:
+        return (self.least_outward() > self.anchor.level)[samples]
 
-def body(anchor: Anchor, proposal: Response) -> Body | None:
-    found = _follow(anchor, proposal)
-    if found is None or not found.moves.isfinite().all():
-        return None
-    image = anchor.shift_of(found.which).image(anchor.nominal[found.which], found.moves)
-    radius = (found.gap / anchor.lam).sqrt() + (found.error / anchor.norms).max()
-    return Body.around(found.center, radius, image.factor, allowance=anchor.rounding)
+    def least_outward(self) -> Tensor:
+        """Tighter than its body, since the samples that are pinned hold the optimum fast."""
+        anchor, found = self.anchor, self._found
+        if found is None:
+            return torch.full_like(anchor.nominal, -torch.inf)
+        rows = anchor.rows[found.which]
+        return found.least - _distance(anchor, rows, found.pins, found.miss, found.gap)
+
+    def body(self) -> Body | None:
+        anchor, found = self.anchor, self._found
+        if found is None or not found.moves.isfinite().all():
+            return None
+        image = anchor.shift_of(found.which).image(anchor.nominal[found.which], found.moves)
+        radius = (found.gap / anchor.lam).sqrt() + (found.error / anchor.norms).max()
+        return Body.around(found.center, radius, image.factor, allowance=anchor.rounding)
+
+    def premise(self) -> Body:
+        return self.body() or super().premise()
 
 
 def _follow(anchor: Anchor, proposal: Response) -> Followed | None:
@@ -93,7 +104,7 @@ def _follow(anchor: Anchor, proposal: Response) -> Followed | None:
 
     room = (mass - swing(gains)).minimum(center - mass - swing(identity - gains))
     pins = (room - allowance * size).relu()
-    least, miss = 1 - shortfall - fall, own.abs() + own_fall
+    least, miss = anchor.side * (1 - shortfall) - fall, own.abs() + own_fall
     return Followed(which, beta, moves, gap, least, error, pins, miss)
 
 

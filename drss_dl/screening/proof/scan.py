@@ -7,31 +7,55 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from drss_dl._support.rounding import CLEARANCE
-from drss_dl.screening.proof.optima import Optima
+from drss_dl.arithmetic.rounding import CLEARANCE
+from drss_dl.screening.proof.optima import Enclosed
 from drss_dl.svm.classes import ClassLayout
 
-FLOOR = 1 + CLEARANCE
+FLOOR, CEILING = 1 + CLEARANCE, 1 - CLEARANCE
 
 
-class Margins(NamedTuple):
-    """Lower bounds for each row, over all the problems that it takes part in."""
+class Questions(NamedTuple):
+    """What a scan asks of each row."""
 
-    in_premises: Tensor  # (m,)
-    in_regions: Tensor  # (R, m), for each list of regions
+    regions: Sequence[Enclosed]  # one for each problem
+    models: Tensor | None = None  # (P, d), for margins and verdicts. Otherwise only premises count
+    both_sides: bool = False
 
 
-def least_margins(X: Tensor, layout: ClassLayout, regions: Sequence[Sequence[Optima]]) -> Margins:
-    """Each list of `regions` has one for each problem. The premises are those of the first."""
-    features = pad(X, (0, 1), value=1)
-    least = features.new_full((1 + len(regions), len(X)), torch.inf)
-    for number, own in zip(range(len(layout)), zip(*regions, strict=True), strict=True):
-        members, signs, _ = layout.problem(number)
-        if len(members):
-            rows = features[members].mul_(signs[:, None])
-            found = [own[0].least_in_premises(rows), *(region.least(rows) for region in own)]
-            least[:, members] = least[:, members].minimum(torch.stack(found))
-    return Margins(least[0], least[1:])
+class Reading(NamedTuple):
+    """The last axis runs over the rows."""
+
+    in_premises: Tensor  # (m,) a lower bound on the margins, in all of a row's problems
+    margins: Tensor  # (m,) the least under the models
+    codes: Tensor  # (K, m) as in `Tally`
+
+    @classmethod
+    def blank(cls, layout: ClassLayout) -> "Reading":
+        least = layout.targets.new_full((2, len(layout.targets)), torch.inf, dtype=torch.float64)
+        return cls(least[0], least[1], least.new_zeros(layout.table_shape, dtype=torch.int8))
+
+
+def read_rows(X: Tensor, layout: ClassLayout, asked: Questions) -> Reading:
+    if [region.problem for region in asked.regions] != list(range(len(layout))):
+        raise ValueError("A scan needs one region for each problem, in their order.")
+    features, found = pad(X, (0, 1), value=1), Reading.blank(layout)
+    for region in asked.regions:
+        members, signs, slots = layout.problem(region.problem)
+        if not len(members):
+            continue
+        rows = features[members].mul_(signs[:, None])
+        in_premises = region.least_in_premises(rows)
+        found.in_premises[members] = found.in_premises[members].minimum(in_premises)
+        if asked.models is not None:
+            margins = rows @ asked.models[region.problem]
+            found.margins[members] = found.margins[members].minimum(margins)
+            outside = rows @ region.center > 1
+            for side, level, hopeful in ((1, FLOOR, outside), (-1, -CEILING, ~outside)):
+                if side > 0 or asked.both_sides:
+                    own = rows[hopeful].mul_(side)
+                    codes = region.rule_above(own, own.new_full([len(own)], level))
+                    found.codes[slots[hopeful], members[hopeful]] = side * codes
+    return found
 
 
 def premises_hold(in_premises: Tensor, held: Tensor) -> bool:

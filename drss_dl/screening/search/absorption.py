@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from drss_dl._support.spectrum import eigh
+from drss_dl.arithmetic.spectrum import eigh
 from drss_dl.screening.proof.absorption import Absorption, in_play
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.search.effort import Budget

@@ -13,7 +13,8 @@ from safetensors import SafetensorError, safe_open
 from torch import Tensor
 
 from drss_dl._support.errors import InputError, unknown_name
-from drss_dl._support.shards import (
+from drss_dl._support.storage import Stamp, digest_file
+from drss_dl.rows.shards import (
     BATCH_VALUES,
     SHARD_VALUES,
     ArrayShard,
@@ -21,7 +22,6 @@ from drss_dl._support.shards import (
     Shard,
     row_ranges,
 )
-from drss_dl._support.storage import Stamp, digest_file
 from drss_dl.sources.tables.arrays import (
     Stored,
     feature_array,

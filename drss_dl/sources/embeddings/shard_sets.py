@@ -9,7 +9,7 @@ import numpy as np
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.memory import MAX_MATRIX_BYTES, MAX_TEXT_BYTES
-from drss_dl._support.stored_rows import StoredRows
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.sources.embeddings import patterns
 from drss_dl.sources.embeddings.shard_files import ShardFile
 from drss_dl.sources.tables.cells import tidied_labels

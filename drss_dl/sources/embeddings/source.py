@@ -12,9 +12,9 @@ from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
 from drss_dl._support.storage import digest_tensors
-from drss_dl._support.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
+from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.sources.dataset import Dataset, RowNumbers
 from drss_dl.sources.embeddings.patterns import is_pattern, matching, relative_names, would_match
 from drss_dl.sources.embeddings.shard_sets import ShardSet, is_sharded, open_shard_set

@@ -10,7 +10,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from drss_dl._support.shards import row_ranges
+from drss_dl.rows.shards import row_ranges
 from drss_dl.sources.tables.arrays import list_arrays, safetensors_header
 from drss_dl.sources.tables.schema import Layout
 from drss_dl.sources.tables.sheets import opened_parquet

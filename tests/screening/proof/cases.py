@@ -78,3 +78,16 @@ def boundary(inside, start, directions):
 
 def assert_at_most(values, bounds):
     assert (values <= bounds + 1e-7 * (1 + abs(values))).all()
+
+
+def held(region):
+    return region.holds(torch.arange(len(region.anchor.rows))) & (region.anchor.room > 0)
+
+
+def removed_by(region):
+    return held(region) & (region.anchor.side > 0)
+
+
+def least_outward(case):
+    """Over the case's optima."""
+    return (case.optima @ case.anchor.rows.T * case.anchor.side).amin(0)

@@ -4,15 +4,18 @@ import pytest
 import torch
 
 from drss_dl.screening.proof.absorption import (
+    Absorbed,
     Absorption,
     _drift,
-    absorption_rule,
-    greatest_fall,
     in_play,
 )
-from tests.screening.proof.cases import assert_at_most, cases
+from tests.screening.proof.cases import assert_at_most, cases, held, least_outward
 
 SOLID = ["l2", "l1", "box"]
+
+
+def greatest_fall(anchor, proposal, limit=torch.inf):
+    return Absorbed(anchor, proposal).greatest_move(limit)
 
 
 def test_the_bound_covers_the_sphere_of_each_answered_shift():
@@ -27,7 +30,9 @@ def test_the_bound_covers_the_sphere_of_each_answered_shift():
         dual = mass - change @ (gains @ patterns).T
         move = ((dual + change) @ anchor.rows / lam - anchor.beta) / 2
         radius = (move.square().sum(1) + (center @ t.relu() - dual @ t) / lam).sqrt()
-        fall = (radius[:, None] * anchor.rows.norm(dim=1) - move @ anchor.rows.T).amax(0)
+        fall = (
+            radius[:, None] * anchor.rows.norm(dim=1) - move @ anchor.rows.T * anchor.side
+        ).amax(0)
         proposal = Absorption(torch.ones(n, dtype=torch.bool), mass, gains, patterns)
         assert_at_most(fall, greatest_fall(anchor, proposal))
 
@@ -43,10 +48,10 @@ def test_gains_and_masses_that_claim_too_much_are_cut_down(stray):
         proposal = Absorption(
             used, (anchor.center * (anchor.dual + beyond))[which], identity, identity
         )
-        fall = ((anchor.beta - case.optima) @ anchor.rows.T).amax(0)
+        fall = anchor.side * anchor.margins - least_outward(case)
         assert_at_most(fall - 1e-5, greatest_fall(anchor, proposal))
-        removable = absorption_rule(anchor, proposal)
-        assert (case.optima @ anchor.rows.T)[:, removable].gt(1).all()
+        removable = held(Absorbed(anchor, proposal))
+        assert (least_outward(case) > anchor.side)[removable].all()
         removed += removable.sum()
     assert removed > 10 or stray < 0
 

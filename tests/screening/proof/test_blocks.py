@@ -9,10 +9,11 @@ import pytest
 import torch
 
 from drss_dl import Box, GroupShift
-from drss_dl.screening.proof.blocks import BlockBound, Split
-from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises
-from drss_dl.screening.search.blocks import _solve_corners, bound_by_blocks
+from drss_dl.screening.proof.level_set.blocks import BlockBound, Split
+from drss_dl.screening.proof.level_set.surrogate import Axes, Choices, Guess, Premises
 from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.level_set.blocks import _solve_corners, bound_by_blocks
+from drss_dl.shifts.base import own_pulls
 from tests.datasets import LOSSES
 from tests.screening.proof.cases import assert_at_most, cases
 from tests.screening.proof.test_formulas import anchor_of
@@ -127,7 +128,7 @@ class Jittered(GroupShift):
 @pytest.mark.parametrize("shift", [Box(0.5, 2), Jittered(np.arange(14) % 3, 0.5, 2)])
 def test_other_sets_are_never_taken_for_groups(shift):
     anchor = anchor_of(lambda y: shift)
-    assert shift.factors(anchor.nominal) is None
-    assert shift.pulls(anchor.nominal, anchor.rows) is None
+    assert anchor.groups is None
+    assert own_pulls(shift, anchor.nominal, anchor.rows) is None
     with pytest.raises(ValueError, match="Only a shift of groups"):
         BlockBound(anchor, Split(*[anchor.rows] * 5), None)

@@ -7,11 +7,15 @@ import pytest
 import torch
 
 from drss_dl import L2Ball, fit_svm
+from drss_dl.screening.proof.closed_forms.paper import (
+    PaperBall,
+    paper_critical_scales,
+    paper_radius,
+)
+from drss_dl.screening.proof.closed_forms.sphere import Sphere, critical_scales
 from drss_dl.screening.proof.kernels import kernel_slack
-from drss_dl.screening.proof.paper import paper_critical_scales, paper_radius, paper_rule
-from drss_dl.screening.proof.sphere import Sphere, critical_scales
 from drss_dl.svm.losses import get_loss
-from tests.screening.proof.cases import assert_at_most, cases, dual_objective, objective
+from tests.screening.proof.cases import assert_at_most, cases, dual_objective, objective, removed_by
 
 
 def balls(case):
@@ -31,8 +35,8 @@ def test_the_sphere_rule_covers_the_sphere_of_each_weight_vector():
         reach = (centers @ sides.T + radii[:, None] * sides.norm(dim=1)).amax(0).relu()
         assert_at_most(reach, sphere.reach(anchor.rows))
         assert_at_most(centers.norm(dim=1) + radii, sphere.longest)
-        assert (anchor.margins - reach.view(2, -1)[0])[sphere.removable()].gt(1).all()
-        removed += sphere.removable().sum()
+        assert (anchor.margins - reach.view(2, -1)[0])[removed_by(sphere)].gt(1).all()
+        removed += removed_by(sphere).sum()
     assert removed > 30
 
 
@@ -40,7 +44,11 @@ def test_the_papers_radius_covers_each_gap():
     for case in cases():
         anchor, radius = case.anchor, (2 * balls(case)[0].max() / case.anchor.lam).sqrt()
         assert_at_most(radius, paper_radius(anchor))
-        assert (anchor.margins - radius * anchor.rows.norm(dim=1))[paper_rule(anchor)].gt(1).all()
+        assert (
+            (anchor.margins - radius * anchor.rows.norm(dim=1))[removed_by(PaperBall(anchor))]
+            .gt(1)
+            .all()
+        )
 
 
 @pytest.mark.parametrize("kernel_error", [0, 1e-4])
@@ -52,8 +60,8 @@ def test_the_rules_hold_just_under_each_critical_radius(kernel_error):
             case.anchor, kernel_error=kernel_error, shift=case.anchor.shift.scaled(0.1)
         )
         rules = [
-            (Sphere(anchor).critical_scales(), lambda wider: Sphere(wider).removable()),
-            (paper_critical_scales(anchor), paper_rule),
+            (Sphere(anchor).critical_scales(), lambda wider: removed_by(Sphere(wider))),
+            (paper_critical_scales(anchor), lambda wider: removed_by(PaperBall(wider))),
         ]
         for scales, rule in rules:
             for sample in scales.nonzero()[:3, 0]:

@@ -8,9 +8,10 @@ import pytest
 import torch
 
 from drss_dl import Box, GroupShift, Screener
-from drss_dl.screening.proof import rectangles, response, unmoved
+from drss_dl.screening.proof import response
 from drss_dl.screening.proof.kernels import kernel_slack
-from drss_dl.screening.proof.surrogate import Choices, Guess, Premises
+from drss_dl.screening.proof.level_set.surrogate import Choices, Guess, Premises
+from drss_dl.screening.proof.pairs import rectangles, unmoved
 from drss_dl.svm.losses import get_loss
 from tests.datasets import LOSSES, blobs, clusters, memberships
 
@@ -43,19 +44,20 @@ def test_unmoved(noise, error, monkeypatch):
         s = 1 - rows @ (u @ rows) / lam
         gap = (1.1 - u) @ s.relu() + u @ (-s).relu()
         expected[slots, members] = 1 - s - norms[members] * (gap / lam).sqrt()
-    found = unmoved.least_margins(task.pair_tables, bounds, lam, norms, mass)
-    torch.testing.assert_close(found, expected, atol=1e-4, rtol=0)
-    proven, squared = (
-        unmoved.unmoved_rule(task.pair_tables, bounds, lam, get_loss(loss), error, mass)
+    margins, reach = unmoved.margins_and_reach(task.pair_tables, bounds, lam, norms, mass)
+    torch.testing.assert_close(margins - reach, expected, atol=1e-4, rtol=0)
+    sides, squared = (
+        unmoved.unmoved_sides(task.pair_tables, bounds, lam, get_loss(loss), error, mass)
         for loss in LOSSES
     )
-    assert torch.equal(
-        proven, found > 1 + 1e-6 + kernel_slack(norms, error, bounds[1], lam, task.loss)
-    )
-    assert torch.equal(squared, task.pair_tables.idle)
-    assert noise or (proven & ~squared).any()
-    monkeypatch.setattr(unmoved, "least_margins", lambda *_: torch.full_like(mass, 1 + 5e-7))
-    assert not unmoved.unmoved_rule(task.pair_tables, bounds, lam, task.loss, 0, mass).any()
+    reach = reach + 1e-6 + kernel_slack(norms, error, bounds[1], lam, task.loss)
+    assert torch.equal(sides.double(), (margins - 1).sign() * ((margins - 1).abs() > reach))
+    assert not squared.any()
+    assert noise or sides[~task.pair_tables.idle].any()
+    for near in (1 + 5e-7, 1 - 5e-7):
+        found = torch.full_like(mass, near), 0 * reach
+        monkeypatch.setattr(unmoved, "margins_and_reach", lambda *_, found=found: found)
+        assert not unmoved.unmoved_sides(task.pair_tables, bounds, lam, task.loss, 0, mass).any()
 
 
 @pytest.mark.parametrize(("loss", "low"), list(product(LOSSES, [[0.5, 0.8], [0, 3]])))
@@ -74,17 +76,20 @@ def test_rectangles(loss, low):
     for cell in CELLS:
         own = ((gaps + gaps.T) / 2)[cell][:, cell].numpy().reshape(2, 2, 2, 2)
         radius = (np.einsum("aik,bjl,ijkl->ab", ALONG, ALONG, own).max() / anchor.lam) ** 0.5
-        expected = expected.minimum((1 - s[cell]).amin(0) - radius * anchor.rows.norm(dim=1))
+        expected = expected.minimum(
+            ((1 - s[cell]) * anchor.side).amin(0) - radius * anchor.rows.norm(dim=1)
+        )
     samples = torch.cat([torch.arange(14), torch.arange(14, 28)])  # each is named twice
     given = mass.where((mass > 0) | (mass < -0.1), torch.nan).repeat(1, 2)
     mesh = rectangles.Mesh(POINTS.where(POINTS < 1, 7), CELLS + 6, capped, samples, given)
-    found = rectangles.least_margins(anchor, mesh)
-    torch.testing.assert_close(
-        found, expected.where(anchor.spare > 0, -torch.inf), atol=1e-7, rtol=0
-    )
+
+    def least(anchor, mesh):
+        return rectangles.Rectangles(anchor, mesh).least_outward(torch.arange(14))
+
+    torch.testing.assert_close(least(anchor, mesh), expected, atol=1e-7, rtol=0)
     for unfit in (mesh._replace(corners=CELLS[:1]), mesh._replace(corners=CELLS[:, [0, 2, 1, 3]])):
-        assert (rectangles.least_margins(anchor, unfit) == -torch.inf).all()
-    assert (rectangles.least_margins(replace(anchor, shift=Box(1, 2)), mesh) == -torch.inf).all()
+        assert (least(anchor, unfit) == -torch.inf).all()
+    assert (least(replace(anchor, shift=Box(1, 2)), mesh) == -torch.inf).all()
 
 
 @pytest.mark.parametrize("cells", [[[0, 1, 4, 3], [4, 3, 2, 3]], [[0, 4, 2, 3], [4, 1, 3, 3]]])
@@ -144,13 +149,16 @@ def test_response(seed, noise):
         used, given[0].where((given[0] > 0) | (seed % 2 == 0), torch.nan), *given[1:]
     )
     torch.testing.assert_close(
-        response.least_margins(anchor, proposal), 1 - s - fall - distance, atol=1e-6, rtol=0
+        response.Responded(anchor, proposal).least_outward(),
+        (1 - s) * anchor.side - fall - distance,
+        atol=1e-6,
+        rtol=0,
     )
     for unfit in (
         (replace(anchor, loss=get_loss("squared_hinge")), proposal),
         (anchor, proposal._replace(used=used & False)),
     ):
-        assert (response.least_margins(*unfit) == -torch.inf).all()
+        assert (response.Responded(*unfit).least_outward() == -torch.inf).all()
 
 
 @pytest.mark.parametrize("loss", LOSSES)

@@ -10,22 +10,24 @@ import torch
 from scipy.optimize import nnls
 
 from drss_dl import GroupShift, fit_svm
-from drss_dl.screening.proof.curvature import Curvature, Slope, level_ellipsoids
-from drss_dl.screening.proof.group import GroupProof
-from drss_dl.screening.proof.vertices import greatest_mixture
-from drss_dl.screening.search.curvature import Near, propose_curvature
+from drss_dl.screening.proof.group.curvature import Curvature, Slope, level_ellipsoids
+from drss_dl.screening.proof.group.tree import CellTree
+from drss_dl.screening.proof.group.vertices import greatest_mixture
+from drss_dl.screening.search.group.curvature import Near, propose_curvature
 from tests.screening.proof.cases import (
     assert_at_most,
     boundary,
     cases,
     dual_objective,
+    held,
+    least_outward,
     objective,
     stacked,
 )
 
 
 def started(anchor):
-    return GroupProof(anchor, anchor.shift.factors(anchor.nominal))
+    return CellTree(anchor, anchor.room > 0, along_rays=True)
 
 
 def fitted(anchor, weights):
@@ -62,13 +64,14 @@ def test_the_cells_cover_the_factors_however_they_are_split(low, high):
             inside = random.uniform(cell.low[axis], cell.high[axis])
             cuts[number] = axis, inside if number % 4 else random.choice([np.nan, -1, 9, inside])
         proof.split(dict(list(cuts.items())[round_ % 2 :]))
-    hulls = [
-        np.vstack([np.array(c).T, np.ones(len(c))]) for c in proof.corners(range(len(proof.cells)))
-    ]
+    anchor, rows = proof.anchor, proof.corners(range(len(proof.cells)))
+    weights = (proof.vertices.weights(torch.tensor(row).double()) for row in rows)
+    hulls = [np.vstack([own.T, np.ones(len(own))]) for own in weights]
     for point in np.where(
         random.uniform(size=(60, 3)) < 0.3, low, random.uniform(low, high, (60, 3))
     ):
-        assert any(nnls(hull, np.append(point, 1))[1] < 1e-9 for hull in hulls)
+        wanted = shift.multipliers(torch.tensor(point)) * anchor.nominal
+        assert any(nnls(hull, np.append(wanted, 1))[1] < 1e-5 for hull in hulls)
 
 
 def test_groups_with_no_weight_are_dropped_and_the_others_keep_their_ranges():
@@ -76,8 +79,8 @@ def test_groups_with_no_weight_are_dropped_and_the_others_keep_their_ranges():
     group = torch.arange(24) % 3
     shift = GroupShift(group, [0.1, 0.2, 0.3], [1, 2, 3])
     proof = started(replace(anchor, shift=shift, nominal=anchor.nominal * (group != 1)))
-    assert (proof.low, proof.high) == ((0.1, 0.3), (1, 3))
-    weights = proof.vertices.weights(torch.tensor([proof.high], dtype=torch.float64))
+    assert proof.low == (0.1, 0.3)
+    weights = proof.vertices.weights(torch.tensor([[1, 3]], dtype=torch.float64))
     assert torch.equal(weights[0], proof.anchor.high)
 
 
@@ -215,10 +218,11 @@ def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
                 proof.numbers(cells),
             )
             gaps = proof.vertices.cell_gaps(corners)
-            assert not proof.removable().any()
+            assert not held(proof).any()
+            outward = anchor.outward(torch.arange(len(anchor.rows)))
             if check == "balls":
                 proof.check_balls(cells)
-                least = ((solved.beta + solved.dual_beta)[corners] / 2 @ anchor.rows.T).amin(1)
+                least = ((solved.beta + solved.dual_beta)[corners] / 2 @ outward.T).amin(1)
                 gaps = greatest_mixture(proof.vertices.ball_gaps(corners))
                 least -= (gaps / anchor.lam).sqrt()[:, None] * anchor.rows.norm(dim=1)
             else:
@@ -226,13 +230,13 @@ def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
                 proof.check_level_sets(cells, proposal)
                 top = (solved.dual_value[corners] + gaps[:, None]).flatten()
                 slope = proof.vertices.slope(corners.flatten(), proposal.samples)
-                least = level_ellipsoids(anchor, slope, top, proposal).least(anchor.rows)
-            expected = (least > 1).all(0) & (anchor.spare > 0)
+                least = level_ellipsoids(anchor, slope, top, proposal).least(outward)
+            expected = (least > anchor.level).all(0) & (anchor.room > 0)
             proof.give_up(torch.arange(len(expected)) == 5)
             proof.split({})
             expected[5:6] = False
-            assert torch.equal(proof.removable(), expected)
-            assert (case.optima @ anchor.rows.T)[:, expected].gt(1).all()
+            assert torch.equal(held(proof), expected)
+            assert (least_outward(case) > anchor.side)[expected].all()
             removed[check] += expected.sum()
     assert min(removed.values()) > 5
 
@@ -255,11 +259,11 @@ def test_a_sample_that_was_given_up_stays_and_doubts_in_one_cell_count():
     proof = started(case.anchor)
     supplied(case, proof)
     proof.check_balls([0])
-    assert not proof.removable().any()
+    assert not held(proof).any()
     proof.check_balls([0, 1])
-    first, *others = proof.removable().nonzero()[:, 0].tolist()
+    first, *others = held(proof).nonzero()[:, 0].tolist()
     proof.give_up(torch.arange(24) == first)
-    assert proof.removable().nonzero()[:, 0].tolist() == others
+    assert held(proof).nonzero()[:, 0].tolist() == others
 
 
 @pytest.mark.parametrize("side", [1, -1])

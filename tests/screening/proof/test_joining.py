@@ -3,50 +3,95 @@
 from dataclasses import dataclass
 from types import SimpleNamespace
 
-import pytest
 import torch
 
 from drss_dl import Box, GroupShift, Screener
-from drss_dl.screening.proof import rectangles, response, verdict
+from drss_dl.screening.proof import optima
 from drss_dl.screening.proof.assurance import Deleted, Terms, assure_by_guards
 from drss_dl.screening.proof.guard import Finding
-from drss_dl.screening.proof.verdict import Proofs
+from drss_dl.screening.proof.optima import Optima, Verdicts
+from drss_dl.screening.proof.region import Region
+from drss_dl.screening.proof.scan import Reading
+from drss_dl.screening.proof.tally import Tally
+from drss_dl.svm.classes import ClassLayout
 from tests.datasets import blobs
 
 X, Y = blobs(6, 2)
 
 
-def flags(*positions):
-    return torch.isin(torch.arange(6), torch.tensor(positions))
+def codes(*values):
+    return torch.tensor(values, dtype=torch.int8)
 
 
-def proofs_of(shift):
-    return Proofs(Screener(X, Y, 1).anchors(shift)[0], flags(0))
+def optima_of(shift):
+    """Its first four samples are outside the margin, and the last is not asked about."""
+    anchor = Screener(X, Y, 1).anchors(shift)[0]
+    vars(anchor)["margins"] = torch.tensor([3, 3, 3, 3, 0, 0]).double()
+    return Optima(anchor, torch.arange(6) < 5)
 
 
-@pytest.mark.parametrize(
-    ("rule", "method"), [(rectangles, "by_rectangles"), (response, "by_response")]
-)
-def test_a_rule_adds_the_samples_that_clear_the_floor(rule, method, monkeypatch):
-    least = torch.tensor([0, 1.1, 1, 1 + 1e-7, torch.nan, 0], dtype=torch.float64)
-    monkeypatch.setattr(rule, "least_margins", lambda *_: least)
-    getattr(proofs := proofs_of(Box(0.9, 1.1)), method)(None)
-    assert torch.equal(proofs.removable(), flags(0, 1))
+def standing_in(least_of):
+    class Fixed(Region):
+        def __init__(self, anchor, proposal=None):
+            self.anchor = anchor
+
+        def body(self):
+            return None
+
+        def holds(self, samples):
+            return (torch.tensor(least_of(self.anchor)).double() > self.anchor.level)[samples]
+
+    return Fixed
 
 
-def test_a_sample_must_be_proven_in_both_halves(monkeypatch):
-    def sphere(anchor):
-        lower = anchor.shift.high[0] == 1
-        return SimpleNamespace(removable=lambda: flags(1, 2) if lower else flags(2, 3))
+def test_each_sample_gets_the_first_rule_that_holds_it(monkeypatch):
+    own, first = optima_of(Box(0.9, 1.1)), [1.1, 1, 1 + 1e-7, torch.nan, -0.9, -0.9]
+    monkeypatch.setattr(optima, "Sphere", standing_in(lambda _: first))
+    monkeypatch.setattr(optima, "Responded", standing_in(lambda _: [2, 2, 0, 0, -1, 0]))
+    own.by_sphere()
+    own.by_response(None)
+    assert own.verdicts().codes.tolist() == [2, 5, 0, 0, -2, 0]
+
+
+def test_a_sample_must_be_proven_in_both_halves_and_on_one_side(monkeypatch):
+    def least(anchor):
+        return [0, 2, 2, 0, 0, 0] if anchor.shift.high[0] == 1 else [0, 0, 2, 2, 0, 0]
 
     def solve(half):
-        return proofs.anchor.beta, proofs.anchor.dual
+        return own.anchor.beta, own.anchor.dual
 
-    monkeypatch.setattr(verdict, "Sphere", sphere)
-    proofs = proofs_of(GroupShift(Y, 0.5, 2))
-    assert proofs.by_halves(0, 9.0, solve) == proofs_of(Box(0.5, 2)).by_halves(0, 1.0, solve) == []
-    assert torch.equal(proofs.by_halves(0, 1.0, solve)[0].removable(), flags(0, 1, 2))
-    assert torch.equal(proofs.removable(), flags(0, 2))
+    monkeypatch.setattr(optima, "Sphere", standing_in(least))
+    own = optima_of(GroupShift(Y, 0.5, 2))
+    assert own.by_halves(0, 9.0, solve) == optima_of(Box(0.5, 2)).by_halves(0, 1.0, solve) == []
+    for part, side in zip(own.by_halves(0, 1.0, solve), (-1, 1), strict=True):
+        vars(part.anchor)["side"] = torch.tensor([1, 1, 1, 1, side, 1]).double()
+        vars(part.anchor)["level"], part._asked = torch.tensor([1, 1, 1, 1, -1, 1]), own._asked
+        part.by_sphere()
+    assert own.verdicts().codes.tolist() == [0, 0, 2, 0, 0, 0]
+
+
+def test_one_problem_that_needs_a_sample_or_says_nothing_keeps_it():
+    tally = Tally(ClassLayout(torch.arange(3), 3, "ovo"))
+    tally.record(Verdicts(0, codes(2, -2)))  # classes 0 and 1
+    tally.record(Verdicts(2, codes(1, 6)))  # 1 and 2
+    assert (tally.removable().any(), tally.settled().tolist()) == (False, [False, True, False])
+    tally.record(Verdicts(1, codes(1, 1)))  # 0 and 2
+    assert tally.removable().tolist() == [True, False, True]
+    assert tally.inside().nonzero().tolist() == [[0, 1]]
+    assert tally.proven_by() == {"sphere": 1, "cells": 1}
+
+
+def test_verdicts_on_some_rows_count_only_if_the_others_cannot_matter():
+    tally, rest = (Tally(ClassLayout(torch.arange(n) % 2, 2, "ovr")) for n in (3, 2))
+    held = torch.tensor([True, True, False])
+    rest.record(Verdicts(0, codes(0, 6)))
+    tally.record_rest(rest, held)
+    for last, holds in ((1.0, False), (1.1, True)):
+        assert not tally.settled().any()
+        least = torch.tensor([0, 0, last])
+        assert tally.record_scan(Reading(least, least, codes(0, 0, 2)[None]), held) == holds
+    tally.record_rest(rest, held)
+    assert tally.removable().tolist() == [False, True, True]
 
 
 @dataclass

@@ -9,17 +9,17 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import Box, Screener
-from drss_dl.screening.proof.enclosure import Enclosure, Reach
-from drss_dl.screening.proof.level_set import LevelSetProof, Trial
-from drss_dl.screening.proof.objective import Objective
-from drss_dl.screening.proof.surrogate import Axes, Choices, Guess, Premises, checked_axes
+from drss_dl.screening.proof.level_set.enclosure import Enclosure, Reach
+from drss_dl.screening.proof.level_set.objective import Objective
+from drss_dl.screening.proof.level_set.ranges import LevelSet, Trial
+from drss_dl.screening.proof.level_set.surrogate import Axes, Choices, Guess, Premises, checked_axes
 from drss_dl.screening.search.effort import Budget
-from drss_dl.screening.search.region import Region
-from drss_dl.screening.search.shape import minimise
-from drss_dl.screening.search.tuning import Tuning, choose, chords, missing_curvature
+from drss_dl.screening.search.level_set.shape import minimise
+from drss_dl.screening.search.level_set.survey import Survey
+from drss_dl.screening.search.level_set.tuning import Tuning, choose, chords, missing_curvature
 from drss_dl.svm.losses import get_loss
 from tests.datasets import LOSSES, blobs
-from tests.screening.proof.cases import assert_at_most, boundary, cases
+from tests.screening.proof.cases import assert_at_most, boundary, cases, held
 
 
 def value(objective, moves):
@@ -118,7 +118,7 @@ def test_every_bound_of_an_enclosure_holds_whatever_is_proposed(noise):
 
 def trial_of(anchor, reach=1.0, radius=None, along=None, softened=0.0):
     """A guess that is confirmed, unless an argument narrows it."""
-    n, proof = len(anchor.rows), LevelSetProof(anchor)
+    n, proof = len(anchor.rows), LevelSet(anchor)
     reach = reach * torch.ones(2 * n) * anchor.norms.repeat(2)
     guess = Guess(torch.ones(n, dtype=torch.bool), reach, torch.tensor(radius or 9.0))
     premises = Premises(anchor, guess)
@@ -130,7 +130,7 @@ def trial_of(anchor, reach=1.0, radius=None, along=None, softened=0.0):
     )
     assert len(axes.rows) or softened
     trial = Trial(anchor, guess, choices, axes)
-    region = Region(trial, Budget(1e12))
+    region = Survey(trial, Budget(1e12))
     region.tighten(trial.margins, torch.arange(2 * n))
     region.along(axes.rows)
     return proof, trial, region
@@ -143,12 +143,12 @@ def anchor():
 
 def test_a_guess_that_holds_its_region_is_confirmed(anchor):
     proof, trial, _ = trial_of(anchor)
-    before = proof.removable().sum()
+    before = held(proof).sum()
     proof.reach.zero_(), proof.radius.zero_()
-    assert not LevelSetProof(replace(anchor)).confirm(trial)
-    assert proof.removable().sum() == before
+    assert not LevelSet(replace(anchor)).confirm(trial)
+    assert held(proof).sum() == before
     assert proof.confirm(trial)
-    assert proof.removable().sum() > before + 10
+    assert held(proof).sum() > before + 10
     assert_at_most(trial.margins[:], proof.reach)
     assert_at_most(trial.enclosure.radius, proof.radius)
     for rows in (trial.axes.rows, 3 * trial.axes.rows):
@@ -178,7 +178,7 @@ def test_each_limit_of_a_guess_must_be_confirmed(anchor, narrowed):
     proof, trial, _ = trial_of(anchor, **narrowed(anchor.spare))
     assert not proof.confirm(trial)
     proof.collect()
-    assert torch.equal(proof.reach, LevelSetProof(anchor).reach)
+    assert torch.equal(proof.reach, LevelSet(anchor).reach)
 
 
 def test_a_function_that_is_not_convex_is_rejected(anchor):
@@ -189,16 +189,16 @@ def test_a_function_that_is_not_convex_is_rejected(anchor):
         anchor, guess, choices, trial.axes._replace(curvature=0 * trial.axes.curvature)
     )
     assert rejected.objective is None
-    assert not LevelSetProof(anchor).confirm(rejected)
+    assert not LevelSet(anchor).confirm(rejected)
 
 
 @pytest.mark.parametrize("mixed", [False, True])
 def test_the_searches_come_close_to_a_regions_true_reach(anchor, mixed, monkeypatch):
     _, trial, _ = trial_of(anchor)
-    region, sides, objective = Region(trial, Budget(1e12)), torch.arange(200), trial.objective
+    region, sides, objective = Survey(trial, Budget(1e12)), torch.arange(200), trial.objective
     if mixed:
         monkeypatch.setattr(region, "worth_mixing", lambda count, work: count)
-        monkeypatch.setattr("drss_dl.screening.search.region.FACES", 60)
+        monkeypatch.setattr("drss_dl.screening.search.level_set.survey.FACES", 60)
         region.push_below(sides, torch.full([200], -torch.inf), work=0.0)
     else:
         region.tighten(trial.margins, sides)

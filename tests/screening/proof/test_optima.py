@@ -10,19 +10,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import Box, GroupShift, L2Ball, Screener, fit_svm
-from drss_dl.screening.proof import absorption, rectangles, response
+from drss_dl.screening.proof import absorption, response
 from drss_dl.screening.proof.assurance import Fit, assure_by_scan
-from drss_dl.screening.proof.hull import HullProof
+from drss_dl.screening.proof.bodies import Body
+from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_radius
+from drss_dl.screening.proof.closed_forms.sphere import Sphere
+from drss_dl.screening.proof.group.tree import CellTree
+from drss_dl.screening.proof.group.vertices import greatest_mixture
 from drss_dl.screening.proof.kernels import kernel_slack
-from drss_dl.screening.proof.level_set import LevelSetProof
-from drss_dl.screening.proof.optima import Body, Optima
-from drss_dl.screening.proof.paper import paper_body, paper_radius
-from drss_dl.screening.proof.predictions import kernel_allowance, score_bounds
-from drss_dl.screening.proof.scan import least_margins, premises_hold
-from drss_dl.screening.proof.sphere import Sphere
-from drss_dl.screening.proof.vertices import greatest_mixture
+from drss_dl.screening.proof.level_set.ranges import LevelSet
+from drss_dl.screening.proof.optima import Enclosed, Optima
+from drss_dl.screening.proof.pairs import rectangles
+from drss_dl.screening.proof.predictions import kernel_score_bounds, score_bounds
+from drss_dl.screening.proof.scan import Questions, premises_hold, read_rows
 from drss_dl.screening.search.effort import Budget
-from drss_dl.screening.search.level_set import search_level_sets
+from drss_dl.screening.search.level_set.rounds import search_level_sets
 from drss_dl.svm.classes import ClassLayout
 from tests.datasets import LOSSES, blobs
 from tests.keeping.test_score_range import test_which_class_is_sure  # noqa: F401 (for the mutants)
@@ -44,6 +46,14 @@ def noise(seed, *shape):
 
 def close(found, expected):
     torch.testing.assert_close(found, expected, atol=1e-7, rtol=0)
+
+
+def plain(body, premise, problem=0):
+    return Enclosed(problem, body.centers[0], [(2, body)], (), [premise], ())
+
+
+def outward(anchor):
+    return anchor.outward(torch.arange(len(anchor.rows)))
 
 
 def test_a_body():
@@ -69,10 +79,14 @@ def test_a_body():
 def test_bounds_intersect_while_halves_and_premises_unite():
     a, b, c, d = (Body.around(noise(seed, 3)) for seed in range(4))
     first, second, third, fourth = (body.least(ROWS) for body in (a, b, c, d))
-    optima = Optima([a], [a], [Optima([c], [c]), Optima([d], [d])]).within(b, b)
+    optima = Enclosed(
+        0, ROWS[0], [(5, a), (6, b)], (), Body.joined([a, b]), [(plain(c, c), plain(d, d))]
+    )
+    rule = torch.where(first > 0, 5, torch.where(second > 0, 6, 2 * (third.minimum(fourth) > 0)))
+    assert optima.rule_above(ROWS, 0 * first).tolist() == rule.tolist()
     close(optima.least(ROWS), first.maximum(second).maximum(third.minimum(fourth)))
     close(optima.least_in_premises(ROWS), first.minimum(second).minimum(third.minimum(fourth)))
-    low, high = score_bounds(Optima([a], []), ROWS)
+    low, high = score_bounds(plain(a, a), ROWS)
     close(torch.stack([low, high]), torch.stack([first - 1e-3, first + 1e-3]))
 
 
@@ -80,14 +94,17 @@ def test_the_closed_forms_and_the_kernel():
     anchor = anchor_of(L2Ball(0.3))
     sphere, scores = Sphere(anchor), ROWS @ anchor.beta
     close(sphere.body().least(ROWS), scores - sphere.reach(ROWS)[:30])
-    close(paper_body(anchor).least(ROWS), scores - ROWS.norm(dim=1) * paper_radius(anchor))
+    close(PaperBall(anchor).least(ROWS), scores - ROWS.norm(dim=1) * paper_radius(anchor))
     expected = kernel_slack(ROWS.norm(dim=1), 1e-4, anchor.high, 1.7, anchor.loss)
-    close(kernel_allowance(replace(anchor, kernel_error=1e-4), ROWS), expected)
+    (optima := Optima(replace(anchor, kernel_error=1e-4))).by_paper()
+    widened = kernel_score_bounds(optima, ROWS) - score_bounds(optima.enclosed(), ROWS)
+    close(widened, torch.stack([-expected, expected]))
+    close(optima.enclosed(also_at=-anchor.beta).least_in_premises(ROWS), -scores.abs())
 
 
 def test_the_level_sets_box():
     anchor = anchor_of(Box(0.9, 1.1))
-    proof = LevelSetProof(anchor)
+    proof = LevelSet(anchor)
     assert proof.body() is None
     search_level_sets(proof, anchor.spare > 0, Budget(1e10))
     scores = ROWS @ anchor.beta
@@ -100,9 +117,9 @@ def test_the_absorbed_ball():
     proposal = absorption.Absorption(
         anchor.spare > 0, anchor.dual, noise(0, 24, 2), noise(1, 2, 24)
     )
-    fall = absorption.greatest_fall(anchor, proposal)
-    close(absorption.body(anchor, proposal).least(anchor.rows), anchor.margins - fall)
-    assert absorption.body(anchor_of(GroupShift(Y, 1, 2)), proposal) is None
+    region = absorption.Absorbed(anchor, proposal)
+    close(region.least(outward(anchor)), anchor.side * anchor.margins - region.greatest_move())
+    assert absorption.Absorbed(anchor_of(GroupShift(Y, 1, 2)), proposal).least(ROWS).isinf().all()
 
 
 def test_the_response():
@@ -112,8 +129,9 @@ def test_the_response():
     proposal = response.Response(used, anchor.dual[used], noise(0, v, v) / 9, noise(1, v))
     found = response._follow(anchor, proposal)
     expected = found.least - anchor.norms * (found.gap / 1.7).sqrt()
-    close(response.body(anchor, proposal).least(anchor.rows), expected)
-    assert response.body(anchor, proposal._replace(used=used & False)) is None
+    close(response.Responded(anchor, proposal).least(outward(anchor)), expected)
+    close(response.Responded(anchor, proposal).premise().least(outward(anchor)), expected)
+    assert response.Responded(anchor, proposal._replace(used=used & False)).body() is None
 
 
 def test_the_rectangles():
@@ -121,18 +139,20 @@ def test_the_rectangles():
     points, corners = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]]), torch.arange(4)[None]
     mass = 0.5 * anchor.dual * noise(0, 4, 24).sigmoid()
     mesh = rectangles.Mesh(points, corners, anchor.dual > 2, torch.arange(24), mass)
-    (region, premise), open_ = rectangles.bodies(anchor, mesh), anchor.spare > 0
-    close(region.least(anchor.rows)[open_], rectangles.least_margins(anchor, mesh)[open_])
-    close(premise.least(ROWS), (mass @ anchor.rows / 1.7 @ ROWS.T).amin(0))
-    assert rectangles.bodies(anchor, mesh._replace(corners=corners * 0)) is None
+    region = rectangles.Rectangles(anchor, mesh)
+    close(region.least(outward(anchor)), region.least_outward(torch.arange(24)))
+    close(region.premise().least(ROWS), (mass @ anchor.rows / 1.7 @ ROWS.T).amin(0))
+    assert rectangles.Rectangles(anchor, mesh._replace(corners=corners * 0)).body() is None
 
 
 def fed_hull(loss, cuts, size, seed=0):
     anchor = anchor_of(GroupShift(Y, [0.5, 0.8], [2, 1.5]), loss)
-    proof = HullProof(anchor, anchor.shift.factors(anchor.nominal))
+    proof = CellTree(anchor, anchor.nominal < 0, along_rays=False)
     for number, axis, at in cuts:
-        proof.split({number: (axis, at)})
-    vertices = list(dict.fromkeys(vertex for row in proof.corners() for vertex in row))
+        proof.split({number % len(proof.cells): (axis, at)})
+    assert proof.body() is None
+    rows = proof.corners(range(len(proof.cells)))
+    vertices = list(dict.fromkeys(vertex for row in rows for vertex in row))
     fits = fit_svm(X, Y, 1.7, proof.vertices.weights(torch.tensor(vertices).double()), loss)
     beta, dual = torch.tensor(beta_of(fits)), fits.dual
     proof.vertices.add(
@@ -143,10 +163,10 @@ def fed_hull(loss, cuts, size, seed=0):
 
 def test_the_hull():
     proof = fed_hull("hinge", [(0, 0, 1.0), (1, 1, 1.2)], 0.02)
-    solved, corners = proof.vertices.solved, proof.numbers(proof.corners())
+    solved, corners = proof.vertices.solved, proof.numbers(range(3))
     radii = (greatest_mixture(proof.vertices.ball_gaps(corners)) / 1.7).sqrt()
     scores = ((solved.beta + solved.dual_beta) / 2 @ ROWS.T)[corners].amin(1)
-    region, premise = proof.bodies()
+    region, premise = proof.body(), proof.premise()
     assert len(proof.cells) == 3
     close(region.least(ROWS), (scores - radii[:, None] * ROWS.norm(dim=1)).amin(0))
     close(premise.least(ROWS), (solved.beta @ ROWS.T).amin(0))
@@ -164,20 +184,29 @@ CUTS = st.tuples(st.integers(0, 3), st.integers(-1, 2), st.sampled_from([1.0, 1.
 def test_no_proposal_makes_the_hull_wrong(loss, cuts, size, seed):
     grid = np.array(list(product(np.linspace(0.5, 2, 4), np.linspace(0.8, 1.5, 3))))
     optima = torch.tensor(beta_of(fit_svm(X, Y, 1.7, grid[:, (Y > 0) * 1], loss)))
-    least = fed_hull(loss, cuts, size, seed).bodies()[0].least(ROWS)
+    least = fed_hull(loss, cuts, size, seed).least(ROWS)
     assert (least <= (optima @ ROWS.T).amin(0) + 1e-7).all()
 
 
 @pytest.mark.parametrize("scheme", ["ovo", "ovr"])
 def test_a_scan_takes_the_least_over_a_rows_problems(scheme):
     layout, betas = ClassLayout(torch.arange(30) % 3, 3, scheme), noise(0, 2, 3, 4)
-    regions = [Optima([Body.around(a)], [Body.around(b)]) for b, a in zip(*betas, strict=True)]
-    expected = torch.full((2, 30), torch.inf).double()
-    for number, (members, signs, _) in enumerate(map(layout.problem, range(3))):
+    regions = [plain(Body.around(betas[1, p]), Body.around(betas[0, p]), p) for p in range(3)]
+    expected, sides = torch.full((2, 30), torch.inf).double(), torch.zeros(3, 30)
+    for number, (members, signs, slots) in enumerate(map(layout.problem, range(3))):
         scores = betas[:, number, :3] @ ROWS[members].T + betas[:, number, 3:]
         expected[:, members] = expected[:, members].minimum(scores * signs)
-    found = least_margins(ROWS, layout, [regions])
-    close(torch.stack([found.in_premises, found.in_regions[0]]), expected)
+        sides[slots, members] = (scores[1] * signs - 1).sign().float()
+    found = read_rows(ROWS, layout, Questions(regions, betas[1], both_sides=True))
+    close(torch.stack([found.in_premises, found.margins]), expected)
+    assert torch.equal(found.codes.float(), 2 * sides)
+    assert torch.equal(
+        read_rows(ROWS, layout, Questions(regions, betas[1])).codes, found.codes.relu()
+    )
+    misled = [own._replace(center=-own.center) for own in regions]
+    assert (read_rows(ROWS, layout, Questions(misled, betas[1], True)).codes * sides >= 0).all()
+    with pytest.raises(ValueError, match="in their order"):
+        read_rows(ROWS, layout, Questions(regions[::-1]))
 
 
 def test_a_row_that_is_not_held_must_clear_the_margin():
@@ -202,9 +231,13 @@ def test_a_row_that_is_not_held_must_clear_the_margin():
     assert (rough.optima()[0].least_in_premises(ROWS) <= ROWS @ beta[0]).all()
 
 
-def test_a_group_with_no_weight_has_no_factor():
-    groups = np.arange(24) % 3
-    (anchor,) = Screener(X, Y, 1.7, groups < 2).anchors(GroupShift(groups, [0.1, 0.2, 0.3], 2))
-    proof = HullProof(anchor, anchor.shift.factors(anchor.nominal))
-    assert proof.cells[0].low == (0.1, 0.2, 1)
-    assert proof.vertices.weights(torch.ones(1, 2).double()).sum() == 16
+@pytest.mark.parametrize("as_matrix", [False, True])
+def test_only_groups_that_move_some_weight_have_an_axis(as_matrix):
+    groups = np.arange(24) % 4
+    shift = GroupShift(
+        np.eye(4)[groups] if as_matrix else groups, [0.1, 3, 0.3, 0.5], [2, 3, 2, 0.5]
+    )
+    (anchor,) = Screener(X, Y, 1.7, groups != 2).anchors(shift)
+    basis, *ends = anchor.groups.box(anchor.nominal)
+    assert ends == [(0.1, 1), (2, 1)]
+    close(basis.new_tensor(ends) @ basis, torch.stack(shift.bounds(anchor.nominal)))

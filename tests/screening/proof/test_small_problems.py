@@ -5,29 +5,33 @@ import pytest
 import torch
 
 from drss_dl import Box, GroupShift, Screener
-from drss_dl.screening.proof import rectangles, response
-from drss_dl.screening.proof.unmoved import unmoved_rule
+from drss_dl.screening.proof import response
+from drss_dl.screening.proof.pairs import rectangles
+from drss_dl.screening.proof.pairs.unmoved import unmoved_sides
 from drss_dl.screening.search.effort import Budget
-from drss_dl.screening.search.rectangles import propose_mesh
+from drss_dl.screening.search.pairs.rectangles import propose_mesh
 from drss_dl.screening.search.response import propose_response
 from tests.datasets import LOSSES, blobs, clusters
 from tests.oracle import Oracle
-from tests.screening.proof.cases import assert_at_most, cases
+from tests.screening.proof.cases import assert_at_most, cases, least_outward
 from tests.screening.test_hostile_proposals import FAULTS, Saboteur
 
 SQUARE = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0], [0.5, 1]]).double()
 
 
 def mesh_of(anchor, work=1e11):
-    plane = rectangles.weight_plane(anchor)
-    return propose_mesh(anchor, plane, anchor.spare > 0, Budget(work)).mesh
+    return propose_mesh(anchor, anchor.room > 0, Budget(work)).mesh
+
+
+def by_mesh(anchor, mesh):
+    return rectangles.Rectangles(anchor, mesh).least_outward(torch.arange(len(anchor.rows)))
 
 
 def least_on_a_grid(anchor, X, y, steps=5):
     oracle, plane = Oracle(X, y, anchor.lam, anchor.loss.name), rectangles.weight_plane(anchor)
     ends = np.linspace(0, 1, steps)
     optima = [oracle.solve(np.array([1, s, t]) @ plane.numpy()) for s in ends for t in ends]
-    return torch.tensor((np.array(optima) @ oracle.rows.T).min(0))
+    return torch.tensor((np.array(optima) @ oracle.rows.T * anchor.side.numpy()).min(0))
 
 
 @pytest.mark.parametrize(
@@ -51,9 +55,9 @@ def test_rectangles_nearly_reach_what_a_grid_allows_despite_repeated_rows(loss, 
     X, y = blobs(60, 8)
     X[10:20] = X[:10]
     (anchor,) = Screener(X, y, 1, loss=loss).anchors(GroupShift(y, low, high))
-    least, truth = rectangles.least_margins(anchor, mesh_of(anchor)), least_on_a_grid(anchor, X, y)
+    least, truth = by_mesh(anchor, mesh_of(anchor)), least_on_a_grid(anchor, X, y)
     assert (least <= truth + 1e-6).all()
-    assert (least > 1).sum() >= (truth > 1.02).sum() > 0
+    assert (least > anchor.side).sum() >= (truth > anchor.side + 0.02).sum() > 0
 
 
 def test_three_moving_groups_are_no_plane():
@@ -82,8 +86,8 @@ def test_no_mesh_overstates_a_margin(fault):
             *variants_of(coarse, fault),
             coarse._replace(capped=~coarse.capped),
         ):
-            least = rectangles.least_margins(anchor, mesh).nan_to_num(-1e9, 1e9, -1e9)
-            assert_at_most(least, (case.optima @ anchor.rows.T).amin(0))
+            least = by_mesh(anchor, mesh).nan_to_num(-1e9, 1e9, -1e9)
+            assert_at_most(least, least_outward(case))
             proven += int((least > 1).sum())
     assert proven
 
@@ -96,8 +100,8 @@ def test_no_response_overstates_a_margin(fault):
         fixed = good._replace(gains=0 * good.gains, mass=(anchor.center * anchor.dual)[good.used])
         for proposal in (*variants_of(good, fault, 4), fixed):
             if proposal.used.sum() == len(proposal.mass):
-                least = response.least_margins(anchor, proposal).nan_to_num(-1e9, 1e9, -1e9)
-                assert_at_most(least, (case.optima @ anchor.rows.T).amin(0))
+                least = response.Responded(anchor, proposal).least_outward()
+                assert_at_most(least.nan_to_num(-1e9, 1e9, -1e9), least_outward(case))
                 proven += int((least > 1).sum())
     assert proven
 
@@ -106,9 +110,9 @@ def test_a_response_is_nearly_exact_where_no_sample_changes_its_state():
     X, y = blobs(40, 20, separation=2)
     screener = Screener(X, y, 8)
     (anchor,) = screener.anchors(Box(0.999, 1.001))
-    least = response.least_margins(anchor, propose_response(anchor, Budget(1e11)))
+    least = response.Responded(anchor, propose_response(anchor, Budget(1e11))).least_outward()
     assert (anchor.dual > 0.999).any()
-    assert (anchor.margins - least).max() < 0.02
+    assert (anchor.side * anchor.margins - least).max() < 0.02
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -120,11 +124,11 @@ def test_only_the_pairs_that_cannot_move_are_settled_at_once(fault):
         screener.nominal, torch.tensor(np.random.default_rng(0).normal(size=(12, 48)))
     )
     least = task.solve(weights, 0.5).margins.amin(0)
-    good = unmoved_rule(task.pair_tables, bounds, 0.5, task.loss, 0, mass)
+    good = unmoved_sides(task.pair_tables, bounds, 0.5, task.loss, 0, mass) > 0
     still = task.pair_tables.total((mass > 0.5).double())[task.pair_tables.pair] == 0
     assert 0 < (still & least.isfinite()).double().mean() < 0.75
     assert good[still & (least > 1.001)].all()
-    spoilt = unmoved_rule(
+    spoilt = unmoved_sides(
         task.pair_tables, bounds, 0.5, task.loss, 0, Saboteur(fault, 0).spoil(mass)
     )
-    assert (least[good | spoilt] > 1).all()
+    assert (least[good | (spoilt > 0)] > 1).all()

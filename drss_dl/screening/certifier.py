@@ -1,0 +1,149 @@
+"""From checked samples to a certificate. Only the finding differs between memory and disk."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from drss_dl._support.inputs import (
+    CPU,
+    Samples,
+    announced_device,
+    check_labels,
+    check_lam,
+    check_number,
+    check_weights,
+    class_weighted,
+    device_of,
+)
+from drss_dl._support.parallel import Workers, check_jobs
+from drss_dl.arithmetic.rounding import CLEARANCE, require_in_range
+from drss_dl.rows.stored_rows import StoredRows
+from drss_dl.screening.advice import Retry, advise
+from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.problems import Method, Outcome
+from drss_dl.screening.rules import CHOICES, check_rule
+from drss_dl.screening.stream import NominalModel, Stream
+from drss_dl.screening.strength import cross_validated_lam
+from drss_dl.screening.working_set import StoredSamples, WorkingSet
+from drss_dl.shifts import Shift, check_shift
+from drss_dl.svm.accuracy import warn_unless_accurate
+from drss_dl.svm.classes import check_scheme
+from drss_dl.svm.losses import get_loss
+
+
+class Findings(NamedTuple):
+    shift: Shift  # as placed on the samples
+    outcome: Outcome
+    model: NominalModel
+    fingerprint: str
+    retry: Retry | None = None  # for advice, where trying a smaller shift is cheap enough
+
+
+class Certifier(ABC):
+    lam: float
+    nominal: Tensor
+    _home: torch.device  # where the user's X is
+
+    def certify(
+        self,
+        shift: Shift,
+        rule: str = "best",
+        *,
+        effort: float = 1.0,
+        n_jobs: Workers = None,
+        advice: bool = False,
+        progress: bool = False,
+    ) -> Certificate:
+        """Screen the samples under one shift.
+
+        Args:
+            shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
+            rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
+                large λ.
+            effort: scales the work that "best" may do. Any effort gives a valid certificate.
+            n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
+                never changes the result.
+            advice: whether a small certificate says why it is small, and names a shift that does
+                better.
+            progress: whether to show a bar once the work has taken a second.
+
+        Returns:
+            The `Certificate` that `screen_samples` would give.
+        """
+        rules, effort = CHOICES[check_rule(rule)], check_number(effort, "effort")
+        method = Method(rules, effort, False, check_jobs(n_jobs), progress)
+        shift, outcome, (task, fit, margins), fingerprint, retry = self._find(shift, method)
+        proven_by, outside = outcome.tally.proven_by(), margins > 1 + CLEARANCE
+        coef, intercept = task.coefficients(self.nominal, self.lam, fit)
+        return Certificate(
+            removable=outcome.tally.removable(),
+            proven_by=proven_by,
+            critical_radius=outcome.critical_radius,
+            margins=margins,
+            nominal_weights=self.nominal.clone(),
+            coef=coef.reshape(*task.class_shape, -1),
+            intercept=intercept.reshape(task.class_shape),
+            lam=self.lam,
+            loss=task.loss.name,
+            kernel=task.kernel,
+            multi_class=task.multi_class,
+            shift=shift,
+            rule=rule,
+            classes=task.samples.classes,
+            fingerprint=fingerprint,
+            paper_rate=proven_by.get("paper", 0) / len(margins),
+            gap=fit.gap.max().item(),
+            advice=advise(task, shift, rule, outside, outcome, retry) if advice else "",
+        ).to(self._home)
+
+    @abstractmethod
+    def _find(self, shift: Shift, method: Method) -> Findings: ...
+
+    def _take(
+        self, samples: Samples | StoredSamples, weights: Any, class_weight: Any, **limits: Any
+    ) -> None:
+        weights = check_weights(weights, len(samples.targets), samples.targets.device)
+        self.nominal = class_weighted(
+            class_weight, samples.classes, samples.targets, weights
+        ).clone()
+        self.tol, self.max_iter = check_number(limits["tol"], "tol"), limits["max_iter"]
+
+    @property
+    def _limits(self) -> dict[str, Any]:
+        return {"tol": self.tol, "max_iter": self.max_iter}
+
+
+class Scanner(Certifier):
+    """For rows that stay on disk. `limit` is in bytes."""
+
+    def __init__(
+        self, X: Any, y: Any, lam: Any, loss: str, multi_class: str, limit: float, **terms: Any
+    ) -> None:
+        rows, self._home, self._limit = StoredRows.of(X), device_of(X), limit
+        rows = rows.on(announced_device(self._home, stacklevel=3)) if self._home != CPU else rows
+        classes, targets = check_labels(y, len(rows))
+        scheme = check_scheme(multi_class, len(classes))
+        self._samples = StoredSamples(rows, targets, classes, get_loss(loss).name, scheme)
+        self._take(self._samples, **terms)
+        self.lam = self._sampled_lam() if isinstance(lam := check_lam(lam), str) else lam
+
+    def _find(self, shift: Shift, method: Method) -> Findings:
+        rows = self._samples.X.scanned_by(method.n_jobs, method.progress)
+        working, nominal = WorkingSet(self._samples._replace(X=rows), self._limit), self.nominal
+        shift = check_shift(shift, nominal).placed_on(rows, nominal)  # type: ignore[arg-type]
+        require_in_range(self.lam, weights=nominal.maximum(shift.bounds(nominal)[1]))
+        fingerprint = rows.fingerprint(self._samples.targets)
+        outcome, model = Stream(working, nominal, self.lam, shift, self._limits).screen(method)
+        warn_unless_accurate(model.fit, self.lam, model.task.features, self.tol, stacklevel=5)
+        return Findings(shift, outcome, model, fingerprint)
+
+    def _sampled_lam(self) -> float:
+        """By cross-validation on a sample, whose weights stand for all the rows."""
+        stored, chosen = self._samples, self._samples.first_sample().nonzero()[:, 0]
+        X = stored.X[chosen].to(stored.X.device).double()
+        own = Samples(X, stored.targets[chosen].to(X.device), stored.classes, CPU)
+        weights = self.nominal[chosen].to(X.device) * len(self.nominal) / len(X)
+        terms = {"loss": stored.loss, "kernel": None, "multi_class": stored.multi_class}
+        return cross_validated_lam(own, weights, **terms)

@@ -1,0 +1,130 @@
+"""The tree of cells, and which samples are proven in every one of them."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from drss_dl._support.memory import batch_slices
+from drss_dl.arithmetic.rounding import rounding
+from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.bodies import Body
+from drss_dl.screening.proof.factors import Vertex
+from drss_dl.screening.proof.group.cells import Cell, first_cells
+from drss_dl.screening.proof.group.curvature import Curvature, level_ellipsoids
+from drss_dl.screening.proof.group.vertices import Vertices, greatest_mixture
+from drss_dl.screening.proof.region import Region
+
+BATCH_BYTES = 2**22
+
+
+class CellTree(Region):
+    """Cells that cover the shift at every moment, and the samples still in doubt in each."""
+
+    grows_tighter = True
+
+    def __init__(self, anchor: Anchor, asked: Tensor, along_rays: bool) -> None:
+        if anchor.groups is None:
+            raise ValueError("Only a shift of groups has cells.")
+        basis, self.low, high = anchor.groups.box(anchor.nominal)
+        self.anchor, self.vertices = anchor, Vertices(anchor, basis)
+        self._cells = first_cells(self.low, high, along_rays)
+        self._candidates = asked.clone()
+        self._samples = asked.nonzero()[:, 0]  # those in doubt in some cell
+        self._doubt = asked.new_ones(len(self._cells), len(self._samples))
+
+    @property
+    def cells(self) -> tuple[tuple[Cell, list[bool]], ...]:
+        """Each with the axes along which it extends."""
+        return tuple(self._cells)
+
+    @property
+    def n_doubtful(self) -> int:
+        return len(self._samples)
+
+    def doubts(self) -> Tensor:
+        """How many samples are in doubt in each cell."""
+        return self._doubt.sum(1)
+
+    def corners(self, cells: Iterable[int]) -> list[list[Vertex]]:
+        return [self._cells[number][0].corners(self._cells[number][1]) for number in cells]
+
+    def numbers(self, cells: Iterable[int]) -> Tensor:
+        """(cells, K) numbers of vertices, which must all have been added."""
+        known = self.vertices.numbers
+        return self._samples.new_tensor([[known[v] for v in row] for row in self.corners(cells)])
+
+    def give_up(self, samples: Tensor) -> None:
+        """Keep these samples (a mask), and spend nothing more on them or on the proven ones."""
+        self._candidates = self._candidates & ~samples
+        open_ = self._candidates[self._samples] & self._doubt.any(0)
+        self._samples, self._doubt = self._samples[open_], self._doubt[:, open_]
+
+    def split(self, cuts: dict[int, tuple[int, float]]) -> dict[int, int]:
+        """Halve each cell on an axis, at a value. The halves come last, and inherit its doubts.
+
+        Returns the number that each new cell's parent had.
+        """
+        cells, parents = self._cells, [n for n in range(len(self._cells)) if n not in cuts]
+        self._cells, unchanged = [cells[number] for number in parents], len(parents)
+        for number, (axis, at) in cuts.items():
+            cell, axes = cells[number]
+            halves = [own for half in cell.halves(axis, at) if (own := half.trimmed(self.low))]
+            self._cells += [(half, axes) for half in halves]
+            parents += [number] * len(halves)
+        self._doubt = self._doubt[parents]
+        return {number: parents[number] for number in range(unchanged, len(parents))}
+
+    def radii(self, corners: Tensor) -> Tensor:
+        """For each cell, how far an optimum can be from a mixture of its vertices' midpoints."""
+        anchor, solved = self.anchor, self.vertices.solved
+        parts = batch_slices(len(corners), corners.shape[1] * len(anchor.beta), BATCH_BYTES)
+        gaps = torch.cat([greatest_mixture(self.vertices.ball_gaps(corners[p])) for p in parts])
+        sizes = solved.beta.norm(dim=1) + solved.dual_beta.norm(dim=1)
+        error = (solved.dual_beta_error + rounding(len(anchor.beta)) * sizes)[corners].amax(1)
+        radii = (gaps / anchor.lam).sqrt() * (1 + anchor.rounding) + error
+        return radii.nan_to_num(torch.inf, torch.inf)
+
+    def check_balls(self, cells: list[int]) -> None:
+        """Every optimum in a cell is near a mixture of its vertices' midpoints."""
+        anchor, solved, corners = self.anchor, self.vertices.solved, self.numbers(cells)
+        middle = (solved.beta[corners] + solved.dual_beta[corners]) / 2
+        open_, samples = self._in_doubt(cells)
+        least = (middle @ anchor.outward(samples).T).amin(1)
+        self._clear(cells, open_, least - self.radii(corners)[:, None] * anchor.norms[samples])
+
+    def check_level_sets(self, cells: list[int], proposal: Curvature) -> None:
+        """Every optimum in a cell is in a low level set of one of its vertices."""
+        anchor, corners = self.anchor, self.numbers(cells)
+        top = self.vertices.solved.dual_value[corners] + self.vertices.cell_gaps(corners)[:, None]
+        slope = self.vertices.slope(corners.flatten(), proposal.samples)
+        ellipsoids = level_ellipsoids(anchor, slope, top.flatten(), proposal)
+        open_, samples = self._in_doubt(cells)
+        least = ellipsoids.least(anchor.outward(samples))
+        self._clear(cells, open_, least.view(*corners.shape, len(samples)).amin(1))
+
+    def holds(self, samples: Tensor) -> Tensor:
+        return self._candidates.index_fill(0, self._samples[self._doubt.any(0)], False)[samples]
+
+    def body(self) -> Body | None:
+        """A ball at each vertex, with the greatest radius of the cells that meet there."""
+        try:
+            corners = self.numbers(range(len(self._cells)))
+        except KeyError:  # some corner was never solved
+            return None
+        solved, each = self.vertices.solved, self.radii(corners).repeat_interleave(corners.shape[1])
+        radii = torch.zeros_like(solved.dual_value)
+        radii.scatter_reduce_(0, corners.flatten(), each, "amax")
+        middle = (solved.beta + solved.dual_beta) / 2
+        return Body.around(middle, radii, allowance=self.anchor.rounding)
+
+    def premise(self) -> Body:
+        return Body.around(self.vertices.solved.beta)
+
+    def _in_doubt(self, cells: list[int]) -> tuple[Tensor, Tensor]:
+        open_ = self._doubt[cells].any(0).nonzero()[:, 0]
+        return open_, self._samples[open_]
+
+    def _clear(self, cells: list[int], open_: Tensor, least: Tensor) -> None:
+        places, levels = (open_.new_tensor(cells)[:, None], open_), self.anchor.level
+        self._doubt[places] = self._doubt[places] & ~(least > levels[self._samples[open_]])

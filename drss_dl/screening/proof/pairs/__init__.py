@@ -1,0 +1,1 @@
+"""The rules for many small problems: docs/proofs/pairs.md."""

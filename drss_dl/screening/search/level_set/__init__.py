@@ -1,0 +1,1 @@
+"""The search for ranges that a level set confirms."""

@@ -1,0 +1,139 @@
+"""The compiled loop that halves rectangles of two factors while a sample is in doubt in them.
+
+Each new corner is solved from the two ends of its edge, by a few changes of the free samples.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from drss_dl.svm.active_set import Workspace, add_multiple, dot, settle
+from drss_dl.svm.compiled import compiled
+
+SIDE = 2**20  # corners lie on a grid of so many steps
+GOAL = 1e-10
+MAX_ROUNDS = 1000
+
+
+class Pair(NamedTuple):
+    gram: np.ndarray  # (m, m) over λ
+    plane: np.ndarray  # (3, m) as in `weight_plane`
+    curvature: float  # κ, which is zero for the hinge
+    reach: np.ndarray  # (m,) how far a margin may fall, for each unit of √gap
+    limit: np.ndarray  # (m,) what a wanted sample's side·shortfall must stay under, or infinity
+    side: np.ndarray  # (m,) 1 outside the margin, and −1 inside
+
+
+class Corners(NamedTuple):
+    place: np.ndarray  # (V, 2) on the grid
+    mass: np.ndarray  # (V, m)
+    shortfall: np.ndarray  # (V, m)
+    losses: np.ndarray  # (V, 4) under each row of the plane, and then Σ κu²/(2w)
+
+
+@compiled
+def solve_corner(pair: Pair, corners: Corners, number: int, work: Workspace) -> None:
+    """From the mass and the shortfall that it holds, which must agree."""
+    mass, shortfall, losses = (
+        corners.mass[number],
+        corners.shortfall[number],
+        corners.losses[number],
+    )
+    cap, ridge = pair.plane[0].copy(), np.zeros(len(mass))
+    for axis in range(2):
+        add_multiple(cap, corners.place[number, axis] / SIDE, pair.plane[axis + 1])
+    for i in range(len(mass)):
+        if pair.curvature and cap[i] > 0:
+            ridge[i], cap[i], work.size[0] = pair.curvature / cap[i], 1e300, 0
+        if mass[i] > cap[i] * (1 - 1e-12):
+            if abs(mass[i] - cap[i]) > 1e-14 * cap[i]:
+                add_multiple(shortfall, mass[i] - cap[i], pair.gram[i])
+            mass[i] = cap[i]
+    settle(pair.gram, ridge, cap, mass, shortfall, work, GOAL, MAX_ROUNDS)
+    losses[:] = 0
+    for i in range(len(mass)):
+        loss = max(shortfall[i], 0.0) * (shortfall[i] if pair.curvature else 1.0)
+        for row in range(3):
+            losses[row] += pair.plane[row, i] * loss
+        losses[3] += ridge[i] * mass[i] ** 2 / 2
+
+
+@compiled
+def _axis_to_halve(
+    pair: Pair,
+    corners: Corners,
+    cell: np.ndarray,
+    averages: np.ndarray,
+    slack: float,
+    widest: float,
+) -> int:
+    """−1 if nothing is in doubt in this rectangle."""
+    gaps = np.zeros((4, 4))
+    for k in range(4):
+        s, t = corners.place[cell[k], 0] / SIDE, corners.place[cell[k], 1] / SIDE
+        for j in range(4):
+            losses = corners.losses[cell[j]]
+            gap = losses[0] + s * losses[1] + t * losses[2] + corners.losses[cell[k], 3]
+            gap -= dot(corners.mass[cell[k]], corners.shortfall[cell[j]])
+            gaps[k, j] += gap / 2
+            gaps[j, k] += gap / 2
+    root = 0.0
+    for row in averages:
+        root = max(root, max(dot(row, gaps.ravel()), 0.0) ** 0.5)
+    doubt = root > widest
+    for i in range(len(pair.limit)):
+        worst = pair.side[i] * corners.shortfall[cell[0], i]
+        for k in range(1, 4):
+            worst = max(worst, pair.side[i] * corners.shortfall[cell[k], i])
+        if worst + root * pair.reach[i] > pair.limit[i]:
+            if worst + slack > pair.limit[i]:
+                pair.limit[i] = 1e300  # it is needed, or so nearly that it would cost too much
+            else:
+                doubt = True
+    axis = 0 if gaps[0, 2] + gaps[1, 3] > gaps[0, 1] + gaps[2, 3] else 1
+    wide = corners.place[cell[3], axis] - corners.place[cell[0], axis] > 1
+    return axis if doubt and wide else -1
+
+
+@compiled
+def refine(
+    pair: Pair,
+    corners: Corners,  # with room for more than the `count` that are solved
+    count: int,
+    cells: np.ndarray,  # likewise, with `n_cells`
+    n_cells: int,
+    averages: np.ndarray,  # (16, 16) from a rectangle's gaps to the averages that bound them
+    slack: float,
+    widest: float,  # the √gap above which any rectangle is halved
+    work: Workspace,
+) -> tuple[int, int, bool]:
+    """The numbers of corners and of rectangles, and whether there was room to finish.
+
+    Larger rectangles go first. One that has been halved is marked with −1.
+    """
+    known = {corners.place[v, 0] * 2 * SIDE + corners.place[v, 1]: v for v in range(count)}
+    turn = 0
+    while turn < n_cells:
+        cell, turn = cells[turn], turn + 1
+        axis = _axis_to_halve(pair, corners, cell, averages, slack, widest)
+        if axis < 0:
+            continue
+        if count + 2 > len(corners.place) or n_cells + 2 > len(cells):
+            return count, n_cells, False
+        for edge in range(2):
+            low = edge if axis == 0 else 2 * edge
+            high = low + 2 - axis
+            a, b = cell[low], cell[high]
+            for k in range(2):
+                corners.place[count, k] = (corners.place[a, k] + corners.place[b, k]) // 2
+            key = corners.place[count, 0] * 2 * SIDE + corners.place[count, 1]
+            if key not in known:
+                for values in (corners.mass, corners.shortfall):
+                    for i in range(values.shape[1]):
+                        values[count, i] = (values[a, i] + values[b, i]) / 2
+                solve_corner(pair, corners, count, work)
+                known[key], count = count, count + 1
+            cells[n_cells, low], cells[n_cells, high] = a, known[key]
+            cells[n_cells + 1, low], cells[n_cells + 1, high] = known[key], b
+        cell[0], n_cells = -1, n_cells + 2
+    return count, n_cells, True
