@@ -54,6 +54,7 @@ nav:
       - large-data.md
       - callback.md
       - refit.md
+      - merging.md
       - predictions.md
       - sweeps.md
       - devices.md
@@ -81,6 +82,7 @@ nav:
       - proofs/response.md
       - proofs/absorption.md
       - proofs/optima.md
+      - proofs/merging.md
       - proofs/kernels.md
       - proofs/guard.md
       - proofs/assurance.md

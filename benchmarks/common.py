@@ -62,7 +62,7 @@ def load_set(name: str, data: Path) -> tuple[np.ndarray, np.ndarray]:
     if name == "cifar":
         stored = np.load(data / EMBEDDINGS)
         return stored["X"].astype(np.float64), stored["y"]
-    if name in ("banking77_minilm", "cifar10_dinov2"):
+    if name in ("banking77_minilm", "cifar10_dinov2", "sst2_minilm"):
         stored = np.load(data / f"{name}.npz")
         return stored["X"].astype(np.float64), stored["y"]
     if name == "adult":
@@ -110,14 +110,19 @@ def adult_columns(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def synthetic(n: int, setting: Setting) -> tuple[Tensor, Tensor]:
-    """n CIFAR embeddings drawn with replacement, each blurred by 0.3 of its class's spread."""
-    (X, y), random = load_set("cifar", setting.data), np.random.default_rng(0)
+    rows, labels = blurred(*load_set("cifar", setting.data), n)
+    return torch.as_tensor(rows).to(setting.device), torch.as_tensor(labels).to(setting.device)
+
+
+def blurred(X: np.ndarray, y: np.ndarray, n: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    """n rows drawn with replacement, each blurred by 0.3 of its class's spread."""
+    random = np.random.default_rng(seed)
     chosen = random.integers(len(X), size=n)
     rows, labels = X[chosen], y[chosen]
     for label in (-1, 1):
         members, blur = labels == label, 0.3**2 * np.cov(X[y == label].T)
         rows[members] += random.multivariate_normal(np.zeros(len(blur)), blur, members.sum())
-    return torch.as_tensor(rows).to(setting.device), torch.as_tensor(labels).to(setting.device)
+    return rows, labels
 
 
 def seconds(work: Callable[[], object]) -> float:

@@ -47,9 +47,9 @@ class Oracle:
     def objective(self, beta, weights):
         return weights @ self.losses(beta) + self.lam / 2 * beta @ beta
 
-    def worst_weights(self, shift, nominal, target, rounds=3):
-        """Covered weights that push the target's margin down."""
-        weights, row = nominal, self.rows[target]
+    def worst_weights(self, shift, nominal, target, rounds=3, side=1):
+        """Covered weights that push the target's margin down, or from the inner side up."""
+        weights, row = nominal, side * self.rows[target]
         for push in np.geomspace(0.5, 0.05, rounds):
             fall = self.losses(self.solve(weights)) - self.losses(self.solve(weights, -push * row))
             weights = extreme_weights(shift, nominal, fall[None])[0]
@@ -62,15 +62,19 @@ def extreme_weights(shift, nominal, scores):
 
 def assert_safe(certificate, X, y, extra_weights=(), targets=3, draws=3):
     """Under random and worst-case weights, the kept samples alone give the full solution."""
-    removable = certificate.removable.numpy()
-    if not removable.any():
+    removable, mergeable = certificate.removable.numpy(), certificate.mergeable.numpy()
+    assert not (removable & mergeable).any()
+    if not (removable | mergeable).any():
         return
     nominal, shift = certificate.nominal_weights.numpy(), certificate.shift
     oracle = Oracle(X, y, certificate.lam, certificate.loss)
     closest = np.flatnonzero(removable)[np.argsort(certificate.margins.numpy()[removable])]
     scores = np.random.default_rng(0).normal(size=(draws, len(nominal)))
     worst = [oracle.worst_weights(shift, nominal, target) for target in closest[:targets]]
+    inner = np.flatnonzero(mergeable)[np.argsort(-certificate.margins.numpy()[mergeable])]
+    worst += [oracle.worst_weights(shift, nominal, target, side=-1) for target in inner[:targets]]
     for weights in [*extreme_weights(shift, nominal, scores), *worst, *extra_weights]:
         full, kept = oracle.solve(weights), oracle.solve(weights * ~removable)
-        assert (oracle.rows @ full)[removable].min() > 1 - 1e-6
+        assert ((oracle.rows @ full)[removable] > 1 - 1e-6).all()
+        assert ((oracle.rows @ full)[mergeable] < 1 + 1e-6).all()
         np.testing.assert_allclose(kept, full, atol=1e-4 * (1 + np.abs(full).max()))

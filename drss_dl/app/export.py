@@ -34,6 +34,10 @@ def export(cfg: DictConfig) -> Path:
     stays = source_of_record(source).export(source, moved, kept, target)
     held_out = len(stays) - kept.n_total
     print(f"Wrote {stays.sum():,} of {len(stays):,} samples ({held_out:,} held out) to {target}.")
+    if kept.n_merged:
+        print(
+            f"The means of the {kept.n_merged:,} merged samples are only in the kept set: keep it."
+        )
     print(f"The source is untouched. Refit from {path}, as certified.")
     print(
         HAZARD,

@@ -21,8 +21,10 @@ from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
+from drss_dl.shifts.groups import plain_groups
 
 RESERVE = 0.02  # by default, where a head is trained
+WORTH_MERGING = 0.15  # the share of the samples inside the margin
 LISTED_COLUMNS = 200
 Summary = dict[str, Any]
 
@@ -92,13 +94,26 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "lam_is_auto": cfg.lam == "auto",
         "class_weighted": cfg.get("class_weight") is not None,
         "notes": dict(data.notes),
-        "hints": list(data.hints),
+        "hints": [*data.hints, *_merging_hint(certificate)],
         "scope": SCOPE,
     }
     if found is not None:
         figures = "violations", "ceiling", "max_difference", "n_weights"
         summary["audit"] = {name: getattr(found, name) for name in figures}
     return summary
+
+
+def _merging_hint(certificate: Certificate | FeatureCertificate) -> list[str]:
+    if not isinstance(certificate, Certificate) or certificate.merge or certificate.kernel:
+        return []
+    share = (certificate.margins < 1 - CLEARANCE).double().mean().item()
+    if share < WORTH_MERGING or certificate.loss != "hinge":
+        return []
+    needs = "" if plain_groups(certificate.shift) else ", with shift=group or shift=regions,"
+    return [
+        f"{share:.0%} of the samples lie inside the margin, and keep.merge=true{needs} can replace "
+        "many of them by a few means"
+    ]
 
 
 def _data_name(cfg: DictConfig) -> str:
@@ -142,6 +157,7 @@ def _write_samples(
     others = len(rows) - n
     stays, weights = np.zeros(n, dtype=bool), np.full(len(rows), "", dtype=object)
     stays[kept.indices], weights[kept.indices] = True, kept.training_weights.tolist()
+    merged = certificate.mergeable.cpu().numpy() & ~stays
     columns: dict[str, Any] = {
         "id": [data.ids[row] for row in rows],
         **({} if data.lines is None else {"line": [data.lines[row] for row in rows]}),
@@ -151,6 +167,7 @@ def _write_samples(
         "keep": stays.tolist() + [True] * others,
         "training_weight": weights.tolist(),
         "split": np.repeat(data.split._fields, list(map(len, data.split))).tolist(),
+        "merged": merged.tolist() + [False] * others,
     }
     write_csv(folder / SAMPLES, list(columns), zip(*columns.values(), strict=True))
     sizes = data.source_bytes[data.split.train]
@@ -160,11 +177,15 @@ def _write_samples(
         "advice": certificate.advice,
         "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
         "n_on_margin": int(((certificate.margins - 1).abs() <= CLEARANCE).sum()),
+        "n_inside_margin": int((certificate.margins < 1 - CLEARANCE).sum()),
+        "merge": certificate.merge,
+        "n_merged": kept.n_merged,
         "n_kept": len(kept),
         "n_reserve": 0 if kept.reserved is None else int(kept.reserved.sum()),
         "unguarded": kept.unguarded,
         "bytes_total": round(sizes.sum()),
         "bytes_saved": round(sizes[certificate.removable.cpu().numpy()].sum()),
+        "bytes_merged": round(sizes[merged].sum()),
         "bytes_kept_set": (folder / KEPT_SET).stat().st_size,
     }
 

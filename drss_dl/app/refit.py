@@ -92,9 +92,10 @@ def refit_from_files(cfg: DictConfig) -> Model:
             archive=archive,
         )
     model = _fit(kept, cfg, archive if added is None else _with_batch(archive, added, kept))
+    merged = f", and the means of {kept.n_merged:,} more," if kept.n_merged else ""
     lines = [
         ASSURANCES[model.assurance],
-        f"Refitted from {len(kept):,} of {kept.n_total:,} samples "
+        f"Refitted from {len(kept):,} of {kept.n_total:,} samples{merged} "
         f"in {time.perf_counter() - start:.2f} s.",
     ]
     if archive is not None:

@@ -64,21 +64,20 @@ def screen(data: Dataset, embedded: tuple[Any, Encoder | None], cfg: DictConfig)
     weights = None if data.weights is None else data.weights[train]
     shift = build_shift(cfg, labels if data.groups is None else data.groups[train])
     certificate: Certificate | FeatureCertificate
+    search = search_options(cfg) | {"merge": bool(cfg.keep.get("merge"))}
     if cfg.screen == "features":
         screener, certificate = None, screen_features(X, labels, lam, shift, weights, cfg.rule)
     elif isinstance(X, StoredRows):
         options = {"multi_class": cfg.multi_class, "memory_limit": cfg.get("memory_limit")}
         screener, certificate = (
             None,
-            screen_samples(
-                X, labels, lam, shift, weights, cfg.loss, cfg.rule, **options, **search_options(cfg)
-            ),
+            screen_samples(X, labels, lam, shift, weights, cfg.loss, cfg.rule, **options, **search),
         )
     else:
         screener = Screener(
             X, labels, lam, weights, cfg.loss, build_kernel(cfg), multi_class=cfg.multi_class
         )
-        certificate = screener.certify(shift, cfg.rule, advice=True, **search_options(cfg))
+        certificate = screener.certify(shift, cfg.rule, advice=True, **search)
     layer = certificate.to(CPU).last_layer(X.cpu() if isinstance(X, Tensor) else None)
     held_out = {"validation": data.split.validation, "test": data.split.test}
     trials = {

@@ -61,7 +61,7 @@ def check_settings(cfg: DictConfig) -> None:
 def _check_task(cfg: DictConfig) -> None:
     if cfg.screen not in ("samples", "features"):
         raise unknown_name("value of screen", cfg.screen, ["samples", "features"])
-    for key in ("audit", "progress", "dataset.scale", "dataset.check_shards"):
+    for key in ("audit", "progress", "dataset.scale", "dataset.check_shards", "keep.merge"):
         check_switch(cfg, key)
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):

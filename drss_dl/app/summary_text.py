@@ -48,6 +48,11 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
         f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
     )
+    if summary.get("merge"):
+        found["Merged"] = (
+            f"{summary['n_merged']:,} more ({summary['n_merged'] / total:.1%}) are replaced by "
+            "their means, which only the kept set holds"
+        )
     found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
     if unit == "samples":
         found |= _keeping(summary)
@@ -108,12 +113,14 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
         if summary["bytes_kept_set"] > summary["bytes_total"]
         else ""
     )
+    merged = summary["bytes_merged"]
+    going = "removable and merged" if merged else "removable"
     # It matters only once something is deleted, and a reserve is the remedy.
     hazardous = summary["n_kept"] < summary["n_train"] and not summary["n_reserve"]
     return {
         "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), "
         f"and {guard}",
-        "Space": f"the removable samples take {_size(summary['bytes_saved'])} of "
+        "Space": f"the {going} samples take {_size(summary['bytes_saved'] + merged)} of "
         f"{_size(summary['bytes_total'])}; the kept set is "
         f"{_size(summary['bytes_kept_set'])}{larger}",
     } | ({"Caution": f"{HAZARD} See keep.reserve."} if hazardous else {})

@@ -15,6 +15,7 @@ from drss_dl.runs.names import FAILURE, PREVIOUS, SUMMARY, SWEEP_PLOT, SWEEP_TAB
 from drss_dl.screening.certificate import SCOPE
 
 COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
+MERGED = "n_merged"  # a further column, where some job merged
 
 
 class Job(NamedTuple):
@@ -65,8 +66,9 @@ def summarise(jobs: list[Job], folder: Path) -> None:
         return *(job.overrides.get(key, "") for key in varied), job.summary["lam"]
 
     jobs = sorted(jobs, key=lambda job: (series(job), job.summary["S"]))
-    header = [*varied, *COLUMNS, "folder"]
-    rows = [[*series(job)[:-1], *map(job.summary.get, COLUMNS), job.folder] for job in jobs]
+    columns = [*COLUMNS, *[MERGED] * any(job.summary.get("merge", False) for job in jobs)]
+    header = [*varied, *columns, "folder"]
+    rows = [[*series(job)[:-1], *map(job.summary.get, columns), job.folder] for job in jobs]
     lines: dict[str, list[Job]] = defaultdict(list)
     for job in jobs:
         pairs = zip([*varied, "λ"], series(job), strict=True)
@@ -103,6 +105,10 @@ def _plot(lines: dict[str, list[Job]], path: Path) -> None:
         sizes, ours, papers = ([job.summary[key] for job in jobs] for key in COLUMNS[1:4])
         (line,) = axes.plot(sizes, ours, "o-", label=name.replace("$", r"\$"))  # not mathematics
         axes.plot(sizes, papers, "x--", color=line.get_color())
+        if any(job.summary.get("merge") for job in jobs):
+            more = (job.summary[MERGED] / job.summary["n_train"] for job in jobs)
+            both = [rate + share for rate, share in zip(ours, more, strict=True)]
+            axes.plot(sizes, both, "s:", color=line.get_color(), label="and with the merged")
     axes.plot([], [], "x--", color="grey", label="the paper's rule")
     axes.set_ylim(-0.03, 1.03)
     axes.yaxis.set_major_formatter("{x:.0%}")

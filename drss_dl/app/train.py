@@ -16,16 +16,18 @@ from drss_dl.app.outputs import Summary, check_outputs, write_outputs
 from drss_dl.app.overrides import named_numbers
 from drss_dl.app.scoring import embed
 from drss_dl.app.screening import screen
-from drss_dl.app.settings import check_settings
+from drss_dl.app.settings import build_kernel, check_settings
 from drss_dl.app.shifts import build_shift
 from drss_dl.app.summary_text import facts, next_step
 from drss_dl.runs.names import REPORT
 from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import SCOPE, Certificate
+from drss_dl.screening.proof.merging import require_mergeable
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import Reading, source_named
+from drss_dl.svm.losses import get_loss
 
 log = logging.getLogger(__name__)
 
@@ -86,7 +88,9 @@ def _on_read(cfg: DictConfig, reading: Reading) -> None:
     for note in reading.notes:
         log.info("%s", note)
     groups = reading.labels if reading.groups is None else reading.groups
-    build_shift(cfg, groups[reading.split.train])  # to fail before the long work
+    shift = build_shift(cfg, groups[reading.split.train])  # to fail before the long work
+    if cfg.keep.get("merge") and cfg.screen == "samples":
+        require_mergeable(shift, get_loss(cfg.loss), build_kernel(cfg) is not None)
 
 
 def main() -> None:

@@ -24,6 +24,7 @@ cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl  # where features and hea
 keep:
   share: 0.0  # keep at least this share, so that more refits can be checked
   reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
+  merge: false  # also replace the samples that stay inside the margin by means; for shift=group or regions
 
 head:
   dim: 10  # the width of the head's embedding; null trains no head
@@ -82,6 +83,7 @@ hydra:
         lam           the strength of the penalty. auto picks it on held-out data
         class_weight  balanced lets a rare class count as much as a common one
         keep.share    keep at least this share of the samples, so that more refits can be proven
+        keep.merge    true saves far more on noisy data, by merging samples into their means
         output_dir    where the results go
 
       Choose with group=option:

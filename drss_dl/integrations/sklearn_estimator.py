@@ -43,6 +43,8 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             certificate does not cover it.
         advice: whether a small certificate says why it is small, and names a shift that does
             better.
+        merge: whether the certificate also marks the samples that can be replaced by their means.
+            It needs the hinge, and a shift of groups or regions.
 
     Attributes:
         certificate_: the `Certificate` of the training samples.
@@ -69,7 +71,9 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         class_weight: Any = None,
         probability: bool = False,
         advice: bool = False,
+        merge: bool = False,
     ) -> None:
+        self.merge = merge
         self.class_weight, self.probability, self.advice = class_weight, probability, advice
         self.lam, self.shift, self.loss = lam, shift, loss
         self.rule, self.effort, self.n_jobs = rule, effort, n_jobs
@@ -110,6 +114,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             n_jobs=self.n_jobs,
             class_weight=self.class_weight,
             advice=self.advice,
+            merge=self.merge,
             progress=False,
             tol=ACCURATE,
         )

@@ -10,7 +10,7 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_weights, factors_of
 from drss_dl.keeping.kept_samples import KeptSamples
-from drss_dl.keeping.ledger import Entry
+from drss_dl.keeping.ledger import Entry, nominal_of
 from drss_dl.keeping.model import model_inputs
 from drss_dl.keeping.names import known_targets
 from drss_dl.rows.stored_rows import StoredRows
@@ -122,9 +122,7 @@ class VerifiedArchive:
             self.kept.verify(X[self.kept.indices])
 
     def _nominal(self, given: Any) -> Tensor:
-        kept, sizes = self.kept, [entry.size for entry in self.ledger]
-        parts = zip(self.ledger, self.samples.targets.split(sizes), strict=True)
-        nominal = torch.cat([entry.nominal(targets) for entry, targets in parts])
+        kept, nominal = self.kept, nominal_of(self.ledger, self.samples.targets)
         if given is not None:
             nominal = nominal.where(~nominal.isnan(), check_weights(given, len(nominal), CPU))
             if not torch.allclose(nominal[kept.indices], kept.nominal_weights.double(), atol=0):

@@ -1,5 +1,6 @@
 """What `keep` asks of the certified samples, whether they are in memory or on disk."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from drss_dl._support.inputs import CPU, check_labels
 from drss_dl.arithmetic.rounding import CLEARANCE
-from drss_dl.keeping.guard import build_guard
+from drss_dl.keeping.guard import build_guards
 from drss_dl.keeping.kept_samples import digest_embeddings
 from drss_dl.keeping.rescan import solve_with_scans
 from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
@@ -54,17 +55,26 @@ class InMemory:
         own = self.certificate
         if own.kernel:
             return kept.index_fill(0, own.margins.argsort()[:count], True)
-        return with_headroom(self._task, self._beta(), self.nominal, own.lam, kept, count)
+        return with_headroom(
+            self._task, self._beta(), self.nominal, own.lam, kept, count, own.inside_table
+        )
 
     def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
         """Or else why there is none."""
         task, count = self._task, int(deleted.sum())
         if task.kernel:
             return (), "guards do not apply to kernels" if count else ""
-        if (reason := why_no_guard(len(task), task.samples.X.shape[1], count)) or not count:
+        own = self.certificate
+        if (
+            reason := why_no_guard(len(task), task.samples.X.shape[1], count, own.merge)
+        ) or not count:
             return (), reason
         positions = torch.arange(len(deleted), device=deleted.device)
-        return (build_guard(task, self._beta(), deleted, positions),), ""
+        return build_guards(task, self._beta(), deleted, positions, own.inside_table), ""
+
+    def batches(self, positions: Tensor) -> Iterator[Tensor]:
+        runs = row_ranges(len(positions), self._task.samples.X.shape[1], GUARDED_VALUES)
+        return (self.rows(positions[run.start : run.stop]).cpu() for run in runs)
 
     def rows(self, positions: Tensor) -> Tensor:
         return self._task.samples.X[positions]
@@ -109,7 +119,9 @@ class OnDisk:
         return verdict
 
     def grown(self, kept: Tensor, count: int) -> Tensor:
-        order = self.certificate.margins.masked_fill(kept, -torch.inf).argsort(stable=True)
+        own = self.certificate
+        beyond = (own.margins - 1).where(~own.mergeable, 1 - own.margins)
+        order = beyond.masked_fill(kept, -torch.inf).argsort(stable=True)
         return kept.index_fill(0, order[:count], True)
 
     def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
@@ -117,14 +129,21 @@ class OnDisk:
         runs = row_ranges(len(gone), width, GUARDED_VALUES)
         if runs and width > GUARDED_WIDTH:
             return (), "wide rows that stay on disk get none, and are refitted with an archive"
-        if reason := why_no_guard(own.intercept.numel() * len(runs), width, len(gone)):
+        if reason := why_no_guard(own.intercept.numel() * len(runs), width, len(gone), own.merge):
             return (), reason
-        guards = []
+        guards = list[Guard]()
         for run in runs:
             task = self._samples.task(self._rows[(some := gone[run.start : run.stop])], some)
-            some, beta = some.to(self._rows.device), task.beta_of(own.coef, own.intercept)
-            guards.append(build_guard(task, beta, some >= 0, some))
+            inside, some = (
+                part.to(self._rows.device) for part in (own.inside_table[:, some], some)
+            )
+            guards += build_guards(
+                task, task.beta_of(own.coef, own.intercept), some >= 0, some, inside
+            )
         return tuple(guards), ""
+
+    def batches(self, positions: Tensor) -> Iterator[Tensor]:
+        return (batch for _, batch in self._rows.subset(positions).batches("Merging"))
 
     def rows(self, positions: Tensor) -> Tensor:
         return self._rows[positions]

@@ -13,9 +13,10 @@ from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.archive import ledger_of
 from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.fitting import fit_request
-from drss_dl.keeping.guard import build_guard
+from drss_dl.keeping.guard import build_guards
 from drss_dl.keeping.kept_samples import KeptSamples, compact
 from drss_dl.keeping.ledger import Entry
+from drss_dl.keeping.means import Means
 from drss_dl.keeping.names import check_ids, default_ids, id_hashes
 from drss_dl.keeping.thinning import (
     check_share,
@@ -25,6 +26,7 @@ from drss_dl.keeping.thinning import (
     with_headroom,
 )
 from drss_dl.keeping.weights import Request, build_request
+from drss_dl.screening.proof.merging import NONE, merge_sets, worth_merging
 from drss_dl.svm.task import Task
 
 Kept = TypeVar("Kept", bound=KeptSamples)
@@ -55,18 +57,30 @@ def extend(
     names, hashes = _names(kept, ids, positions)
     place = announced_device(device_of(new[0]), stacklevel=4)
     model, task, found = fit_request(kept, request, kept.lam, strict, place, archive)
-    own = slice(len(positions))  # the rows that came back from an archive stay in it
-    if model.n_fetched:
+    own = slice(len(positions))  # without the means, or the rows that came back from an archive
+    if len(task.samples) > len(positions):
         task = _first_rows(task, own)
 
     reserved = _padded(kept.reserved, len(positions), False)
     stands_for, beta = _padded(kept.stands_for, len(positions), 1.0).double(), found.beta[0]
-    stays = reserved | (found.margins[0].amin(0)[own] <= 1 + CLEARANCE).cpu()
+    margins = found.margins[0][:, own]
+    inside = (margins < 1 - CLEARANCE) & kept.merge
+    stays = reserved | ((margins <= 1 + CLEARANCE) & ~inside).any(0).cpu()
     # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
     count = (
         share_of(share, total) + int(reserved.sum()) if share else total * len(kept) // kept.n_total
     )
-    stays = with_headroom(task, beta, weights.to(place), kept.lam, stays.to(place), count).cpu()
+    stays = with_headroom(
+        task, beta, weights.to(place), kept.lam, stays.to(place), count, inside
+    ).cpu()
+    regions = kept.region_map and kept.regions(request.X)
+
+    def sets_among(chosen: Tensor) -> Tensor:
+        return merge_sets(
+            chosen & inside.any(0).cpu() & (weights > 0), targets, inside.cpu(), regions
+        )
+
+    stays = stays | (inside.any(0).cpu() & ~worth_merging(sets_among(~stays), None))
     drawn = draw_reserve(targets, ~stays, share_of(kept.reserve, added), kept.seed + total)
     deleted = ~(stays | drawn.drawn)
     by_class = targets[len(kept) :].bincount(weights[len(kept) :], len(model.classes))
@@ -92,6 +106,7 @@ def extend(
         and kept.region_map.with_samples(request.X[len(kept) :], weights[len(kept) :]),
         batches=(*kept.batches, batch),
         ledger=_ledger(kept, request),
+        means=kept.means and kept.means.extended(total),
     ).on_cpu()
     if model.assurance != "checked" or model.kernel or not deleted.any():
         return whole
@@ -99,16 +114,30 @@ def extend(
         replace(whole, reserved=reserved | drawn.drawn, stands_for=stands_for * drawn.stands_for),
         deleted,
     )
-    if why_no_guard(len(task), request.X.shape[1], int(deleted.sum())):
+    if ((sets := sets_among(deleted)) != NONE).any():
+        thinned = replace(thinned, means=_more_means(whole, sets, regions))
+    if why_no_guard(len(task), request.X.shape[1], int(deleted.sum()), kept.merge):
         # Samples too few to be worth a guard wait for the next batch, unless they are archived.
         return thinned if archive is not None and kept.unguarded else whole
-    guard = build_guard(task, beta, deleted.to(place), positions.to(place))
-    thinned = replace(thinned, guards=(*kept.guards, guard)).on_cpu()
+    guards = build_guards(task, beta, deleted.to(place), positions.to(place), inside)
+    thinned = replace(thinned, guards=(*kept.guards, *guards)).on_cpu()
     if archive is not None:
         return thinned
     # A guard that cannot vouch even for the present model would leave no refit proven.
     trial = fit_request(thinned, build_request(thinned), kept.lam, False, place)[0]
     return thinned if trial.assurance == "checked" else whole
+
+
+def _more_means(whole: KeptSamples, sets: Tensor, regions: Any) -> Means:
+    """Those of the kept set, and of these sets of its samples."""
+
+    def of_all(values: Tensor, fill: int = 0) -> Tensor:
+        return values.new_full([whole.n_total], fill).index_put_((whole.indices,), values)
+
+    terms = of_all(sets, NONE), of_all(whole.targets), of_all(whole.nominal_weights)
+    groups = None if regions is None else of_all(regions)
+    more = Means.of([whole.embeddings[sets != NONE]], *terms, groups)
+    return whole.means.extended(whole.n_total, more) if whole.means else more
 
 
 def _first_rows(task: Task, own: slice) -> Task:

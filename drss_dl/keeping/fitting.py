@@ -1,8 +1,9 @@
 """Fitting a request on the kept samples, and asking the checker what the result is worth."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from drss_dl._support.inputs import Samples, moved, working_device
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.archive import Reweighting, VerifiedArchive
 from drss_dl.keeping.kept_samples import KeptSamples
+from drss_dl.keeping.merged_weights import weigh_means
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.rescan import Solved, solve_with_scans
 from drss_dl.keeping.solving import as_fit, solve_until_proven
@@ -20,6 +22,7 @@ from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.screening.proof.assurance import (
     Assurance,
     Deleted,
+    Fit,
     Terms,
     assure_by_guards,
 )
@@ -31,6 +34,24 @@ from drss_dl.svm.task import Task
 BY_ARCHIVE = "If you still have the deleted samples, pass them as the archive."
 
 
+UNEVEN = (
+    "These weights differ among samples that were merged into one mean, so that mean no longer "
+    f"stands for them. {BY_ARCHIVE}"
+)
+
+
+class _Rows(NamedTuple):
+    """What is solved: the request's samples, and then any means."""
+
+    X: Tensor
+    targets: Tensor
+    weights: Tensor
+    errors: Tensor | None = None
+    drift: float = 0.0
+    is_even: bool = True
+    factors: Tensor | None = None
+
+
 def fit_request(
     kept: KeptSamples,
     request: Request,
@@ -40,22 +61,29 @@ def fit_request(
     archive: Any = None,
     change: Reweighting | None = None,
 ) -> tuple[Model, Task, Solution]:
-    """The task has the request's samples, followed by any that came back from the archive."""
-    needed = torch.ones_like(kept.indices, dtype=torch.bool) if kept.needed is None else kept.needed
-    terms = Terms(kept.shift, kept.lam, kept.nominal_weights.double(), needed, request.factors)
-    uncovered, solved = terms.why_not_covered(request.weights, lam), None
+    """The task has the request's samples, followed by means or by rows from the archive."""
+    rows, own = _with_means(kept, request, lam), kept.stand_ins()
+    terms = Terms(own.shift, kept.lam, own.nominal, own.needed, rows.factors)
+    uncovered, solved = terms.why_not_covered(rows.weights, lam) if rows.is_even else UNEVEN, None
     if not uncovered:
         # The other samples cannot matter, but a huge weight on one could upset the solver.
-        task, weights = _problem(kept, request._replace(weights=request.weights * needed), home)
-        solved = Solved(task, weights, *solve_until_proven(task, weights, lam, terms.assure))
+        solved = _solve(
+            kept, rows._replace(weights=rows.weights * own.needed), lam, home, terms.assure
+        )
+    elif not rows.is_even and strict and archive is None:
+        raise UnprovenRefitError(UNEVEN)
     elif kept.unguarded and strict and archive is None:
         raise UnprovenRefitError(
             f"{uncovered} No guard can check it instead: {kept.unguarded}. {BY_ARCHIVE}"
         )
     if not _is_proven(solved) and not (kept.unguarded and archive is not None):
-        solved = _by_guards(kept, request, lam, home)
+        gone, guarded = kept.deleted_indices, not kept.unguarded
+        deleted = Deleted(kept.guards, guarded, request.heaviest_removed, gone, rows.is_even)
+        judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
+        solved = _solve(kept, rows, lam, home, judge)
+    n_rows = len(rows.weights)
     if not _is_proven(solved) and archive is not None:
-        verified = VerifiedArchive(kept, archive)
+        verified, n_rows = VerifiedArchive(kept, archive), len(request.weights)
         solved = _by_archive(verified, request, lam, home, change or Reweighting())
     assert solved is not None
     task, weights, found, verdict = solved
@@ -68,7 +96,7 @@ def fit_request(
         coef=moved(coef.reshape(*task.class_shape, -1), home),
         intercept=moved(intercept.reshape(task.class_shape), home),
         basis=task.samples.X.clone() if task.kernel else None,
-        n_fetched=len(weights) - len(request.weights),
+        n_fetched=len(weights) - n_rows,
         **(verdict if archive is None else verdict.as_checked())._asdict(),
     )
     return fitted, task, found
@@ -78,19 +106,41 @@ def _is_proven(solved: Solved | None) -> bool:
     return solved is not None and solved.verdict.is_proven
 
 
-def _problem(kept: KeptSamples, request: Request, home: torch.device) -> tuple[Task, Tensor]:
+def _with_means(kept: KeptSamples, request: Request, lam: float) -> _Rows:
+    if (means := kept.means) is None:
+        return _Rows(*request[:3], factors=request.factors)
+    weights, drift, is_even, factors = weigh_means(kept, means, request, lam)
+    own, more = (
+        (*request[:3], 0 * request.weights),
+        (means.rows, means.targets, weights, means.errors),
+    )
+    X, targets, weights, errors = map(torch.cat, zip(own, more, strict=True))
+    return _Rows(
+        X, targets, weights, errors, drift, is_even, request.factors if factors is None else factors
+    )
+
+
+def _problem(kept: KeptSamples, request: _Rows, home: torch.device) -> tuple[Task, Tensor]:
     model, place = kept.model, working_device(home)
     samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
     return Task.of(samples, kept.loss, model.kernel, model.multi_class), request.weights.to(place)
 
 
-def _by_guards(kept: KeptSamples, request: Request, lam: float, home: torch.device) -> Solved:
-    task, weights = _problem(kept, request, home)
+def _solve(
+    kept: KeptSamples,
+    rows: _Rows,
+    lam: float,
+    home: torch.device,
+    judge: Callable[[Fit], Assurance],
+) -> Solved:
+    task, weights = _problem(kept, rows, home)
     require_in_range(lam, features=task.features, weights=weights)
-    gone = kept.deleted_indices
-    deleted = Deleted(kept.guards, not kept.unguarded, request.heaviest_removed, gone)
-    judge = partial(assure_by_guards, deleted=deleted, shrink=best_shrink)
-    return Solved(task, weights, *solve_until_proven(task, weights, lam, judge))
+    errors = None if rows.errors is None else rows.errors.to(weights.device)
+
+    def with_errors(fit: Fit) -> Assurance:
+        return judge(replace(fit, row_errors=errors, drift=rows.drift))
+
+    return Solved(task, weights, *solve_until_proven(task, weights, lam, with_errors))
 
 
 def _by_archive(
@@ -102,12 +152,14 @@ def _by_archive(
     working.held[kept.indices] = True  # the request has these rows
     if kept.model.kernel:  # it has no direction to scan along, and at most a few thousand samples
         working.fetch(~working.held)
+    if kept.means is not None:  # they return in place of their means
+        working.fetch(kept.means.members > 0)
 
     def problem() -> tuple[Task, Tensor]:
         X, positions = working.rows()
         back = X.double(), stored.targets[positions], archive.weights(positions, X, change)
         X, targets, weights = (torch.cat(pair) for pair in zip(request[:3], back, strict=True))
-        task, weights = _problem(kept, Request(X, targets, weights, 0), home)
+        task, weights = _problem(kept, _Rows(X, targets, weights), home)
         require_in_range(lam, features=task.features, weights=weights)
         return task, weights
 

@@ -15,6 +15,7 @@ from drss_dl.keeping.kept_samples import compact
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.ledger import Entry
+from drss_dl.keeping.means import Means
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import check_ids, id_hashes, known_targets
 from drss_dl.keeping.thinning import (
@@ -24,7 +25,9 @@ from drss_dl.keeping.thinning import (
 )
 from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.proof.merging import merge_sets
 from drss_dl.shifts import restrict
+from drss_dl.shifts.groups import members_of
 from drss_dl.svm.fit import LastLayer
 
 
@@ -42,6 +45,8 @@ def keep(
     feature_names: Sequence[str] | None = None,
 ) -> KeptSet:
     """Collect the samples that a certificate keeps, with all that a later refit needs.
+
+    The samples that it marks as mergeable are replaced by their means.
 
     Args:
         certificate: a certificate of samples.
@@ -85,9 +90,12 @@ def keep(
             stacklevel=2,
         )
     certificate = samples.certificate
-    needed = kept = ~certificate.removable
+    needed, mergeable = ~certificate.removable, certificate.mergeable
+    kept = needed & ~mergeable
     if certificate.kernel or share:  # the nominal model's own samples, which a shift may not need
-        kept = kept | (certificate.margins <= 1 + CLEARANCE)
+        kept = kept | ((certificate.margins <= 1 + CLEARANCE) & ~mergeable)
+    if not kept.any():  # a kept set needs a real sample
+        kept = kept.index_fill(0, (certificate.margins - 1).abs().argmin()[None], True)
     if certificate.kernel:
         kept = kept | certificate.coef.reshape(-1, n).any(0)
     kept = samples.grown(kept, share_of(share, n))
@@ -134,8 +142,20 @@ def keep(
         class_weights=nominal.new_zeros(len(model.classes)).index_add_(0, targets, nominal),
         held_out=held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1]),
         ledger=(Entry.of(certificate.fingerprint, targets, nominal, certificate.shift),),
+        merge=certificate.merge,
+        means=_means(samples, mergeable & ~kept),
     )
     return kept_set.on_cpu()
+
+
+def _means(samples: InMemory | OnDisk, merged: Tensor) -> Means | None:
+    if not merged.any():
+        return None
+    own, targets = samples.certificate, samples.targets.cpu()
+    groups = members_of(own.shift)
+    sets = merge_sets(merged.cpu(), targets, own.inside_table.cpu(), groups)
+    batches = samples.batches(merged.nonzero()[:, 0])
+    return Means.of(batches, sets, targets, samples.nominal.cpu(), groups)
 
 
 def held_out_counts(model: LastLayer, predicted: Any, labels: Any) -> HeldOut:

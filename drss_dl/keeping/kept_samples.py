@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -21,13 +21,14 @@ from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
 from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.guard import pack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
-from drss_dl.keeping.ledger import Entry, pack_ledger
+from drss_dl.keeping.ledger import Entry, nominal_of, pack_ledger
+from drss_dl.keeping.means import Means
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import id_hashes, known_targets
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.screening.proof.guard import Guard
 from drss_dl.screening.provenance import Origin, describes
-from drss_dl.shifts import HoldsShift, Shift, pack_shift
+from drss_dl.shifts import GroupShift, HoldsShift, Shift, pack_shift
 from drss_dl.shifts.regions import RegionMap
 
 FORMAT = FileFormat("kept set", version=4)
@@ -38,8 +39,20 @@ TENSORS = (
 FIELDS = (
     *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
     *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches", "source"),
+    "merge",
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
+
+
+class StandIns(NamedTuple):
+    """The rows that give the full data's model: the kept samples, and then any means."""
+
+    X: Tensor
+    targets: Tensor
+    nominal: Tensor
+    needed: Tensor
+    shift: Shift | None
+    errors: Tensor | None  # of the rows, if some are means
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -76,9 +89,41 @@ class KeptSamples(HoldsShift):
     region_map: RegionMap | None = None
     ledger: Sequence[Entry] = ()
     source: dict[str, Any] | None = None
+    merge: bool = False
+    means: Means | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    @property
+    def n_merged(self) -> int:
+        """How many samples the means stand for. `len` counts only the real ones."""
+        return 0 if self.means is None else len(self.means.positions)
+
+    @property
+    def merged_nominal(self) -> Tensor:
+        """The nominal weights of the merged samples."""
+        if (means := self.means) is None:
+            return self.nominal_weights[:0].double()
+        targets = self.targets.new_zeros(self.n_total)
+        targets[means.positions] = means.set_targets[means.sample_sets]
+        return nominal_of(self.ledger, targets)[means.positions]
+
+    def stand_ins(self) -> StandIns:
+        """Collect what a solver needs.
+
+        Returns:
+            The kept samples, followed by the means.
+        """
+        needed = self.indices >= 0 if self.needed is None else self.needed
+        own = self.embeddings.double(), self.targets, self.nominal_weights.double(), needed
+        if (means := self.means) is None:
+            return StandIns(*own, self.shift, None)
+        more = means.rows, means.targets, means.weights, means.weights > 0
+        X, targets, nominal, needed = map(torch.cat, zip(own, more, strict=True))
+        shift = means.shift_with(self.shift) if isinstance(self.shift, GroupShift) else None
+        errors = torch.cat([torch.zeros_like(own[2]), means.errors])
+        return StandIns(X, targets, nominal, needed, shift, errors)
 
     @property
     def labels(self) -> list[Any]:
@@ -245,7 +290,7 @@ class KeptSamples(HoldsShift):
             tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
         records, fields["ledger"] = pack_ledger(self.ledger)
-        tensors |= records
+        tensors |= records | (self.means.pack() if self.means else {})
         present = {name: value for name, value in tensors.items() if value is not None}
         FORMAT.write(
             path, present, fields | {"shift": shift, "model": model, "guards": len(self.guards)}
@@ -262,7 +307,8 @@ class KeptSamples(HoldsShift):
             if self.unguarded
             else "Its guard checks other refits."
         )
-        size = f"{len(self):,} of {self.n_total:,} samples at λ = {self.lam:g}"
+        merged = f", and means for {self.n_merged:,} more," if self.means else ""
+        size = f"{len(self):,} of {self.n_total:,} samples{merged} at λ = {self.lam:g}"
         return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
 
 

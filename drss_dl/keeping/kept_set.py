@@ -14,6 +14,7 @@ from drss_dl.keeping.guard import unpack_guard
 from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.ledger import unpack_ledger
+from drss_dl.keeping.means import Means
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.score_range import ScoreRanges
 from drss_dl.screening.proof.predictions import UNSTABLE
@@ -55,6 +56,8 @@ class KeptSet(KeptSamples):
         region_map: the regions' centres and weights, under a `RegionShift`.
         ledger: the fingerprints and weights of all samples, against which an archive is checked.
         source: how a command read and split its files.
+        merge: whether `extend` also merges the samples that lie well inside the margin.
+        means: what stands for the merged samples, if there are any.
     """
 
     def score_range(self, X: Any, *, effort: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -181,6 +184,7 @@ def load_kept_set(path: PathLike) -> KeptSet:
         values["region_map"] = RegionMap(*(tensors[f"regions.{n}"] for n in RegionMap._fields))
     return KeptSet(
         **values,
+        means=Means.unpack(tensors),
         shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
         guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),

@@ -37,6 +37,12 @@ class Entry(NamedTuple):
         return self.weights[0][targets] if self.weights.ndim == 2 else self.weights
 
 
+def nominal_of(ledger: Sequence[Entry], targets: Tensor) -> Tensor:
+    """Of all the samples."""
+    parts = zip(ledger, targets.split([entry.size for entry in ledger]), strict=True)
+    return torch.cat([entry.nominal(own) for entry, own in parts])
+
+
 def pack_ledger(ledger: Sequence[Entry]) -> tuple[dict[str, Tensor], list[list[Any]]]:
     tensors = {
         f"ledger{number}.{name}": value

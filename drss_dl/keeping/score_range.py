@@ -14,6 +14,7 @@ from drss_dl._support.precision import no_autocast
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.screening.problems import Method, enclose_problems, solve_anchors
+from drss_dl.screening.proof.merging import rounding_drift
 from drss_dl.screening.proof.optima import Enclosed, Optima
 from drss_dl.screening.proof.predictions import kernel_score_bounds, score_bounds, stable_targets
 from drss_dl.screening.rules import RULES
@@ -43,6 +44,10 @@ class ScoreRanges:
         self.kept, self.effort = kept, check_number(effort, "effort")
         self.device = working_device(home)
         self._found: list[Enclosed] = []
+        self._stand_ins = own = kept.stand_ins()
+        assert own.shift is not None
+        high = own.shift.bounds(own.nominal)[1]
+        self._drift = 0.0 if own.errors is None else rounding_drift(own.errors, high, kept.lam)
 
     def bounds(self, X: Any) -> tuple[Tensor, Tensor]:
         """(P, m) each."""
@@ -65,11 +70,13 @@ class ScoreRanges:
     def _linear_bounds(self, rows: Tensor) -> Tensor:
         parts, found = batch_slices(len(rows), 8 * rows.shape[1], device=self.device), []
         for optima in self._found or self._remembered():
-            found.append(torch.cat([score_bounds(optima, rows[part]) for part in parts], 1))
+            found.append(
+                torch.cat([score_bounds(optima, rows[part], self._drift) for part in parts], 1)
+            )
         return torch.stack(found, dim=1)
 
     def _remembered(self) -> Iterator[Enclosed]:
-        task, found = self._task(self.kept.embeddings.to(self.device).double()), []
+        task, found = self._task(self._stand_ins.X.to(self.device)), []
         for optima in (own.enclosed(searching=True) for own in self._optima(task)):
             found += [optima] if len(task) <= REMEMBERED else []
             yield optima
@@ -85,13 +92,13 @@ class ScoreRanges:
 
     def _task(self, X: Tensor) -> Task:
         kept, model = self.kept, self.kept.model
-        samples = Samples(X, kept.targets.to(self.device), model.classes, self.device)
+        samples = Samples(X, self._stand_ins.targets.to(self.device), model.classes, self.device)
         return Task.of(samples, kept.loss, model.kernel, model.multi_class)
 
     def _optima(self, task: Task) -> Iterator[Optima]:
-        kept, shift = self.kept, self.kept.shift
+        kept, shift = self.kept, self._stand_ins.shift
         assert shift is not None
-        nominal = kept.nominal_weights.to(self.device).double()
+        nominal = self._stand_ins.nominal.to(self.device)
         rules = [rule for rule in RULES[1:] if self.effort or rule.stage == "closed"]
         goal = Directions(PRECISION if len(task) <= REMEMBERED else PRECISION_OF_MANY)
         anchors = solve_anchors(task, nominal, shift, kept.lam, None)

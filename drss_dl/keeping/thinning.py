@@ -32,20 +32,30 @@ def share_of(share: float, total: int) -> int:
 
 
 def with_headroom(
-    task: Task, beta: Tensor, weights: Tensor, lam: float, kept: Tensor, count: int
+    task: Task,
+    beta: Tensor,
+    weights: Tensor,
+    lam: float,
+    kept: Tensor,
+    count: int,
+    inside: Tensor | None = None,
 ) -> Tensor:
-    """The mask, grown to `count` by the samples that are nearest to mattering."""
+    """The mask, grown to `count` by the samples that are nearest to crossing the margin.
+
+    `inside` is the (K, n) table of where samples are to stay inside it.
+    """
     missing = min(count, len(kept)) - int(kept.sum())
     if missing <= 0:
         return kept
     distance = torch.full_like(weights, torch.inf)
     for number, own_beta in enumerate(beta):
-        members, signs, _ = binary = task.problem(number)
+        members, signs, slots = binary = task.problem(number)
         rows = task.rows(binary) * signs[:, None]
         if len(own_beta) <= MAX_WHITENED_WIDTH:
             own = remoteness(rows, own_beta, weights[members], lam)
         else:
             own = (rows @ own_beta - 1) / rows.norm(dim=1)
+        own = own if inside is None else own.where(~inside[slots, members], -own)
         distance[members] = distance[members].minimum(own)
     return kept.index_fill(
         0, distance.masked_fill(kept, torch.inf).argsort(stable=True)[:missing], True
@@ -65,9 +75,9 @@ def draw_reserve(targets: Tensor, pool: Tensor, count: int, seed: int) -> Reserv
     return Reserve(drawn.to(device), stands_for.to(device))
 
 
-def why_no_guard(problems: int, width: int, deleted: int) -> str:
+def why_no_guard(problems: int, width: int, deleted: int, both_sides: bool = False) -> str:
     """Why so many deleted rows of this width get no guard, if they get none."""
-    size = guard_size(problems, width + 1)
+    size = guard_size(problems, width + 1) * (1 + both_sides)
     if size <= deleted * width or not deleted:
         return ""
     return f"it would be larger than the deleted samples, with {size:,} numbers"

@@ -15,6 +15,7 @@ from drss_dl._support.inputs import (
     factors_of,
 )
 from drss_dl.keeping.kept_samples import KeptSamples
+from drss_dl.keeping.means import Means
 from drss_dl.keeping.names import check_ids, known_targets
 from drss_dl.shifts import GroupShift
 
@@ -29,6 +30,7 @@ class Request(NamedTuple):
     earlier_weights: Tensor | None = None  # of all earlier samples: NaN where none was given
     factors: Tensor | None = None  # of the shift's groups, if those were given
     unplaced: bool = False  # whether a weight was given for a deleted sample of unknown position
+    merged_weights: Tensor | None = None  # of the merged samples, if there are any
 
 
 def build_request(
@@ -49,26 +51,50 @@ def build_request(
         request = _by_ids(kept, request, sample_weight)
     elif sample_weight is not None:
         request = _reweighted(kept, request, as_float64(sample_weight, "sample_weight", CPU))
+    if (means := kept.means) is not None:
+        request = request._replace(merged_weights=_of_merged(kept, means, request, sample_weight))
     if class_factors is not None:
         factors = factors_of(class_factors, kept.model.classes, "class")
-        request = _times(request, factors[request.targets], factors.max().item())
+        merged = means and factors[means.set_targets[means.sample_sets]]
+        request = _times(request, factors[request.targets], merged, factors.max().item())
     if group_factors is not None:
         request = _by_groups(kept, request, group_factors)
     return request
+
+
+def _of_merged(kept: KeptSamples, means: Means, request: Request, sample_weight: Any) -> Tensor:
+    if request.earlier_weights is not None:
+        given = request.earlier_weights[means.positions]
+        return given.where(~given.isnan(), kept.merged_nominal)
+    if sample_weight is not None:
+        raise InputError(
+            f"The weights of the {kept.n_merged:,} merged samples matter too. Give a sample_weight "
+            f"for each of all {kept.n_total:,} samples, or use class_factors or group_factors."
+        )
+    return kept.merged_nominal
 
 
 def _by_groups(kept: KeptSamples, request: Request, given: Mapping[Any, float]) -> Request:
     shift, grown = kept.shift, len(request.X) > len(kept)
     if kept.region_map is not None and (shift is None or grown):
         factors = factors_of(given, range(len(kept.region_map.centers)), "region")
-        return _times(request, factors[kept.regions(request.X)], factors.max().item())
+        own = factors[kept.regions(request.X)]
+        return _times(request, own, _merged_multipliers(kept, factors), factors.max().item())
     if not isinstance(shift, GroupShift):
         raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
     if grown:
         raise InputError("The new samples' groups are not known. Use sample_weight.")
     factors = factors_of(given, shift.labels, "group")
-    greatest = factors.max().item() * shift.heaviest_row
-    return _times(request, shift.multipliers(factors), greatest)._replace(factors=factors)
+    greatest, merged = factors.max().item() * shift.heaviest_row, _merged_multipliers(kept, factors)
+    return _times(request, shift.multipliers(factors), merged, greatest)._replace(factors=factors)
+
+
+def _merged_multipliers(kept: KeptSamples, factors: Tensor) -> Tensor | None:
+    if (means := kept.means) is None:
+        return None
+    if means.memberships is not None:
+        return means.memberships @ factors
+    return factors[means.set_groups[means.sample_sets]]
 
 
 def _by_ids(kept: KeptSamples, request: Request, given: Mapping[Any, float]) -> Request:
@@ -128,7 +154,9 @@ def _reweighted(kept: KeptSamples, request: Request, given: Tensor) -> Request:
     return request._replace(weights=weights)
 
 
-def _times(request: Request, multipliers: Tensor, greatest: float) -> Request:
+def _times(request: Request, multipliers: Tensor, of_merged: Any, greatest: float) -> Request:
     """`greatest` is at least the multiplier of any deleted sample."""
     heaviest = request.heaviest_removed * greatest
+    if request.merged_weights is not None:
+        request = request._replace(merged_weights=request.merged_weights * of_merged)
     return request._replace(weights=request.weights * multipliers, heaviest_removed=heaviest)

@@ -30,14 +30,16 @@ class AuditReport:
     """What `audit` found.
 
     Attributes:
-        violating_indices: the removable samples that some covered weights bring to the margin.
-            There must be none.
+        violating_indices: the removable or mergeable samples that some covered weights bring to
+            the margin. There must be none.
         ceiling: the share of the samples that never reached the margin. No safe rule can remove
             more.
         max_difference: the greatest distance between the kept samples' model and the full data's,
             relative to its norm.
         least_margins: (n,) each sample's least margin under the weights that were tried.
         n_weights: how many weight vectors were tried.
+        merging_ceiling: the share that never crossed or reached the margin, from either side. No
+            safe rule can remove and merge more.
     """
 
     violating_indices: Tensor
@@ -45,10 +47,11 @@ class AuditReport:
     max_difference: float
     least_margins: Tensor
     n_weights: int
+    merging_ceiling: float = 1.0
 
     @property
     def violations(self) -> int:
-        """How many removable samples reached the margin."""
+        """How many removable or mergeable samples reached the margin."""
         return len(self.violating_indices)
 
     def __str__(self) -> str:
@@ -106,11 +109,12 @@ def audit(
             bar.update(len(chosen))
     home = task.samples.send_home
     return AuditReport(
-        violating_indices=home((search.matters & search.removable).nonzero()[:, 0]),
+        violating_indices=home(search.violating.nonzero()[:, 0]),
         ceiling=1 - search.matters.double().mean().item(),
         max_difference=search.max_difference,
         least_margins=home(search.least.amin(0)),
         n_weights=search.n_weights,
+        merging_ceiling=(search.distance.amin(0) > CLEARANCE / 2).double().mean().item(),
     )
 
 
@@ -119,10 +123,13 @@ class _Search:
         self.task, self.shift, self.lam = task, certificate.shift, certificate.lam
         self.nominal = certificate.nominal_weights.to(task.features.device).double()
         self.removable = certificate.removable.to(task.features.device)
+        self.mergeable = certificate.mergeable.to(task.features.device)
+        self.inside = certificate.inside_table.to(task.features.device) & self.mergeable
+        self.inside, self.both_sides = self.inside.expand(task.table_shape), certificate.merge
         self.center = self.shift.center(self.nominal)
         self.base = task.solve(self.center, self.lam, tol=ACCURATE)
         self.least = self.base.margins[0].clone()  # (K, n)
-        self.tried = torch.zeros_like(self.removable)
+        self.most, self.tried = self.least.clone(), torch.zeros_like(self.removable)
         self.max_difference, self.n_weights = 0.0, len(task)
         kept = task.solve(self.center * ~self.removable, self.lam, tol=ACCURATE)
         self._compare(kept.beta[0], self.base.beta[0])
@@ -131,14 +138,24 @@ class _Search:
     def matters(self) -> Tensor:
         return self.least.amin(0) <= 1 + CLEARANCE / 2
 
-    def nearest(self, count: int, removable_first: bool) -> Tensor:
+    @property
+    def distance(self) -> Tensor:
+        """(K, n) from the margin, on whichever side a sample has kept to."""
+        return (self.least - 1).maximum(1 - self.most)
+
+    @property
+    def violating(self) -> Tensor:
+        claimed = (1 - self.most).where(self.inside, self.least - 1).amin(0)
+        return (self.removable | self.mergeable) & (claimed <= CLEARANCE / 2)
+
+    def nearest(self, count: int, claimed_first: bool) -> Tensor:
         """Untried samples that are closest to the margin, for how far they have moved so far."""
-        least = self.least.amin(0)
-        moved = self.base.margins[0].amin(0) - least
-        distance = (least - 1) / (moved + moved.mean() + 1e-12)
-        if removable_first:
-            distance += ~self.removable * distance.abs().max() * 2
-        open_ = (~self.tried & ~self.matters).nonzero()[:, 0]
+        left = (self.distance if self.both_sides else self.least - 1).amin(0)
+        moved = (self.base.margins[0] - 1).abs().amin(0) - left
+        distance = left / (moved + moved.mean() + 1e-12)
+        if claimed_first:
+            distance += ~(self.removable | self.mergeable) * distance.abs().max() * 2
+        open_ = (~self.tried & (left > CLEARANCE / 2)).nonzero()[:, 0]
         return open_[distance[open_].argsort()[:count]]
 
     def attack(self, chosen: Tensor) -> None:
@@ -146,7 +163,7 @@ class _Search:
         self.tried[chosen] = True
         targets = defaultdict(list)
         for slot, sample in zip(
-            self.least[:, chosen].argmin(0).tolist(), chosen.tolist(), strict=True
+            self.distance[:, chosen].argmin(0).tolist(), chosen.tolist(), strict=True
         ):
             targets[self.task.problem_number(slot, sample)].append(sample)
         for number, samples in targets.items():
@@ -167,18 +184,23 @@ class _Search:
         point = Point(self.base.beta[:, number], self.base.dual[:, slots, members])
         margins = problems.margins(point.beta).expand(len(chosen), -1)
         way = margins.gather(1, chosen) - 1
-        force = torch.ones_like(way) * (self.center.mean() + 1e-9)
+        side, way = way.sign(), way.abs()
+        rows, force = rows * side, torch.ones_like(way) * (self.center.mean() + 1e-9)
         for push in PUSHES:
             tilted = solve(replace(problems, tilt=-force * push * rows), point, tol=1e-6)
-            fall = (margins - tilted.margins).gather(1, chosen)
+            fall = (margins - tilted.margins).gather(1, chosen) * side
             force *= (push * way / fall.clamp(min=1e-12)).clamp(0.1, 3)
             relief = loss.value(1 - margins) - loss.value(1 - tilted.margins)
             problems = replace(problems, weights=shift.worst(nominal, relief))
             found = solve(problems, tilted.point, tol=ACCURATE)
             point, margins = found.point, found.margins
             self.least[slots, members] = self.least[slots, members].minimum(margins.amin(0))
+            self.most[slots, members] = self.most[slots, members].maximum(margins.amax(0))
             self.n_weights += len(chosen)
-        kept = replace(problems, weights=problems.weights * ~self.removable[members])
+        # Inside the margin the loss is linear, so there a mean acts as a tilt.
+        tilt = problems.weights * self.inside[slots, members] * signs @ features
+        weights = problems.weights * ~(self.removable | self.mergeable)[members]
+        kept = replace(problems, weights=weights, tilt=tilt)
         # Starting elsewhere makes the solver find this model, and not merely accept the other.
         self._compare(
             solve(kept, Point(0.9 * point.beta, point.dual), tol=ACCURATE).beta, point.beta

@@ -145,10 +145,11 @@ class Verdicts(HoldsShift):
         return cls(**{own.name: values[own.name] for own in fields(cls) if own.name in values})
 
     def __repr__(self) -> str:
-        advice = vars(self).get("advice", "")
+        advice, merged = vars(self).get("advice", ""), getattr(self, "n_mergeable", 0)
+        more = f", and {merged:,} more are mergeable," if merged else ""
         return (
             f"<{type(self).__name__}: {self.n_removable:,} of {len(self.removable):,} {self.UNIT} "
-            f"({self.rate:.1%}) are removable at λ = {self.lam:g}, "
+            f"({self.rate:.1%}) are removable{more} at λ = {self.lam:g}, "
             f"if {self.shift.describe()}. {SCOPE}{advice and ' '}{advice}>"
         )
 
@@ -182,6 +183,11 @@ class Certificate(Verdicts):
         origin: hashes of the model's weights and the dataset, if it was made from a model.
         proven_by: for each rule, how many removable samples it was the first to prove. Files from
             before version 4 have them all under "unrecorded".
+        merge: whether merging was asked for.
+        mergeable: (n,) the samples that `keep` may replace by their means. In each of its two-class
+            problems, such a sample stays on one side of the margin, and in some it stays inside.
+        inside: (K, n) with many classes, where each mergeable sample stays inside. The row is the
+            problem's class or, in pairs, the opposing class.
     """
 
     FORMAT = FileFormat("certificate", version=4)
@@ -195,6 +201,24 @@ class Certificate(Verdicts):
     advice: str = ""
     origin: Origin | None = None
     proven_by: dict[str, int] = field(default_factory=dict)
+
+    merge: bool = False
+    mergeable: Tensor = None  # type: ignore[assignment]  # which then becomes a mask
+    inside: Tensor | None = None
+
+    def __post_init__(self) -> None:
+        if self.mergeable is None:
+            object.__setattr__(self, "mergeable", torch.zeros_like(self.removable))
+
+    @property
+    def n_mergeable(self) -> int:
+        """How many can be replaced by means."""
+        return int(self.mergeable.sum())
+
+    @property
+    def inside_table(self) -> Tensor:
+        """`inside`, which for two classes is the one row `mergeable`."""
+        return self.mergeable[None] if self.inside is None else self.inside
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> Self:

@@ -1,6 +1,7 @@
 """From checked samples to a certificate. Only the finding differs between memory and disk."""
 
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -23,14 +24,16 @@ from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.advice import Retry, advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Method, Outcome
+from drss_dl.screening.proof.merging import require_mergeable
 from drss_dl.screening.rules import CHOICES, check_rule
 from drss_dl.screening.stream import NominalModel, Stream
 from drss_dl.screening.strength import cross_validated_lam
 from drss_dl.screening.working_set import StoredSamples, WorkingSet
 from drss_dl.shifts import Shift, check_shift
+from drss_dl.shifts.groups import members_of
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.classes import check_scheme
-from drss_dl.svm.losses import get_loss
+from drss_dl.svm.losses import Loss, get_loss
 
 
 class Findings(NamedTuple):
@@ -45,6 +48,8 @@ class Certifier(ABC):
     lam: float
     nominal: Tensor
     _home: torch.device  # where the user's X is
+    _loss: Loss
+    _has_kernel = False
 
     def certify(
         self,
@@ -55,6 +60,7 @@ class Certifier(ABC):
         n_jobs: Workers = None,
         advice: bool = False,
         progress: bool = False,
+        merge: bool = False,
     ) -> Certificate:
         """Screen the samples under one shift.
 
@@ -68,16 +74,20 @@ class Certifier(ABC):
             advice: whether a small certificate says why it is small, and names a shift that does
                 better.
             progress: whether to show a bar once the work has taken a second.
+            merge: whether to also find the samples that can be replaced by their means.
 
         Returns:
             The `Certificate` that `screen_samples` would give.
         """
         rules, effort = CHOICES[check_rule(rule)], check_number(effort, "effort")
-        method = Method(rules, effort, False, check_jobs(n_jobs), progress)
+        if merge:
+            require_mergeable(check_shift(shift), self._loss, self._has_kernel)
+        method = Method(rules, effort, bool(merge), check_jobs(n_jobs), progress)
         shift, outcome, (task, fit, margins), fingerprint, retry = self._find(shift, method)
         proven_by, outside = outcome.tally.proven_by(), margins > 1 + CLEARANCE
         coef, intercept = task.coefficients(self.nominal, self.lam, fit)
-        return Certificate(
+        inside = outcome.tally.inside(self.nominal, members_of(shift)) if merge else None
+        certificate = Certificate(
             removable=outcome.tally.removable(),
             proven_by=proven_by,
             critical_radius=outcome.critical_radius,
@@ -96,7 +106,11 @@ class Certifier(ABC):
             paper_rate=proven_by.get("paper", 0) / len(margins),
             gap=fit.gap.max().item(),
             advice=advise(task, shift, rule, outside, outcome, retry) if advice else "",
-        ).to(self._home)
+        )
+        if inside is not None:
+            table = inside if len(inside) > 1 else None
+            certificate = replace(certificate, merge=True, mergeable=inside.any(0), inside=table)
+        return certificate.to(self._home)
 
     @abstractmethod
     def _find(self, shift: Shift, method: Method) -> Findings: ...
@@ -125,7 +139,8 @@ class Scanner(Certifier):
         rows = rows.on(announced_device(self._home, stacklevel=3)) if self._home != CPU else rows
         classes, targets = check_labels(y, len(rows))
         scheme = check_scheme(multi_class, len(classes))
-        self._samples = StoredSamples(rows, targets, classes, get_loss(loss).name, scheme)
+        self._loss = get_loss(loss)
+        self._samples = StoredSamples(rows, targets, classes, self._loss.name, scheme)
         self._take(self._samples, **terms)
         self.lam = self._sampled_lam() if isinstance(lam := check_lam(lam), str) else lam
 

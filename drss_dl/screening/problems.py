@@ -26,6 +26,7 @@ from drss_dl.svm.task import Task
 FIRST_WAVE, LARGEST_WAVE = 4, 32
 FAIR_TRIAL = 8  # problems in a wave, after which the slow searches stop if they proved ...
 LEAST_GAIN = 0.1  # ... less than this share of what was wanted of them
+FOR_BOTH_SIDES = 1.25  # times the effort, since there are about twice the samples to prove
 SEARCH_SHARE = 4  # of the progress bar, for each stage of searches, beside the closed forms' 1
 
 
@@ -43,7 +44,9 @@ class Method(NamedTuple):
 
     def budget(self, anchors: Anchors) -> TaskBudget:
         n, d = anchors.features.shape
-        return TaskBudget.of(self.effort, n, d, len(anchors))
+        return TaskBudget.of(
+            self.effort * (FOR_BOTH_SIDES if self.both_sides else 1), n, d, len(anchors)
+        )
 
 
 class Outcome(NamedTuple):

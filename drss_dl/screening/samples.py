@@ -46,6 +46,7 @@ def screen_samples(
     kernel: Kernel | str | None = None,
     multi_class: str = "ovr",
     class_weight: Any = None,
+    merge: bool = False,
     effort: float = 1.0,
     n_jobs: Workers = None,
     memory_limit: float | None = None,
@@ -74,6 +75,8 @@ def screen_samples(
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
             certifies far more.
         class_weight: "balanced", or a factor for each class named. It multiplies the weights.
+        merge: whether to also find the samples that stay inside the margin, which `keep` then
+            replaces by their means. It needs the hinge, no kernel, and groups or regions.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
         n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
             never changes the result.
@@ -112,7 +115,7 @@ def screen_samples(
             X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, **terms
         )
     return screener.certify(
-        shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress
+        shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress, merge=merge
     )
 
 
@@ -154,6 +157,7 @@ class Screener(Certifier):
         samples, lam = check_samples(X, y), check_lam(lam)
         self._take(samples, sample_weight, class_weight, tol=tol, max_iter=max_iter)
         self.task, self._home = Task.of(samples, loss, kernel, multi_class), samples.home
+        self._loss, self._has_kernel = self.task.loss, self.task.kernel is not None
         terms = {"loss": loss, "kernel": self.task.kernel, "multi_class": multi_class}
         self.lam = (
             cross_validated_lam(samples, self.nominal, **terms) if isinstance(lam, str) else lam

@@ -131,12 +131,15 @@ class GroupShift(FactorShift):
         )
 
     def nearest(self, nominal: Tensor, weights: Tensor) -> Tensor:
+        return self.multipliers(self.nearest_factors(nominal, weights)) * nominal
+
+    def nearest_factors(self, nominal: Tensor, weights: Tensor) -> Tensor:
         (low, high), ratios = self._ends(nominal), (weights / nominal).where(nominal > 0, 0)
         if self.memberships is None:
             factors = low.scatter_reduce(0, self.group.to(low.device), ratios, "amax")
         else:
             factors = self._fitted_factors(ratios.cpu(), (nominal > 0).cpu()).to(low.device)
-        return self.multipliers(factors.clamp(low, high)) * nominal
+        return factors.clamp(low, high)
 
     def describe(self) -> str:
         ranges = zip(self.labels, self.low.tolist(), self.high.tolist(), strict=True)
@@ -217,6 +220,13 @@ def plain_groups(shift: Shift) -> GroupShift | None:
     """The shift, unless it is no `GroupShift`, or a subclass that stands for another set."""
     is_plain = is_up_to_date(type(shift), "spreads")
     return shift if isinstance(shift, GroupShift) and is_plain else None
+
+
+def members_of(shift: Shift) -> Tensor | None:
+    """(n,) each sample's group, or else (n, G) memberships."""
+    if (own := plain_groups(shift)) is None:
+        return None
+    return own.group if own.memberships is None else own.memberships
 
 
 def _check_memberships(values: Any) -> Tensor:

@@ -60,3 +60,17 @@ def test_another_backbone_is_refused(tmp_path):
     torch.testing.assert_close(kept.model.encoder.embed(paths, moved), kept.embeddings)
     with pytest.raises(InputError, match="not the ones that were certified"):
         kept.model.predict_images(paths, tmp_path / "second.pth")
+
+
+def test_a_noisy_table_is_told_of_merging_and_is_refitted_from_its_means(tmp_path):
+    X, y = blobs(300, separation=0.7)
+    table = *write_table(tmp_path / "data.csv", X, label=y), "shift=group", "S=0.1", "effort=0.2"
+    assert "keep.merge=true" in run(tmp_path, *table)["hints"][0]
+    summary, rows = run(tmp_path, *table, "keep.merge=true"), read_csv(tmp_path / "out/samples.csv")
+    merged = [row for row in rows if row["merged"] == "True"]
+    assert len(merged) == summary["n_merged"] > 100
+    assert {(row["keep"], row["removable"]) for row in merged} == {("False", "False")}
+    assert '<rect class="mergeable"' in (tmp_path / "out/report.html").read_text("utf-8")
+    model = refit(tmp_path, "class_factors={1:1.1}")
+    full = fit_svm(X, y, 10, np.where(y == 1, 1.1, 1))
+    np.testing.assert_allclose(beta_of(model), beta_of(full), atol=1e-6)

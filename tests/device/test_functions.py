@@ -195,3 +195,17 @@ def test_a_box_certificate_seldom_waits_for_the_device():
         found = screen_samples(torch.tensor(X[::3]).to(DEVICE), y[::3], 10, Box(0.9, 1.1))
         assert found.rate >= 0.9
     assert seen.reads <= 400
+
+
+def test_merging(place):
+    (X, y), device = blobs(600, separation=0.7), place.device
+    rows, shift = torch.tensor(X).float().to(device), GroupShift(y, 0.9, 1.1)
+    certificate = screen_samples(
+        rows[:400], y[:400], 5, shift.restricted(torch.arange(400)), merge=True, effort=0.1
+    )
+    kept = keep(certificate, rows[:400], y[:400], share=0.6).extend(rows[400:], y[400:])
+    assert (certificate.mergeable.device, kept.n_merged > 50) == (rows.device, True)
+    expected = fit_svm(rows.cpu(), y, 5).coef
+    torch.testing.assert_close(
+        refit(kept, device=device).coef.cpu().double(), expected, atol=1e-4, rtol=0
+    )

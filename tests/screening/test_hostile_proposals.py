@@ -121,11 +121,16 @@ def test_no_proposal_gives_a_wrong_verdict(memory_limit):
     for seed, (fault, kind) in enumerate(product(FAULTS, SHIFTS)):
         (X, y), loss = X_y[seed % 3], LOSSES[seed % 5 == 4]
         terms = X, y, 1, SHIFTS[kind](0.2, y), None, loss
+        merge = loss == "hinge" and kind in ("classes", "many groups", "soft groups")
         with pytest.MonkeyPatch.context() as patch:
             sabotage(patch, Saboteur(fault, seed), passed, as_if_wide=seed // 6 % 2 == 1)
-            found = screen_samples(*terms, effort=0.1, memory_limit=memory_limit, advice=False)
+            found = screen_samples(
+                *terms, effort=0.1, memory_limit=memory_limit, advice=False, merge=merge
+            )
         assert_safe(found, X, y, targets=1, draws=1)
         beyond += found.n_removable > screen_samples(*terms, "sphere", advice=False).n_removable
+        passed["merged"] += found.n_mergeable
+    assert passed["merged"] > 0
     unused = {(CellTree, "check_level_sets")} if memory_limit else set()
     assert set(DOORS) - set(passed) <= unused
     assert beyond > 5  # so the checker did accept some of it

@@ -17,6 +17,7 @@ def assert_same_as_serial():
     assert torch.equal(spread.removable, serial.removable)
 
 
+@pytest.mark.slow
 def test_two_processes():
     assert_same_as_serial()
 

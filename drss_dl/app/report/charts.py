@@ -36,16 +36,19 @@ class Curve(NamedTuple):
 class Histogram(NamedTuple):
     x: Axis
     y: Axis
-    bars: list[tuple[float, float, int, int]]  # left, right, kept, removable
+    bars: list[tuple[float, float, int, int, int]]  # left, right, kept, mergeable, removable
 
 
-def margin_histogram(margins: np.ndarray, removable: np.ndarray) -> Histogram:
+def margin_histogram(
+    margins: np.ndarray, removable: np.ndarray, mergeable: np.ndarray
+) -> Histogram:
     """One bin's edge is at 1. The outermost bins take in the tails."""
     low, high = min(np.quantile(margins, 0.003), 0.5), max(np.quantile(margins, 0.997), 1.5)
     step = (high - low) / 60
     edges = 1 + step * np.arange(np.floor((low - 1) / step), np.ceil((high - 1) / step) + 1)
     clipped = margins.clip(edges[0], edges[-1])
-    kept, gone = (np.histogram(clipped[mask], edges)[0] for mask in (~removable, removable))
-    bars = list(zip(edges[:-1], edges[1:], kept.tolist(), gone.tolist(), strict=True))
-    top = max(7, 1.05 * (kept + gone).max())
+    masks = ~(removable | mergeable), mergeable, removable
+    counts = np.array([np.histogram(clipped[mask], edges)[0] for mask in masks])
+    bars = list(zip(edges[:-1], edges[1:], *counts.tolist(), strict=True))
+    top = max(7, 1.05 * counts.sum(0).max())
     return Histogram(Axis(edges[0], edges[-1], WIDTH), Axis(0, top, -HEIGHT), bars)

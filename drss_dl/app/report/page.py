@@ -43,14 +43,15 @@ def render_report(run: Screening, summary: dict[str, Any], cfg: DictConfig, fold
     }
     if isinstance(certificate, Certificate):
         margins = certificate.margins.cpu().numpy()
-        order = margins.argsort(kind="stable")
+        order, mergeable = margins.argsort(kind="stable"), certificate.mergeable.cpu().numpy()
         page |= {
-            "histogram": margin_histogram(margins, removable),
+            "histogram": margin_histogram(margins, removable, mergeable),
             "classes": [
                 (
                     name,
                     int(members.sum()),
                     int(removable[members].sum()),
+                    int(mergeable[members].sum()),
                     int((run.data.labels == name).sum() - members.sum()),
                 )
                 for name in np.unique(run.labels)

@@ -35,6 +35,7 @@ from drss_dl.keeping.thinning import check_share
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.proof.merging import require_mergeable
 from drss_dl.screening.provenance import keys_of, sample_marks, weights_digest
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import screen_samples
@@ -78,6 +79,8 @@ class ModelScreening:
             better.
         transform: a clean transform to use in place of the dataset's own, if that augments. Your
             dataset is not changed.
+        merge: whether the kept set also replaces the samples that stay inside the margin by their
+            means. It needs the hinge, and a shift of groups or regions.
     """
 
     def __init__(
@@ -101,7 +104,10 @@ class ModelScreening:
         class_weight: Any = None,
         advice: bool = True,
         transform: Callable[..., Any] | None = None,
+        merge: bool = False,
     ) -> None:
+        if merge:
+            require_mergeable(check_shift(shift), get_loss(loss), has_kernel=False)
         if sample_weight is not None:
             sample_weight = as_float64(sample_weight, "sample_weight", CPU).clone()
         self.terms: dict[str, Any] = {
@@ -116,6 +122,7 @@ class ModelScreening:
             "progress": progress,
             "class_weight": class_weight,
             "advice": advice,
+            "merge": merge,
         }
         self.named_layer, self.last_layer = last_layer, last_layer or ""  # once it is found
         self.adapter, self.transform = adapter, transform

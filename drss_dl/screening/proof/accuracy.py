@@ -27,6 +27,8 @@ class Candidate:
     loss: Loss
     beta: Tensor
     dual: Tensor
+    row_errors: Tensor | None = None  # (n,) of rows that are means, as in `Averages`
+    drift: float = 0.0  # how far the optimum that is wanted may lie from this problem's
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dual", feasible_dual(self.dual, self.loss, len(self.rows)))
@@ -50,6 +52,8 @@ class Candidate:
         mass = self.weights * self.dual
         residual = _product(self.rows.T, mass) - self.lam * self.beta
         error = _product_rounding(n) * (mass @ self._norms + self.lam * self.beta.norm())
+        if self.row_errors is not None:
+            mismatch, error = mismatch * (1 + self.row_errors.max()), error + mass @ self.row_errors
         total = mismatch + (residual.norm() + error).square() / (2 * self.lam)
         return (total * (1 + rounding(n + d)) + TINY).nan_to_num(torch.inf, torch.inf)
 
@@ -60,7 +64,7 @@ class Candidate:
 
     def _proves(self, reported: Tensor, overshoot: Tensor | None) -> bool:
         offset = reported - self.beta
-        drift = 0.0 if overshoot is None else self._drift(overshoot)
+        drift = self.drift + (0.0 if overshoot is None else self._drift(overshoot))
         scale = self.beta.norm().maximum(1 / self._norms.max())
         if not self.radius + offset.norm() + drift <= COEFFICIENT_TOLERANCE * scale:
             return False
@@ -76,6 +80,7 @@ class Candidate:
         else:
             scales = self.weights.sqrt() * (self.weights * self.dual.square() > 8 * self.gap)
             miss = (self._shortfall - self.dual / 2).abs()
+        scales = scales if self.row_errors is None else scales * (self.row_errors == 0)
         identity = torch.eye(len(self.beta), dtype=scales.dtype, device=scales.device)
         stacked = torch.cat([self.lam**0.5 * identity, scales[:, None] * self.rows])
         factor, allowance = torch.linalg.qr(stacked, mode="r").R, rounding(stacked.numel())
@@ -110,7 +115,8 @@ class Candidate:
 
     @cached_property
     def _margin_error(self) -> Tensor:
-        return _product_rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + 1)
+        error = _product_rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + 1)
+        return error if self.row_errors is None else error + self.row_errors * self.beta.norm()
 
 
 def _product(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -35,6 +35,8 @@ class Fit:
     beta: Tensor  # (P, d)
     dual: Tensor  # (K, n)
     reported: Tensor  # (P, d): the model that the user gets, which may differ a little from β
+    row_errors: Tensor | None = None  # (n,) and the next, as in `Candidate`
+    drift: float = 0.0
 
     def is_accurate(self, overshoot: Tensor | None = None) -> bool:
         return all(
@@ -58,7 +60,8 @@ class Fit:
             members, signs, slots = self.layout.problem(number)
             terms = self.weights[members], self.lam, self.loss
             rows, dual = self.features[members] * signs[:, None], self.dual[slots, members]
-            yield members, Candidate(rows, *terms, self.beta[number], dual)
+            errors = None if self.row_errors is None else self.row_errors[members]
+            yield members, Candidate(rows, *terms, self.beta[number], dual, errors, self.drift)
 
 
 class Terms(NamedTuple):
@@ -116,6 +119,7 @@ class Deleted(NamedTuple):
     all_guarded: bool
     heaviest: float  # at least the weight of each
     positions: Tensor
+    weigh_evenly: bool = True  # within each merged set, or no bound on the excess holds
 
 
 class Assurance(NamedTuple):
@@ -150,7 +154,7 @@ def assure_by_scan(fit: Fit, margins: Tensor, held: Tensor, is_nominal: bool = F
 
 
 def assure_by_guards(fit: Fit, deleted: Deleted, shrink: ShrinkSearch) -> Assurance:
-    if not deleted.all_guarded:
+    if not (deleted.all_guarded and deleted.weigh_evenly):
         return Assurance("unproven", math.inf, deleted.positions)
     findings = [
         moved_fields(guard, fit.beta.device).check(fit.beta, fit.loss, shrink)

@@ -12,9 +12,13 @@ from drss_dl.svm.classes import class_pairs
 UNSTABLE = -1
 
 
-def score_bounds(optima: Enclosed, rows: Tensor) -> Tensor:
-    """(2, m), of the optima and of refits that were solved as accurately as "certified" demands."""
+def score_bounds(optima: Enclosed, rows: Tensor, drift: float = 0.0) -> Tensor:
+    """(2, m), of the optima and of refits that were solved as accurately as "certified" demands.
+
+    The optima that are meant may lie `drift` from those that are enclosed.
+    """
     low, negated = optima.least(torch.cat([rows, -rows])).view(2, -1) - SCORE_TOLERANCE
+    low, negated = low - drift * lengths(rows), negated - drift * lengths(rows)
     return torch.stack([low, -negated])
 
 

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchors
+from drss_dl.screening.proof.merging import merge_sets, worth_merging
 from drss_dl.screening.proof.optima import RULE_NAMES, Verdicts, code_of
 from drss_dl.screening.proof.pairs.unmoved import unmoved_sides
 from drss_dl.screening.proof.scan import Reading, premises_hold
@@ -56,9 +57,12 @@ class Tally:
         """The samples that stay on one side of the margin in each of their problems."""
         return (self._codes != 0).all(0)
 
-    def inside(self) -> Tensor:
-        """(K, n): where a settled sample stays inside the margin."""
-        return (self._codes < 0) & self.settled()
+    def inside(self, nominal: Tensor, groups: Tensor | None) -> Tensor:
+        """(K, n): where each sample that can be merged, and is worth it, stays inside."""
+        inside, settled = (self._codes < 0).cpu(), self.settled().cpu()
+        chosen = settled & inside.any(0) & (nominal.cpu() > 0)
+        sets = merge_sets(chosen, self.layout.targets.cpu(), inside, groups)
+        return (inside & worth_merging(sets, groups)).to(self._codes.device)
 
     def proven_by(self) -> dict[str, int]:
         """A sample counts for the last of the rules that its problems needed."""

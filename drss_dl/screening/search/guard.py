@@ -22,7 +22,7 @@ def remoteness(rows: Tensor, beta: Tensor, weights: Tensor, lam: float) -> Tenso
 
 def enclosing_factor(rows: Tensor, center: Tensor) -> Tensor:
     """The Cholesky factor of about the least ellipsoid around the points a/(a·center − 1)."""
-    points = rows / (rows @ center - 1).clamp(min=1e-12)[:, None]
+    points = rows / (rows @ center - 1).abs().clamp(min=1e-12)[:, None]
     lower, chosen = (
         _factor(points, torch.ones_like(points[:, 0])),
         rows.new_zeros(len(rows), dtype=torch.bool),

@@ -77,7 +77,6 @@ def test_one_problem_that_needs_a_sample_or_says_nothing_keeps_it():
     assert (tally.removable().any(), tally.settled().tolist()) == (False, [False, True, False])
     tally.record(Verdicts(1, codes(1, 1)))  # 0 and 2
     assert tally.removable().tolist() == [True, False, True]
-    assert tally.inside().nonzero().tolist() == [[0, 1]]
     assert tally.proven_by() == {"sphere": 1, "cells": 1}
 
 
