@@ -54,13 +54,14 @@ nav:
       - large-data.md
       - callback.md
       - refit.md
+      - updates.md
       - merging.md
       - predictions.md
       - sweeps.md
       - devices.md
       - own-shift.md
       - notebooks/shift.md
-      - notebooks/batches.md
+      - notebooks/month.md
   - Reference:
       - api.md
       - reference.md

@@ -23,6 +23,7 @@ from benchmarks import (
     scale,
     shortcuts,
     solvers,
+    updates,
 )
 from benchmarks.common import Pair, Setting, print_table
 
@@ -43,6 +44,7 @@ SECTIONS: dict[str, Callable[[Setting], None]] = {
     "merging": merging.run,
     "rules": leave_one_out.run,
     "kept": kept_sets.run,
+    "updates": updates.run,
     "shapes": scale.run_shapes,
     "shortcuts": side_by_side(shortcuts.pairs),
     "pipeline": side_by_side(pipeline.pairs),

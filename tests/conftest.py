@@ -6,7 +6,7 @@ from functools import cache
 import pytest
 import torch
 from filelock import FileLock
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from drss_dl import InputError
 from drss_dl.sources.hub import HubModel
@@ -18,6 +18,7 @@ settings.register_profile(
     database=None,
     deadline=None,
     max_examples=int(os.environ.get("EXAMPLES", 20)),
+    phases=list(Phase) if "EXAMPLES" in os.environ else [Phase.explicit, Phase.generate],
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("quick")

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import drss_dl
+from drss_dl.app.cli import COMMANDS
 
 CONFIGS = Path(drss_dl.__file__).parent / "conf"
 TOPICS = {
@@ -82,7 +83,7 @@ def settings_in(path: Path) -> Iterator[Setting]:
 
 def all_settings() -> dict[str, list[Setting]]:
     """By command or choice. A key with no comment means what it does for training on a table."""
-    commands = [CONFIGS / f"{name}.yaml" for name in ("train", "refit", "export", "reproduce")]
+    commands = [CONFIGS / f"{name}.yaml" for name in COMMANDS]
     found = {}
     for path in [*commands, *sorted(CONFIGS.glob("*/*.yaml"))]:
         group, own = path.parent.name, list(settings_in(path))

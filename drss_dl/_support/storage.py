@@ -22,6 +22,7 @@ from drss_dl._support.memory import host_chunks
 PathLike = str | os.PathLike[str]
 OUR_FORMATS: set[str] = set()
 SPARSE = (":shape", ":places", ":values")
+LONG_FIELDS, MAX_HEADER = ":fields", 2**24  # safetensors refuses a header of 100 MB
 
 
 @contextmanager
@@ -160,6 +161,9 @@ class FileFormat:
         }
         stored = _sparse_forms(stored) if self.version > 1 else stored
         text = json.dumps(fields, sort_keys=True)
+        if len(text) > MAX_HEADER:
+            stored[LONG_FIELDS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
+            text = ""
         header = {
             "format": f"drss-dl {self.name}",
             "version": str(self.version),
@@ -199,7 +203,8 @@ class FileFormat:
         text = header.get("fields", "")
         if not version.isdecimal() or header.get("sha256") != digest_tensors(tensors, text):
             raise CorruptFileError(f"{source} is damaged: its contents do not match its checksum.")
-        return _dense_forms(tensors), json.loads(text)
+        fields = json.loads(text or tensors.pop(LONG_FIELDS).numpy().tobytes())
+        return _dense_forms(tensors), fields
 
 
 def _sparse_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

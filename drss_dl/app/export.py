@@ -1,24 +1,27 @@
 """The `export` command: a copy of the data without the samples that can go."""
 
-from dataclasses import fields
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
-from drss_dl._support.draft import require_free
-from drss_dl._support.errors import CorruptFileError, InputError
-from drss_dl._support.storage import read_json
+from drss_dl._support.draft import drafted, require_free
+from drss_dl._support.errors import InputError
 from drss_dl.app.hydra_job import run_job
-from drss_dl.keeping.kept_set import KeptSet, load_kept_set
-from drss_dl.runs.folder import RunFolder, kept_set_path
-from drss_dl.runs.names import SUMMARY
+from drss_dl.app.settings import listed_paths
+from drss_dl.app.spreadsheet import write_csv
+from drss_dl.app.stored_run import StoredRun
+from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.screening.certificate import HAZARD
+from drss_dl.sources.gathering import place_of
+from drss_dl.sources.roster import HELD_OUT, Roster
 from drss_dl.sources.settings import as_path
-from drss_dl.sources.source import Record, source_of_record
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.source import Piece, source_of_record, staying_rows
 
-SOURCE_KEYS = ("sha256", "split", "seed", "rows", "fingerprint")
+CORRECTIONS = "corrected_labels.csv"
 
 
 def export(cfg: DictConfig) -> Path:
@@ -26,55 +29,70 @@ def export(cfg: DictConfig) -> Path:
         raise InputError(
             "Set kept=... to a training run's folder, and to=... to a new file or folder."
         )
-    path, target = kept_set_path(as_path(cfg.kept)), as_path(cfg.to).absolute()
-    kept = load_kept_set(path)
-    source = find_source(kept, path)
-    require_free(target)
-    moved = None if cfg.source is None else as_path(cfg.source)
-    stays = source_of_record(source).export(source, moved, kept, target)
-    held_out = len(stays) - kept.n_total
-    print(f"Wrote {stays.sum():,} of {len(stays):,} samples ({held_out:,} held out) to {target}.")
-    if kept.n_merged:
-        print(
-            f"The means of the {kept.n_merged:,} merged samples are only in the kept set: keep it."
+    run, target = StoredRun.named_by(cfg), as_path(cfg.to).absolute()
+    kept, roster, moved = run.kept, run.roster, listed_paths(cfg.source)
+    if kept.model.kernel and kept.model.kernel.name == "precomputed":
+        raise InputError(
+            "A precomputed kernel cannot be exported. The kept set holds its kept part."
         )
-    print(f"The source is untouched. Refit from {path}, as certified.")
-    print(
-        HAZARD,
-        "This copy has one: see training_weight in samples.csv."
-        if kept.reserve
-        else "This copy has none.",
-    )
+    require_free(target)
+    if roster is None:
+        record = run.source()
+        piece = Piece(record, next(iter(moved), None), partial(staying_rows, record, kept=kept))
+        stays = source_of_record(record).export(piece, target)
+        total, held_out = len(stays), len(stays) - kept.n_total
+    else:
+        stays = np.isin(roster.positions, [HELD_OUT, *kept.indices.tolist()])
+        _write(list(_pieces(roster, stays, moved)), roster, stays, target)
+        total, held_out = len(roster), int((roster.positions == HELD_OUT).sum())
+    print(f"Wrote {stays.sum():,} of {total:,} samples ({held_out:,} held out) to {target}.")
+    print(*_remarks(kept, run.path), sep="\n")
     return target
 
 
-def find_source(kept: KeptSet, path: Path) -> Record:
-    """What the summary of the kept set's own run says of the data."""
-    if kept.shift is None:
-        raise InputError(
-            f"{path} has taken in added samples, which no one source holds. Export from the "
-            "training run, and act on keep in added.csv for the added ones."
-        )
-    folder = RunFolder(path.parent)
-    for summary in (run.locate(SUMMARY) for run in [folder, *folder.earlier()]):
-        source = read_json(summary).get("source") if summary.is_file() else None
-        if source is not None and not _is_whole(source):
-            raise CorruptFileError(f"{summary} is damaged: it does not describe a source of data.")
-        if source and source["fingerprint"] == kept.fingerprint:
-            return dict(source)
-    raise InputError(
-        f"{folder.path} has no {SUMMARY} that names this kept set's data. Export from the folder "
-        "of a finished training run, or train again if it is from an earlier release."
-    )
+def _pieces(roster: Roster, stays: np.ndarray, moved: list[Path]) -> Iterator[Piece]:
+    if len(moved) > len(roster.parts):
+        raise InputError(f"source names {len(moved)} paths, but the run read {len(roster.parts)}.")
+    for number, (part, start) in enumerate(zip(roster.parts, roster.starts, strict=False)):
+        mask = np.isin(np.arange(start, start + part["count"]), roster.serials[stays])
+        rows, fixed = roster.serials - start, stays & roster.corrected
+        fixed &= (rows >= 0) & (rows < part["count"])
+        labels = dict(zip(rows[fixed].tolist(), roster.labels[fixed].tolist(), strict=True))
+        if mask.any() or not number:
+            place = moved[number] if number < len(moved) else None
+            yield Piece(part, place, partial(_given, mask), labels)
 
 
-def _is_whole(source: Any) -> bool:
-    if not isinstance(source, dict) or not set(SOURCE_KEYS) <= set(source):
-        return False
-    if isinstance(images := source.get("images"), dict):
-        return "_target_" in images
-    layout, known = source.get("layout"), {field.name for field in fields(Layout)}
-    return isinstance(source.get("path"), str) and isinstance(layout, dict) and set(layout) <= known
+def _given(mask: np.ndarray, labels: Any) -> np.ndarray:
+    return mask
+
+
+def _write(pieces: list[Piece], roster: Roster, stays: np.ndarray, target: Path) -> None:
+    first = source_of_record(pieces[0].record)
+    if len(pieces) == 1 and not pieces[0].labels:
+        first.export(pieces[0], target)
+        return
+    alike = all(source_of_record(piece.record) is first for piece in pieces)
+    if alike and first.export_joined(pieces, target):
+        return
+    with drafted(target) as draft:
+        for number, piece in enumerate(pieces):
+            name = Path(place_of(piece.record)).name.translate(str.maketrans("", "", "*?[]"))
+            source_of_record(piece.record).export(piece, draft / f"{number}-{name}")
+        if len(fixed := np.flatnonzero(stays & roster.corrected)):
+            rows = zip((roster.ids[row] for row in fixed), roster.labels[fixed], strict=True)
+            write_csv(draft / CORRECTIONS, ["id", "label"], rows)
+    print("These formats cannot be joined, so the folder has a copy of each file that was read.")
+    if len(fixed):
+        print(f"They have their labels as they came. {CORRECTIONS} lists {len(fixed):,} changes.")
+
+
+def _remarks(kept: KeptSet, path: Path) -> Iterator[str]:
+    if kept.n_merged:
+        yield f"Keep the kept set: it alone has the means of the {kept.n_merged:,} merged samples."
+    yield f"The source is untouched. Refit from {path}, as certified."
+    reserve = "one: see training_weight in samples.csv" if kept.reserve else "none"
+    yield f"{HAZARD} This copy has {reserve}."
 
 
 def main() -> None:

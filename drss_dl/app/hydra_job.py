@@ -80,14 +80,22 @@ def identify(cfg: DictConfig, fingerprint: str) -> str:
 
 @contextlib.contextmanager
 def new_run(
-    cfg: DictConfig, fingerprint: str, inputs: Iterable[Path] = (), carry: Collection[str] = ()
+    cfg: DictConfig,
+    fingerprint: str,
+    inputs: Iterable[Path] = (),
+    carry: Collection[str] = (),
+    *,
+    discard: bool = False,
+    before_turn: Callable[[], object] = lambda: None,
 ) -> Iterator[Path]:
     """Yield a folder for the results, which then replace the run in `cfg.output_dir`."""
     folder, record = output_folder(cfg), _RECORD.get()
     if record and (subdir := HydraConfig.get().output_subdir):  # the user had Hydra write them
         carry = [*carry, *(f"{subdir}/{name}" for name in files_below(folder.path / subdir))]
-    with folder.publish(identify(cfg, fingerprint), inputs=inputs, carry=carry) as stage:
+    identity = identify(cfg, fingerprint)
+    with folder.publish(identity, inputs=inputs, carry=carry, discard=discard) as stage:
         yield stage
+        before_turn()
         if record:
             record.write(stage)
 

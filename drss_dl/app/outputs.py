@@ -1,53 +1,90 @@
 """The files of a training run."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.storage import write_json, write_text
 from drss_dl.app.hydra_job import new_run, output_folder
+from drss_dl.app.overrides import named_numbers
 from drss_dl.app.report.page import render_report
+from drss_dl.app.sample_list import write_samples
 from drss_dl.app.scoring import probe_accuracy
 from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.spreadsheet import write_csv
 from drss_dl.app.stability import least_test_accuracy
+from drss_dl.app.stored_run import write_roster
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.keep import held_out_counts, keep
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.runs.names import CERTIFICATE, FEATURES, KEPT_SET, MODEL, REPORT, SAMPLES, SUMMARY
+from drss_dl.runs.names import (
+    ARCHIVE,
+    CERTIFICATE,
+    FEATURES,
+    KEPT_SET,
+    MODEL,
+    REPORT,
+    ROSTER,
+    SAMPLES,
+    SUMMARY,
+)
 from drss_dl.screening.audit import AuditReport
 from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
 from drss_dl.shifts.groups import plain_groups
+from drss_dl.sources.gathering import archive_of, is_own_archive
+from drss_dl.sources.roster import Roster
+from drss_dl.sources.settings import as_path
 
 RESERVE = 0.02  # by default, where a head is trained
 WORTH_MERGING = 0.15  # the share of the samples inside the margin
 LISTED_COLUMNS = 200
+REMEMBERED = ("S", "rule", "effort", "multi_class", "memory_limit")  # for updates
 Summary = dict[str, Any]
+Rosters = tuple[Roster, Roster | None]  # the second is the archive
 
 
 def check_outputs(cfg: DictConfig) -> None:
     """Refuse, before the long work, a folder that cannot take the results."""
-    own = [KEPT_SET, MODEL, SAMPLES] if cfg.screen == "samples" else [FEATURES]
+    own = [KEPT_SET, MODEL, SAMPLES, ROSTER, *[ARCHIVE] * bool(cfg.keep.get("archive", True))]
+    own = own if cfg.screen == "samples" else [FEATURES]
     output_folder(cfg).check([CERTIFICATE, SUMMARY, REPORT, *own], input_files(cfg))
 
 
-def write_outputs(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Summary:
-    certificate, data, summary = run.certificate, run.data, _summarise(run, found, cfg)
+def write_outputs(
+    run: Screening,
+    found: AuditReport | None,
+    cfg: DictConfig,
+    publish: Callable[[], AbstractContextManager[Path]] | None = None,
+    rosters: Rosters | None = None,
+    more: Summary | None = None,
+) -> Summary:
+    """The last three are an update's."""
+    certificate, data = run.certificate, run.data
+    summary = _summarise(run, found, cfg) | (more or {})
     kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
-    if kept is not None:
+    if kept is not None and rosters is None:
         shares = cfg.dataset.split and list(cfg.dataset.split)
         split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
         kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
+    if kept is not None:
         effort = cfg.effort if certificate.rule == "best" else 0
         summary["least_test_accuracy"] = least_test_accuracy(run, kept, effort)
-    with new_run(cfg, certificate.fingerprint, input_files(cfg)) as stage:
+    with (publish or partial(new_run, cfg, certificate.fingerprint, input_files(cfg)))() as stage:
         certificate.save(stage / CERTIFICATE)
         if isinstance(certificate, Certificate) and kept is not None:
-            summary |= _write_samples(run, certificate, kept, stage)
+            roster, archive = rosters or _rosters(run, kept, cfg)
+            write_roster(roster, archive, kept, stage)
+            write_samples(stage / SAMPLES, roster, kept, certificate)
+            summary |= _write_kept_set(run, certificate, kept, stage)
+            summary["bytes_archive"] = (stage / ARCHIVE).stat().st_size if archive else 0
+            summary["has_shards"] = is_own_archive(roster.parts[0])
             summary["source"] = kept.source
         elif isinstance(certificate, FeatureCertificate):
             summary |= _write_features(run, certificate, stage)
@@ -146,31 +183,29 @@ def _kept_set(run: Screening, certificate: Certificate, cfg: DictConfig) -> Kept
     return replace(kept, model=model, held_out=held_out_counts(model, predicted, truth))
 
 
-def _write_samples(
+def _rosters(run: Screening, kept: KeptSet, cfg: DictConfig) -> Rosters:
+    wanted, kernel = bool(cfg.keep.get("archive", True)), kept.model.kernel
+    class_weight = named_numbers(cfg.get("class_weight"))
+    settings = {key: cfg.get(key) for key in REMEMBERED} | {
+        "class_weight": class_weight,
+        "cache_dir": str(as_path(cfg.cache_dir).absolute()),
+        "dataset": {"path": _data_name(cfg)},
+        "keep": {"archive": wanted},
+        "report": OmegaConf.to_container(cfg.report, resolve=True),
+    }
+    roster = Roster.of(run.data, kept.model, run.certificate.shift, settings)
+    if not wanted or is_own_archive(roster.parts[0]) or (kernel and kernel.name == "precomputed"):
+        return roster, None
+    return roster, archive_of(roster, [(roster.serials, run.embeddings)])
+
+
+def _write_kept_set(
     run: Screening, certificate: Certificate, kept: KeptSet, folder: Path
 ) -> Summary:
-    """The certified samples come first, in the certificate's order."""
     kept.save(folder / KEPT_SET)
     kept.model.save(folder / MODEL)
-    data, n = run.data, len(run.ids)
-    rows = np.concatenate(data.split)
-    others = len(rows) - n
-    stays, weights = np.zeros(n, dtype=bool), np.full(len(rows), "", dtype=object)
-    stays[kept.indices], weights[kept.indices] = True, kept.training_weights.tolist()
-    merged = certificate.mergeable.cpu().numpy() & ~stays
-    columns: dict[str, Any] = {
-        "id": [data.ids[row] for row in rows],
-        **({} if data.lines is None else {"line": [data.lines[row] for row in rows]}),
-        "label": data.labels[rows].tolist(),
-        "margin": certificate.margins.tolist() + [""] * others,
-        "removable": certificate.removable.tolist() + [False] * others,
-        "keep": stays.tolist() + [True] * others,
-        "training_weight": weights.tolist(),
-        "split": np.repeat(data.split._fields, list(map(len, data.split))).tolist(),
-        "merged": merged.tolist() + [False] * others,
-    }
-    write_csv(folder / SAMPLES, list(columns), zip(*columns.values(), strict=True))
-    sizes = data.source_bytes[data.split.train]
+    merged = [] if kept.means is None else kept.means.positions.tolist()
+    sizes = run.data.source_bytes[run.data.split.train]
     return {
         "loss": certificate.loss,
         "multi_class": certificate.multi_class,

@@ -6,137 +6,167 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig, OmegaConf
+import torch
+from omegaconf import DictConfig
 from torch import Tensor
 
-from drss_dl._support.errors import InputError
+from drss_dl._support.errors import InputError, UnprovenRefitError
 from drss_dl._support.inputs import moved
 from drss_dl._support.parallel import check_jobs
-from drss_dl._support.storage import digest_file, digest_tensors
-from drss_dl.app.export import find_source
+from drss_dl._support.storage import digest_tensors
+from drss_dl.app.changes import extended, fitted_in, read_new, warn_of_plain_weights
 from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
 from drss_dl.app.overrides import named_numbers
 from drss_dl.app.settings import check_switch, input_files, listed_paths
 from drss_dl.app.spreadsheet import from_text, write_csv
 from drss_dl.app.stability import sure_to_be
+from drss_dl.app.stored_run import StoredRun, write_roster
+from drss_dl.app.summary_text import ASSURANCES
 from drss_dl.keeping.archive import Archive
-from drss_dl.keeping.kept_set import KeptSet, load_kept_set
+from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import default_ids, known_targets
 from drss_dl.keeping.refit import refit
 from drss_dl.keeping.score_range import why_no_ranges
 from drss_dl.rows.stored_rows import StoredRows, joined
-from drss_dl.runs.folder import RunFolder, kept_set_path
-from drss_dl.runs.names import ADDED, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
+from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.names import (
+    ADDED,
+    ARCHIVE,
+    CERTIFICATE,
+    KEPT_SET,
+    MODEL,
+    PREDICTIONS,
+    RESTORE,
+    ROSTER,
+    SAMPLES,
+)
+from drss_dl.runs.switch import duplicate
 from drss_dl.screening.certificate import HAZARD, SCOPE
 from drss_dl.shifts import RegionShift
+from drss_dl.sources import roster as rosters
 from drss_dl.sources.archive import read_archive, warn_if_missing
+from drss_dl.sources.gathering import for_refit, gather
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData, source_named
+from drss_dl.sources.source import NewData
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Layout
 
 log = logging.getLogger(__name__)
 
 REWEIGHTING = ("class_factors", "group_factors", "weights", "target")
-READ_BY = {
-    "dataset.text": ["text"],
-    "dataset.image": ["images"],
-    "backbone.weights": ["text", "images"],
-}
-ASSURANCES = {
-    "certified": "The certificate covers these sample weights, so this is the full data's model.",
-    "checked": "A check found that no deleted sample matters, so this is the full data's model.",
-    "unproven": "This model is UNPROVEN: deleted samples may matter.",
-}
+FORGETTING = "To take a sample out for good, use 'drss-dl update forget=...'."
+PASSING = f"These weights hold for this model only. {FORGETTING}"
+NOMINAL = f"The weights of earlier refits do not carry over to this one. {FORGETTING}"
 
 
 def refit_from_files(cfg: DictConfig) -> Model:
-    if OmegaConf.is_missing(cfg, "kept"):
-        raise InputError(f"Set kept=... to a run's folder, or to its {KEPT_SET}.")
-    source, folder = kept_set_path(as_path(cfg.kept)), output_folder(cfg)
     for key in ("strict", "allow_repeat"):
         check_switch(cfg, key)
+    check_jobs(cfg.n_jobs)
+    run, folder = StoredRun.named_by(cfg), output_folder(cfg)
     folder.require_writable()
-    digest = digest_file(source) if source.is_file() else ""
-    kept = earlier = load_kept_set(source)
-    in_place = source.resolve() == folder.locate(KEPT_SET).resolve()
-    added = None if cfg.add is None else _read(kept.model, as_path(cfg.add), cfg, labelled=True)
-    batch = (
-        ""
-        if added is None
-        else digest_tensors({"X": added.X}, str(np.asarray(added.labels).tolist()))
-    )
+    in_place, added, batch = run.is_in(folder), None, ""
+    if cfg.add is not None:
+        admit = partial(known_targets, classes=run.kept.model.classes)
+        added = read_new(run.kept.model, as_path(cfg.add), cfg, admit)
+        batch = digest_tensors({"X": added.X}, str(np.asarray(added.labels).tolist()))
     if in_place and folder.was_interrupted(identify(cfg, batch)):
         added = None  # the first try took it in
-    if added is not None and added.weights is None and _weighs_unevenly(kept):
-        log.warning(
-            "The added samples each weigh 1, since they come without weights, and class_weight "
-            "does not reach them. The earlier ones keep the weights that they were trained with."
-        )
-    start, archive = time.perf_counter(), _archive(kept, source, cfg)
     if added is not None:
-        kept = kept.extend(
-            added.X,
-            added.labels,
-            added.ids,
-            share=cfg.keep.share,
-            sample_weight=added.weights,
-            strict=cfg.strict,
-            allow_repeat=cfg.allow_repeat,
-            archive=archive,
-        )
-    model = _fit(kept, cfg, archive if added is None else _with_batch(archive, added, kept))
+        warn_of_plain_weights(run.kept, added)
+        added = fitted_in(added, run.roster, run.kept.n_total) if run.roster else added
+    start, archive = time.perf_counter(), _archive(run, cfg)
+    kept, model = _proven(run.kept, added, archive, cfg)
     merged = f", and the means of {kept.n_merged:,} more," if kept.n_merged else ""
     lines = [
         ASSURANCES[model.assurance],
-        f"Refitted from {len(kept):,} of {kept.n_total:,} samples{merged} "
+        f"Refitted from {len(kept):,} of {kept.n_total - len(kept.forgotten):,} samples{merged} "
         f"in {time.perf_counter() - start:.2f} s.",
     ]
-    if archive is not None:
-        lines.append(
-            f"{model.n_fetched:,} deleted samples came back from the archive."
-            if archive.cache_info().currsize
-            else "The archive was not needed, and was not read."
-        )
-    wanted = None if cfg.predict is None else _read(model, as_path(cfg.predict), cfg)
+    if archive is not None and archive.cache_info().currsize:
+        lines.append(f"{model.n_fetched:,} deleted samples came back from the archive.")
+    elif cfg.archive is not None:
+        lines.append("The archive was not needed, and was not read.")
+    if cfg.weights is not None or added is not None:
+        lines.append(PASSING if added is None else NOMINAL)
+    wanted = None if cfg.predict is None else read_new(model, as_path(cfg.predict), cfg)
     carry = _still_true(folder, kept, cfg) if in_place and added is None else set()
-    with new_run(cfg, batch, input_files(cfg), carry) as stage:
-        if in_place and digest_file(folder.locate(KEPT_SET)) != digest:
-            raise InputError(f"Another command has replaced {source}. Run this one again.")
+    inputs = [path for path in input_files(cfg) if path != run.folder.locate(ARCHIVE)]
+    with new_run(cfg, batch, inputs, carry) as stage:
+        if in_place:
+            run.require_unreplaced()
         lines += _write_model(model, kept, wanted, stage, folder.path)
         if added is not None:
-            lines += _write_extended(kept, earlier, added, stage, folder.path)
+            lines += _write_extended(kept, run.kept, added, stage, folder.path)
+            _write_roster(run, kept, added, stage)
     print(*lines, SCOPE, sep="\n")
     return model
 
 
-def _weighs_unevenly(kept: KeptSet) -> bool:
-    return bool((kept.nominal_weights != 1).any()) or kept.heaviest_removed > 1
+def _proven(
+    kept: KeptSet, added: NewData | None, archive: Any, cfg: DictConfig
+) -> tuple[KeptSet, Model]:
+    """The run's own archive is the last resort, so that a covered refit stays "certified"."""
+    options = _options(kept, cfg) if added is None or cfg.target is None else None
+
+    def attempt(archive: Any, strict: bool) -> tuple[KeptSet, Model]:
+        if added is None:
+            return kept, refit(kept, archive=archive, strict=strict, **options or {})
+        grown = extended(kept, added, cfg, strict=strict, archive=archive)
+        terms = {"archive": _with_batch(archive, added, grown), "strict": strict}
+        return grown, refit(grown, **terms, **options or _options(grown, cfg))
+
+    if archive is not None and cfg.archive is None:
+        with suppress(UnprovenRefitError):
+            return attempt(None, True)
+    return attempt(archive, cfg.strict)
 
 
-def _archive(kept: KeptSet, source: Path, cfg: DictConfig) -> Any:
+def _archive(run: StoredRun, cfg: DictConfig) -> Any:
     """A function that reads it, once, when it is first needed."""
-    if not (paths := listed_paths(cfg.get("archive"))):
+    kept, named = run.kept, listed_paths(cfg.archive)
+    if not named and run.archive_paths(cfg) is None:
         return None
-    check_jobs(cfg.n_jobs)
-    warn_if_missing(paths)
+    warn_if_missing(named)
 
     @cache
     def read() -> Archive:
+        is_data = named and not any(map(rosters.FORMAT.recognises, named))
+        if run.roster is not None and not (is_data and kept.source):
+            paths = named or run.archive_paths(cfg) or []
+            return for_refit(run.roster, gather(run.roster, kept.model, paths, cfg), cfg)
         known = kept
         if kept.source is None and not kept.ledger:  # earlier releases wrote it in the summary
             with suppress(InputError):
-                known = replace(kept, source=find_source(kept, source))
-        own = paths + listed_paths(cfg.add) * (len(paths) == len(kept.batches))  # after a crash
+                known = replace(kept, source=run.source())
+        own = named + listed_paths(cfg.add) * (len(named) == len(kept.batches))  # after a crash
         return read_archive(known, own, cfg)
 
     return read
+
+
+def _write_roster(run: StoredRun, kept: KeptSet, added: NewData, stage: Path) -> None:
+    """The archive is not read for this, so the roster holds what an update will add to it."""
+    if run.roster is None:
+        return
+    try:
+        roster = run.roster.with_batch(added, run.kept.n_total)
+    except InputError as error:
+        log.warning("%s So this run cannot be exported, or certified again.", error)
+        return
+    if (archive := run.folder.locate(ARCHIVE)).is_file():
+        duplicate(archive, stage / ARCHIVE)
+    if archive.is_file() or roster.settings["keep"]["archive"]:
+        serials = np.append(roster.embedded, roster.serials[-len(added.X) :])
+        earlier = [roster.embeddings.double()] if len(roster.embedded) else []
+        roster = roster.holding(serials, torch.cat([*earlier, added.X.double()]))
+    write_roster(roster, None, kept, stage)
 
 
 def _with_batch(archive: Any, added: NewData, kept: KeptSet) -> Any:
@@ -147,30 +177,28 @@ def _with_batch(archive: Any, added: NewData, kept: KeptSet) -> Any:
         labels = np.array(classes)[known_targets(added.labels, classes).numpy()]
         weights = np.ones(len(labels)) if added.weights is None else added.weights
         X = joined([earlier.X, StoredRows.of(added.X)]).scanned_by(earlier.X.n_jobs, False)
-        return earlier._replace(
-            X=X, y=np.append(earlier.y, labels), weights=np.append(earlier.weights, weights)
-        )
+        weights = None if earlier.weights is None else np.append(earlier.weights, weights)
+        return earlier._replace(X=X, y=np.append(earlier.y, labels), weights=weights)
 
     return archive and read
 
 
-def _fit(kept: KeptSet, cfg: DictConfig, archive: Any) -> Model:
+def _options(kept: KeptSet, cfg: DictConfig) -> dict[str, Any]:
     options = {name: named_numbers(cfg[name]) for name in ("class_factors", "group_factors")}
-    options |= {"lam": cfg.lam, "strict": cfg.strict}
     if cfg.target is not None:
         kind = "class_factors" if kept.region_map is None else "group_factors"
         if options[kind] is not None:
             raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
-        options[kind] = _estimate(kept, _read(kept.model, as_path(cfg.target), cfg).X)
+        options[kind] = _estimate(kept, read_new(kept.model, as_path(cfg.target), cfg).X)
     weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights))
-    return refit(kept, weights, archive=archive, device=choose_device(cfg.device), **options)
+    return options | {"sample_weight": weights, "lam": cfg.lam, "device": choose_device(cfg.device)}
 
 
 def _still_true(folder: RunFolder, kept: KeptSet, cfg: DictConfig) -> set[str]:
     """The files of the kept set's run that also hold for the new model."""
     reweighted = any(cfg[key] is not None for key in REWEIGHTING)
     if reweighted or cfg.lam not in (None, kept.lam):
-        return {KEPT_SET, CERTIFICATE, SAMPLES, ADDED}
+        return {KEPT_SET, CERTIFICATE, SAMPLES, ADDED, ROSTER, ARCHIVE}
     return folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
 
 
@@ -194,16 +222,6 @@ def _write_model(
         write_csv(stage / PREDICTIONS, ["id", "prediction", "stable"], rows)
         yield f"{len(predicted):,} predictions: {folder / PREDICTIONS}"
         yield why_no_ranges(kept) or f"No covered shift can change {sum(stable):,} of them."
-
-
-def _read(model: Model, path: Path, cfg: DictConfig, labelled: bool = False) -> NewData:
-    kind = model.encoder.kind if model.encoder else "table"
-    for key, kinds in READ_BY.items():
-        if OmegaConf.select(cfg, key) is not None and kind not in kinds:
-            log.warning(
-                "%s has no effect: this model was not trained on %s.", key, " or ".join(kinds)
-            )
-    return source_named(kind).load_new(model, path, cfg, labelled)
 
 
 def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:

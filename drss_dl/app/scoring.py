@@ -46,7 +46,10 @@ def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Any, Encode
         square = (
             kernel and kernel.name == "precomputed" and len(data.features) == data.features.shape[1]
         )
-        return data.features[:, rows] if square else data.features, data.encoder
+        if data.encoder is None or data.encoder.backbone is None:
+            return data.features[:, rows] if square else data.features, data.encoder
+        encoder = data.encoder.rounding_where_harmless(data.features)
+        return encoder.as_stored(data.features), encoder
     from drss_dl.app.finetune import finetune  # tables need not wait for Lightning
 
     if not isinstance(data.features, StoredRows):

@@ -17,6 +17,7 @@ from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener, screen_samples
+from drss_dl.shifts import Shift
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import choose_device
@@ -57,12 +58,14 @@ class Screening:
         )
 
 
-def screen(data: Dataset, embedded: tuple[Any, Encoder | None], cfg: DictConfig) -> Screening:
+def screen(
+    data: Dataset, embedded: tuple[Any, Encoder | None], cfg: DictConfig, shift: Shift | None = None
+) -> Screening:
     (embeddings, encoder), train = embedded, data.split.train
     lam = choose_lam(data, embeddings, cfg) if cfg.lam == "auto" else cfg.lam
     X, labels = _training_rows(embeddings, train, cfg), data.labels[train]
     weights = None if data.weights is None else data.weights[train]
-    shift = build_shift(cfg, labels if data.groups is None else data.groups[train])
+    shift = shift or build_shift(cfg, labels if data.groups is None else data.groups[train])
     certificate: Certificate | FeatureCertificate
     search = search_options(cfg) | {"merge": bool(cfg.keep.get("merge"))}
     if cfg.screen == "features":

@@ -26,7 +26,7 @@ WHOLE_NUMBERS = {  # and the least value of each
 NOT_NUMBERS = ("head.dim", None), ("head.epochs", "auto")
 INPUT_KEYS = (
     *("dataset.path", "dataset.labels", "backbone.weights", "embeddings"),
-    *("add", "target", "weights", "predict", "archive"),
+    *("add", "target", "weights", "predict", "archive", "forget", "relabel"),
 )
 
 
@@ -61,7 +61,14 @@ def check_settings(cfg: DictConfig) -> None:
 def _check_task(cfg: DictConfig) -> None:
     if cfg.screen not in ("samples", "features"):
         raise unknown_name("value of screen", cfg.screen, ["samples", "features"])
-    for key in ("audit", "progress", "dataset.scale", "dataset.check_shards", "keep.merge"):
+    for key in (
+        "audit",
+        "progress",
+        "dataset.scale",
+        "dataset.check_shards",
+        "keep.merge",
+        "keep.archive",
+    ):
         check_switch(cfg, key)
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):

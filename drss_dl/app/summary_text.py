@@ -7,10 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from drss_dl.app.overrides import as_text
+from drss_dl.runs.names import ARCHIVE
 from drss_dl.screening.certificate import HAZARD
 
 LISTED = 12
 RARE = 4  # times fewer than the largest class
+ASSURANCES = {
+    "certified": "The certificate covers these sample weights, so this is the full data's model.",
+    "checked": "A check found that no deleted sample matters, so this is the full data's model.",
+    "unproven": "This model is UNPROVEN: deleted samples may matter.",
+}
+
+
+def print_facts(lines: dict[str, str], closing: str) -> None:
+    width = max(map(len, lines))
+    print("", *(f"{name:<{width}}  {text}" for name, text in lines.items()), "", closing, sep="\n")
 
 
 def facts(summary: dict[str, Any]) -> dict[str, str]:
@@ -55,7 +66,7 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         )
     found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
     if unit == "samples":
-        found |= _keeping(summary)
+        found |= _keeping(summary) | _archiving(summary)
     if "lam_max" in summary:
         found["λ_max"] = f"{summary['lam_max']:.5g}, from which on no feature is used"
     if audit := summary.get("audit"):
@@ -124,6 +135,22 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
         f"{_size(summary['bytes_total'])}; the kept set is "
         f"{_size(summary['bytes_kept_set'])}{larger}",
     } | ({"Caution": f"{HAZARD} See keep.reserve."} if hazardous else {})
+
+
+def _archiving(summary: dict[str, Any]) -> dict[str, str]:
+    size, found = summary["bytes_archive"], {}
+    held = [f"{ARCHIVE} ({_size(size)}), which you may move"] * bool(size)
+    if held := ["your shards"] * summary["has_shards"] + held:
+        found["With the archive"] = (
+            f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
+            "samples and take new classes, exactly, and certifies again"
+        )
+    unproven = "are refused" if summary["unguarded"] else "work only if the guard can prove them"
+    found["Without it" if held else "No archive"] = (
+        "refits within the shift, and forgetting a removable sample, always work; other changes "
+        f"{unproven}, and end the certificate; a new class needs all the data again"
+    )
+    return found
 
 
 def _remedies(summary: dict[str, Any]) -> str:

@@ -1,7 +1,6 @@
 """The `train` command."""
 
 import logging
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,16 +8,15 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 from torch import Tensor
 
-from drss_dl._support.inputs import CPU, check_weights, class_weighted, encode_labels
 from drss_dl.app.hydra_job import run_job
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import Summary, check_outputs, write_outputs
-from drss_dl.app.overrides import named_numbers
 from drss_dl.app.scoring import embed
 from drss_dl.app.screening import screen
 from drss_dl.app.settings import build_kernel, check_settings
 from drss_dl.app.shifts import build_shift
-from drss_dl.app.summary_text import facts, next_step
+from drss_dl.app.summary_text import facts, next_step, print_facts
+from drss_dl.app.weighting import weighted
 from drss_dl.runs.names import REPORT
 from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import SCOPE, Certificate
@@ -52,16 +50,13 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     lines = facts(summary) | {"Files": f"{folder} (open {REPORT})"}
     if summary["screened"] == "samples":
         lines["Next"] = next_step(folder)
-    width = max(map(len, lines))
-    print("", *(f"{name:<{width}}  {text}" for name, text in lines.items()), "", SCOPE, sep="\n")
+    print_facts(lines, SCOPE)
     return summary
 
 
 def prepare(cfg: DictConfig) -> tuple[Dataset, tuple[Tensor, Encoder | None]]:
     """All that does not depend on λ or the shift."""
-    data = source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg))
-    if (chosen := cfg.get("class_weight")) is not None:
-        data = replace(data, weights=_class_weighted(data, named_numbers(chosen)))
+    data = weighted(source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg)), cfg)
     return data, embed(data, data.split.train, cfg)
 
 
@@ -72,14 +67,6 @@ def _resolved(settings: DictConfig) -> Any:
         OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
         for value in (OmegaConf.select(settings, key) for key in keys)
     ]
-
-
-def _class_weighted(data: Dataset, class_weight: Any) -> np.ndarray:
-    """The balance is that of the training split."""
-    (classes, targets), train = encode_labels(data.labels, "labels"), data.split.train
-    weights = check_weights(data.weights, len(targets), CPU).clone()
-    weights[train] = class_weighted(class_weight, classes, targets[train], weights[train])
-    return weights.numpy()
 
 
 def _on_read(cfg: DictConfig, reading: Reading) -> None:

@@ -91,7 +91,10 @@ IDLE = {
     ],
     "refit": [
         Idle("keep.share allow_repeat", lambda get: get("add") is None, "it is for add"),
-        Idle("n_jobs", lambda get: get("archive") is None, "it is for scanning an archive"),
+        Idle("dataset.* backbone.*", lambda get: not _reads_samples(get), "no samples are read"),
+    ],
+    "update": [
+        Idle("allow_repeat", lambda get: get("add") is None, "it is for add"),
         Idle("dataset.* backbone.*", lambda get: not _reads_samples(get), "no samples are read"),
     ],
 }

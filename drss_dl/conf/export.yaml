@@ -1,6 +1,6 @@
-kept: ???  # a training run's folder
+kept: ???  # a run's folder
 to: ???  # a new file for a table, or a new folder for images and for features with a file of labels
-source: null  # where the data is now, if it has moved
+source: null  # where the data is now, if it has moved; after updates, a list of it and each added batch
 output_dir: .  # nothing is written here
 
 hydra:

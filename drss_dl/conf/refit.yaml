@@ -1,10 +1,10 @@
 kept: ???  # a run's folder, or its kept.safetensors
 class_factors: null  # multiplies the weights of the classes named, such as {cat:2,dog:0.5}
 group_factors: null  # the same, for groups or regions
-weights: null  # a CSV with the columns id and weight; other samples stay at their nominal weight
+weights: null  # a CSV with the columns id and weight; they hold for this refit only
 target: null  # unlabelled images or rows, from which to estimate the regions' or the classes' factors
 add: null  # new samples: a folder of class folders, or a table
-archive: null  # the run's own data, or a list of it and each added batch: any refit is then exact
+archive: null  # the run's archive if it has moved, or its data and each added batch: any refit is then exact
 allow_repeat: false  # true adds a batch that the kept set has taken before
 lam: null  # another λ; null keeps the certified one
 strict: true  # false also writes a model that cannot be proven exact

@@ -25,6 +25,8 @@ keep:
   share: 0.0  # keep at least this share, so that more refits can be checked
   reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
   merge: false  # also replace the samples that stay inside the margin by means; for shift=group or regions
+  archive: true  # write archive.safetensors, with which drss-dl update certifies again
+
 
 head:
   dim: 10  # the width of the head's embedding; null trains no head

@@ -143,7 +143,7 @@ class OnDisk:
         return tuple(guards), ""
 
     def batches(self, positions: Tensor) -> Iterator[Tensor]:
-        return (batch for _, batch in self._rows.subset(positions).batches("Merging"))
+        return (batch for _, batch in self._rows.subset(positions).batches("Keeping"))
 
     def rows(self, positions: Tensor) -> Tensor:
         return self._rows[positions]

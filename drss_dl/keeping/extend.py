@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from drss_dl.keeping.archive import ledger_of
 from drss_dl.keeping.batches import digest_batch
 from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.guard import build_guards
-from drss_dl.keeping.kept_samples import KeptSamples, compact
+from drss_dl.keeping.kept_samples import PER_SAMPLE, Kept, KeptSamples, compact
 from drss_dl.keeping.ledger import Entry
 from drss_dl.keeping.means import Means
 from drss_dl.keeping.names import check_ids, default_ids, id_hashes
@@ -28,9 +28,6 @@ from drss_dl.keeping.thinning import (
 from drss_dl.keeping.weights import Request, build_request
 from drss_dl.screening.proof.merging import NONE, merge_sets, worth_merging
 from drss_dl.svm.task import Task
-
-Kept = TypeVar("Kept", bound=KeptSamples)
-PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
 
 
 def extend(
@@ -66,6 +63,7 @@ def extend(
     margins = found.margins[0][:, own]
     inside = (margins < 1 - CLEARANCE) & kept.merge
     stays = reserved | ((margins <= 1 + CLEARANCE) & ~inside).any(0).cpu()
+    stays |= torch.isin(positions, kept.corrected[0])  # whose weights the ledger would mistake
     # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
     count = (
         share_of(share, total) + int(reserved.sum()) if share else total * len(kept) // kept.n_total
@@ -150,7 +148,7 @@ def _ledger(kept: KeptSamples, request: Request) -> tuple[Entry, ...]:
         return ()
     X, targets, weights = (values[len(kept) :] for values in request[:3])
     fingerprint = Samples(X, targets, kept.model.classes, CPU).fingerprint
-    return *ledger_of(kept), Entry.of(fingerprint, targets, weights)
+    return *ledger_of(kept), Entry.of(fingerprint, [X], targets, weights)
 
 
 def _without(kept: Kept, deleted: Tensor) -> Kept:
@@ -158,7 +156,7 @@ def _without(kept: Kept, deleted: Tensor) -> Kept:
     names, per_sample = kept.ids, {name: getattr(kept, name)[rest] for name in PER_SAMPLE}
     hashes = kept.removed_id_hashes
     if names:  # in the order of the samples, by which `indices_of` finds them
-        order = torch.cat([kept.deleted_indices, kept.indices[deleted]]).argsort()
+        order = torch.cat([kept.absent_indices, kept.indices[deleted]]).argsort()
         hashes = torch.cat([hashes, id_hashes([names[place] for place in gone], hashes)])[order]
     return replace(
         kept,
@@ -193,4 +191,6 @@ def _names(
         raise InputError(f"The kept set already has a sample with the id {min(taken)!r}.")
     if kept.ids:
         return old + new, kept.removed_id_hashes
-    return old + new, id_hashes(map(str, kept.deleted_indices.tolist()))
+    deleted = kept.deleted_indices
+    hashes = id_hashes(map(str, kept.absent_indices.tolist()))
+    return old + new, hashes * torch.isin(kept.absent_indices, deleted)

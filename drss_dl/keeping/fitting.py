@@ -149,11 +149,11 @@ def _by_archive(
     kept, stored = archive.kept, archive.samples
     place = working_device(home)
     working = WorkingSet(stored._replace(X=stored.X.on(place)))
-    working.held[kept.indices] = True  # the request has these rows
+    working.held |= torch.isin(archive.positions, kept.indices)  # the request has these rows
     if kept.model.kernel:  # it has no direction to scan along, and at most a few thousand samples
         working.fetch(~working.held)
     if kept.means is not None:  # they return in place of their means
-        working.fetch(kept.means.members > 0)
+        working.fetch(kept.means.members[archive.positions] > 0)
 
     def problem() -> tuple[Task, Tensor]:
         X, positions = working.rows()

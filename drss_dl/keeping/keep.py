@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
@@ -109,6 +110,7 @@ def keep(
             stacklevel=2,
         )
     embeddings, model = _model(certificate, samples.rows(indices), indices)
+    everything = samples.batches(torch.arange(n, device=indices.device))
     kept_set = KeptSet(
         embeddings=compact(embeddings),
         targets=targets[indices],
@@ -141,7 +143,9 @@ def keep(
         stands_for=stands_for[indices],
         class_weights=nominal.new_zeros(len(model.classes)).index_add_(0, targets, nominal),
         held_out=held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1]),
-        ledger=(Entry.of(certificate.fingerprint, targets, nominal, certificate.shift),),
+        ledger=(
+            Entry.of(certificate.fingerprint, everything, targets, nominal, certificate.shift),
+        ),
         merge=certificate.merge,
         means=_means(samples, mergeable & ~kept),
     )

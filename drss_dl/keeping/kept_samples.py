@@ -1,8 +1,8 @@
 """All that a refit needs once the removable samples are gone. `KeptSet` adds what refits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +19,7 @@ from drss_dl._support.inputs import (
 from drss_dl._support.precision import rounding_of
 from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
 from drss_dl.keeping.covariate_shift import estimate_region_factors
+from drss_dl.keeping.dual_form import pack_models
 from drss_dl.keeping.guard import pack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
 from drss_dl.keeping.ledger import Entry, nominal_of, pack_ledger
@@ -30,12 +31,14 @@ from drss_dl.screening.proof.guard import Guard
 from drss_dl.screening.provenance import Origin, describes
 from drss_dl.shifts import GroupShift, HoldsShift, Shift, pack_shift
 from drss_dl.shifts.regions import RegionMap
+from drss_dl.svm.classes import ClassLayout
 
 FORMAT = FileFormat("kept set", version=4)
 TENSORS = (
     *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
-    *("needed", "stands_for", "reserved", "class_weights"),
+    *("needed", "stands_for", "reserved", "class_weights", "forgotten", "corrected"),
 )
+PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
 FIELDS = (
     *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
     *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches", "source"),
@@ -91,6 +94,8 @@ class KeptSamples(HoldsShift):
     source: dict[str, Any] | None = None
     merge: bool = False
     means: Means | None = None
+    forgotten: Tensor = field(default_factory=lambda: torch.zeros(0, device=CPU).long())
+    corrected: Tensor = field(default_factory=lambda: torch.zeros(2, 0, device=CPU).long())
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -214,6 +219,8 @@ class KeptSamples(HoldsShift):
         elif self.needed is not None and len(given) == self.needed.sum():
             own = own[self.needed]
         tolerance = max(SAME_EMBEDDING, rounding_of(getattr(embeddings, "dtype", None)))
+        if self.model.encoder and self.model.encoder.rounded:
+            tolerance = max(tolerance, torch.finfo(torch.float16).eps + SAME_EMBEDDING)
         if given.shape != own.shape or (given - own).abs().max() > tolerance * own.abs().max():
             raise InputError(
                 "These embeddings do not match the kept set's fingerprint, by more than rounding. "
@@ -235,19 +242,24 @@ class KeptSamples(HoldsShift):
         """
         own = self.ids or map(str, self.indices.tolist())
         kept = {name: position for position, name in enumerate(own)}
-        removed = set(self.removed_id_hashes.tolist())
+        removed, erased = set(self.removed_id_hashes.tolist()), set(self.forgotten.tolist())
         hashes = id_hashes(ids, self.removed_id_hashes)
         for name, hashed in zip(ids, hashes.tolist(), strict=True):
             numbered = not self.ids and name.isdecimal() and str(int(name)) == name
             known = int(name) < self.n_total if numbered else hashed in removed
-            if name not in kept and not known:
+            if name not in kept and (not known or (numbered and int(name) in erased)):
                 raise InputError(f"No certified sample has the id {name!r}.")
         return [kept.get(name) for name in ids]
 
     @property
-    def deleted_indices(self) -> Tensor:
-        """The positions, among all samples, of those that are not in `indices`."""
+    def absent_indices(self) -> Tensor:
+        """The positions, among all samples, of the deleted and the forgotten ones."""
         return self.indices.new_ones(self.n_total).index_fill(0, self.indices, 0).nonzero()[:, 0]
+
+    @property
+    def deleted_indices(self) -> Tensor:
+        """The positions of those that are neither kept nor forgotten."""
+        return self.absent_indices[~torch.isin(self.absent_indices, self.forgotten)]
 
     def indices_of(self, ids: Sequence[str]) -> list[int | None]:
         """Look samples up by name, the deleted ones included.
@@ -263,7 +275,7 @@ class KeptSamples(HoldsShift):
             return [int(name) for name in ids]
         hashes, deleted = self.removed_id_hashes, dict[int, int | None]()
         if hashes.dtype == torch.int64 or self.shift is not None:  # they are then in order
-            for hashed, index in zip(hashes.tolist(), self.deleted_indices.tolist(), strict=True):
+            for hashed, index in zip(hashes.tolist(), self.absent_indices.tolist(), strict=True):
                 deleted[hashed] = None if hashed in deleted else index
         wanted = zip(places, id_hashes(ids, hashes).tolist(), strict=True)
         return [deleted.get(hashed) if place is None else own[place] for place, hashed in wanted]
@@ -284,8 +296,13 @@ class KeptSamples(HoldsShift):
         tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}
         for number, guard in enumerate(self.guards):
             tensors |= pack_guard(guard, f"guard{number}.")
+        tensors["embeddings"] = in_least_type(self.embeddings)
+        tensors |= self._packed_models("coef", tensors.pop("coef"), self.model.intercept)
         if self.held_out is not None:
-            tensors |= {f"held_out.{name}": part for name, part in self.held_out._asdict().items()}
+            counts, coef, intercept = self.held_out
+            tensors |= {"held_out.counts": counts, "held_out.intercept": intercept}
+            if not coef.equal(self.model.coef):
+                tensors |= self._packed_models("held_out.coef", coef, intercept)
         if self.region_map is not None:
             tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
@@ -295,6 +312,14 @@ class KeptSamples(HoldsShift):
         FORMAT.write(
             path, present, fields | {"shift": shift, "model": model, "guards": len(self.guards)}
         )
+
+    def _packed_models(self, name: str, coef: Tensor, intercept: Tensor) -> dict[str, Tensor]:
+        model = self.model
+        if model.kernel or model.multi_class != "ovo":
+            return {name: coef}
+        own = self.stand_ins()
+        layout = ClassLayout(own.targets, len(model.classes), model.multi_class)
+        return pack_models(name, coef, intercept, own.X, layout)
 
     def __repr__(self) -> str:
         terms = (
@@ -312,6 +337,9 @@ class KeptSamples(HoldsShift):
         return f"<KeptSet: {size}, {terms}. {guard} {SCOPE}>"
 
 
+Kept = TypeVar("Kept", bound=KeptSamples)
+
+
 def _on_their_device(X: Any) -> Tensor:
     return check_matrix(X, working_device(device_of(X)))
 
@@ -326,3 +354,9 @@ def compact(embeddings: Tensor) -> Tensor:
         return embeddings.float()
     embeddings = embeddings.double()
     return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings
+
+
+def in_least_type(embeddings: Tensor) -> Tensor:
+    """For a file: in float16 or float32, if that loses nothing. `compact` undoes it."""
+    embeddings = compact(embeddings)
+    return embeddings.half() if (embeddings.half() == embeddings).all() else embeddings

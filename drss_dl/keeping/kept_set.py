@@ -1,21 +1,26 @@
-"""The kept set that users hold: it can take in further samples, and be read from a file."""
+"""The kept set that users hold: it can take in, correct and forget samples."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import announced_device, device_of, moved
 from drss_dl._support.storage import PathLike
 from drss_dl.keeping.archive import check_archive
+from drss_dl.keeping.dual_form import unpack_models
 from drss_dl.keeping.extend import extend
 from drss_dl.keeping.guard import unpack_guard
-from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples
+from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples, compact
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.ledger import unpack_ledger
 from drss_dl.keeping.means import Means
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import as_names, known_targets
+from drss_dl.keeping.revise import located, refitted, revised
 from drss_dl.keeping.score_range import ScoreRanges
 from drss_dl.screening.proof.predictions import UNSTABLE
 from drss_dl.shifts import unpack_shift
@@ -33,10 +38,11 @@ class KeptSet(KeptSamples):
         ids: their names, if they were given any.
         removed_id_hashes: hashes of the deleted samples' names, to tell those from mistyped ones.
         nominal_weights: (k,) their weights when they were certified.
-        n_total: how many samples there were, the deleted ones included.
+        n_total: how many samples there have been, the deleted and the forgotten ones included.
         lam: the certified λ.
         loss: the loss's name.
-        shift: the covered weights of the kept samples. None once samples have been added.
+        shift: the covered weights of the kept samples. None once the data has changed in a way that
+            the certificate does not cover.
         model: the `Model` at the nominal weights.
         fingerprint: the certificate's.
         embedding_digest: a hash of all the certified embeddings, without their labels.
@@ -58,6 +64,8 @@ class KeptSet(KeptSamples):
         source: how a command read and split its files.
         merge: whether `extend` also merges the samples that lie well inside the margin.
         means: what stands for the merged samples, if there are any.
+        forgotten: the positions that `forget` has left empty, the earliest first.
+        corrected: (2, m) the positions that `relabel` has changed, and their new targets.
     """
 
     def score_range(self, X: Any, *, effort: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -152,6 +160,66 @@ class KeptSet(KeptSamples):
             check_archive(archive),
         )
 
+    def forget(
+        self, ids: Iterable[object], *, strict: bool = True, archive: Any = None
+    ) -> "KeptSet":
+        """Erase samples for good: no later refit or batch brings them back.
+
+        If all of them were removable, the certificate still holds. The other samples keep their
+        positions, and an archive may from now on lack the erased ones.
+
+        Args:
+            ids: their names or, if the kept set has none, their positions.
+            strict: whether to raise if the new model cannot be proven exact.
+            archive: as for `extend`. A sample that was merged into a mean needs one.
+
+        Returns:
+            A new `KeptSet`.
+
+        Raises:
+            UnprovenRefitError: if deleted samples may matter to the new model.
+            InputError: for an unknown id.
+
+        Examples:
+            >>> from sklearn.datasets import make_blobs
+            >>> X, y = make_blobs(400, centers=2, random_state=0)
+            >>> kept = keep(screen_samples(X, y, lam=10, shift=GroupShift(y, 0.5, 2)), X, y)
+            >>> kept.forget(kept.indices[:2], archive=(X, y)).model.assurance
+            'checked'
+        """
+        positions, archive = (
+            located(self, list(dict.fromkeys(as_names(ids)))),
+            check_archive(archive),
+        )
+        return refitted(revised(self, positions, {}, archive), strict, archive)
+
+    def relabel(
+        self, labels: Mapping[Any, Any], *, strict: bool = True, archive: Any = None
+    ) -> "KeptSet":
+        """Correct some labels. Each sample keeps its weight, and later refits are checked.
+
+        Args:
+            labels: from names or, if the kept set has none, positions to known classes.
+            strict: whether to raise if the new model cannot be proven exact.
+            archive: as for `extend`, with the old labels or the new. A sample that was deleted or
+                merged needs one.
+
+        Returns:
+            A new `KeptSet`.
+
+        Raises:
+            UnprovenRefitError: if deleted samples may matter to the new model.
+            InputError: for an unknown id or class, or an id that is given two labels.
+        """
+        if not isinstance(labels, Mapping):
+            raise InputError(f"relabel takes a mapping from ids to labels, not {labels!r}.")
+        names, archive, fixes = as_names(labels), check_archive(archive), dict[int, Any]()
+        for name, index, label in zip(names, located(self, names), labels.values(), strict=True):
+            fix = name, int(known_targets([label], self.model.classes))
+            if fixes.setdefault(index, fix) != fix:
+                raise InputError(f"The id {name!r} is given two different labels.")
+        return refitted(revised(self, [], fixes, archive), strict, archive)
+
     def _ranges_for(self, X: Any, effort: float) -> ScoreRanges:
         """Remembered, so that a second batch of rows costs little."""
         place, known = announced_device(device_of(X), stacklevel=3), vars(self).get("_ranges")
@@ -178,13 +246,19 @@ def load_kept_set(path: PathLike) -> KeptSet:
     values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}
     values["batches"] = tuple(values.get("batches", ()))
     values["ledger"] = unpack_ledger(tensors, fields.get("ledger", ()))
+    values["embeddings"], means = compact(tensors["embeddings"]), Means.unpack(tensors)
+    X = torch.cat([tensors["embeddings"].double(), *([means.rows] if means else [])])
+    tensors["coef"] = unpack_models("coef", tensors, X)
     if "held_out.counts" in tensors:
+        has_own = any(name.startswith("held_out.coef") for name in tensors)
+        own = unpack_models("held_out.coef", tensors, X) if has_own else tensors["coef"].clone()
+        tensors["held_out.coef"] = own
         values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
     if "regions.centers" in tensors:
         values["region_map"] = RegionMap(*(tensors[f"regions.{n}"] for n in RegionMap._fields))
     return KeptSet(
         **values,
-        means=Means.unpack(tensors),
+        means=means,
         shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
         guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),

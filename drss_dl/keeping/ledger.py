@@ -1,12 +1,16 @@
 """What a kept set remembers of all its samples, so that deleted ones can return from an archive."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from drss_dl._support.memory import host_chunks
 from drss_dl.shifts import GroupShift, RegionShift, Shift
+
+MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with its bits well spread
 
 
 class Entry(NamedTuple):
@@ -16,10 +20,16 @@ class Entry(NamedTuple):
     fingerprint: str
     weights: Tensor | None  # nominal: (1, K) if each class has one weight, or else (size,)
     groups: Tensor | None = None  # (size,) if they are named groups
+    marks: Tensor | None = None  # (size,) each row's checksum plus its target, in 16 bits
 
     @classmethod
     def of(
-        cls, fingerprint: str, targets: Tensor, weights: Tensor, shift: Shift | None = None
+        cls,
+        fingerprint: str,
+        rows: Iterable[Tensor],
+        targets: Tensor,
+        weights: Tensor,
+        shift: Shift | None = None,
     ) -> "Entry":
         targets, weights = targets.cpu(), weights.cpu().double()
         by_class = weights.new_zeros(int(targets.max()) + 1).index_put_((targets,), weights)
@@ -28,7 +38,7 @@ class Entry(NamedTuple):
         regions = isinstance(shift, RegionShift)  # which the embeddings themselves give
         if isinstance(shift, GroupShift) and shift.memberships is None and not regions:
             groups = shift.group.to(torch.uint8 if len(shift.labels) <= 256 else torch.int32)
-        return cls(len(targets), fingerprint, stored, groups)
+        return cls(len(targets), fingerprint, stored, groups, (checksums(rows) + targets).short())
 
     def nominal(self, targets: Tensor) -> Tensor:
         """NaN where it is not known."""
@@ -37,8 +47,29 @@ class Entry(NamedTuple):
         return self.weights[0][targets] if self.weights.ndim == 2 else self.weights
 
 
+def checksums(batches: Iterable[Tensor]) -> Tensor:
+    """16 bits of each row. Unlike a fingerprint, they still serve when some rows are gone."""
+    found = []
+    for part in (part for batch in batches for part in host_chunks(batch)):
+        bits = (part.double().numpy() + 0.0).view(np.uint64)
+        bits = bits + np.arange(bits.shape[1], dtype=np.uint64) * MIXER
+        for _ in range(2):
+            bits = (bits ^ (bits >> np.uint64(32))) * MIXER
+        found.append((bits.sum(1) >> np.uint64(48)).astype(np.int64))
+    return torch.from_numpy(np.concatenate(found))
+
+
+def without_marks(ledger: Sequence[Entry], positions: Tensor) -> tuple[Entry, ...]:
+    gone = positions.new_zeros(sum(entry.size for entry in ledger), dtype=torch.bool)
+    parts = gone.index_fill(0, positions, True).split([entry.size for entry in ledger])
+    return tuple(
+        entry if entry.marks is None else entry._replace(marks=entry.marks.masked_fill(own, 0))
+        for entry, own in zip(ledger, parts, strict=True)
+    )
+
+
 def nominal_of(ledger: Sequence[Entry], targets: Tensor) -> Tensor:
-    """Of all the samples."""
+    """Of all the samples, from the targets that they came with."""
     parts = zip(ledger, targets.split([entry.size for entry in ledger]), strict=True)
     return torch.cat([entry.nominal(own) for entry, own in parts])
 
@@ -55,8 +86,6 @@ def pack_ledger(ledger: Sequence[Entry]) -> tuple[dict[str, Tensor], list[list[A
 
 def unpack_ledger(tensors: dict[str, Tensor], listed: Sequence[list[Any]]) -> tuple[Entry, ...]:
     return tuple(
-        Entry(
-            size, fingerprint, tensors.get(f"ledger{n}.weights"), tensors.get(f"ledger{n}.groups")
-        )
+        Entry(size, fingerprint, *(tensors.get(f"ledger{n}.{name}") for name in Entry._fields[2:]))
         for n, (size, fingerprint) in enumerate(listed)
     )

@@ -12,11 +12,15 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, Label, encode_labels, find_label
 
 
+def as_names(ids: Iterable[object]) -> list[str]:
+    """One id alone counts as a list of it."""
+    ids = ids.tolist() if isinstance(ids, Tensor) else ids
+    listed = ids if isinstance(ids, Iterable) and not isinstance(ids, str) else [ids]
+    return [str(name.item() if isinstance(name, Tensor) else name) for name in listed]
+
+
 def check_ids(ids: Iterable[object], count: int) -> list[str]:
-    names = [
-        str(n.item() if isinstance(n, Tensor) else n)
-        for n in (ids.tolist() if isinstance(ids, Tensor) else ids)
-    ]
+    names = as_names(ids)
     if not len(names) == len(set(names)) == count:
         raise InputError(f"ids must hold {count:,} different names, one for each sample.")
     return names
@@ -40,7 +44,7 @@ def known_targets(labels: Any, classes: Sequence[Label]) -> Tensor:
     except InputError as error:
         raise InputError(
             f"{error} A new class cannot be added: the deleted samples might be needed to tell it "
-            "from the others. Train again on the full data."
+            "from the others. 'drss-dl update' takes one, with the run's archive."
         ) from None
     return positions.new_tensor(places)[positions]
 

@@ -29,7 +29,9 @@ KERNEL_BATCH = 1000
 
 def why_no_ranges(kept: KeptSamples) -> str:
     if kept.shift is None:
-        return "The certificate does not cover added samples, so no score has a proven range."
+        return (
+            "The certificate does not cover added samples or other changes, so it bounds no score."
+        )
     if kept.model.kernel and kept.model.kernel.name == "precomputed":
         return "A score's range needs k(x, x), which the rows of a precomputed kernel do not give."
     return ""

@@ -39,6 +39,11 @@ class RunFolder:
         manifest = self._manifest()
         return self._switch.has_turned and manifest is not None and manifest.identity == identity
 
+    def finish(self) -> None:
+        """Complete what an interrupted command has left."""
+        with FileLock(self.path / WORKSPACE / "lock"):
+            self._switch.finish()
+
     def own_files(self, wanted: Iterable[str] = ()) -> set[str]:
         """The run's files, and any others of ours that have one of the `wanted` names."""
         manifest, recognised = self._manifest(), recognised_files(self.path)
@@ -88,6 +93,7 @@ class RunFolder:
         inputs: Iterable[Path] = (),
         carry: Collection[str] = (),
         over_draft: bool = False,
+        discard: bool = False,
     ) -> Iterator[Path]:
         """Yield an empty folder, whose files replace the present run if the block succeeds.
 
@@ -99,6 +105,7 @@ class RunFolder:
             inputs: files that the work has read, which must stay where they are.
             carry: files of the present run that also belong to the new one.
             over_draft: a present run of the same identity is a draft, and is not archived.
+            discard: the present run holds what must be erased, and is not archived.
         """
         make_folder(self.path / WORKSPACE)
         with FileLock(self.path / WORKSPACE / "lock"):
@@ -108,7 +115,7 @@ class RunFolder:
             try:
                 stage.mkdir(parents=True)
                 yield stage
-                self._turn(identity, inputs, carry, repeated)
+                self._turn(identity, inputs, carry, repeated, discard)
             except BaseException:
                 with suppress(OSError):  # the next writer will finish it
                     self._switch.finish()
@@ -117,7 +124,12 @@ class RunFolder:
                 log.info("Moved the earlier results to %s.", place)
 
     def _turn(
-        self, identity: str, inputs: Iterable[Path], carry: Collection[str], repeated: bool
+        self,
+        identity: str,
+        inputs: Iterable[Path],
+        carry: Collection[str],
+        repeated: bool,
+        discard: bool,
     ) -> None:
         stage, manifest = self._switch.new, self._manifest()
         written = files_below(stage)
@@ -133,7 +145,9 @@ class RunFolder:
             and manifest.identity == identity
             and own <= self._intact(manifest)
         )
-        self._switch.turn(own | ({MANIFEST} if manifest else set()), archive=not superseded)
+        self._switch.turn(
+            own | ({MANIFEST} if manifest else set()), archive=not (superseded or discard)
+        )
 
     def _manifest(self) -> Manifest | None:
         return Manifest.read(self.locate(MANIFEST))

@@ -3,6 +3,8 @@
 CERTIFICATE = "certificate.safetensors"
 KEPT_SET = "kept.safetensors"
 MODEL = "model.safetensors"
+ROSTER = "roster.safetensors"
+ARCHIVE = "archive.safetensors"
 
 SUMMARY = "summary.json"
 REPORT = "report.html"
@@ -17,7 +19,10 @@ FAILURE = "error.txt"
 SWEEP_TABLE = "sweep.csv"
 SWEEP_PLOT = "sweep.png"
 RATES = "rates.csv"
-SETTINGS = {"train": ".hydra", "reproduce": ".hydra", "refit": ".hydra-refit"}  # by command
+SETTINGS = {  # by command
+    **dict.fromkeys(["train", "reproduce"], ".hydra"),
+    **{command: f".hydra-{command}" for command in ("refit", "update")},
+}
 
 MANIFEST = ".drss-dl.json"
 WORKSPACE = ".drss-dl"

@@ -6,7 +6,7 @@ from pathlib import Path
 from drss_dl._support.storage import format_name
 from drss_dl.runs import names
 
-TENSOR_FILES = (names.CERTIFICATE, names.KEPT_SET, names.MODEL)
+TENSOR_FILES = (names.CERTIFICATE, names.KEPT_SET, names.MODEL, names.ROSTER, names.ARCHIVE)
 OPENINGS = {  # such text counts only beside one of our tensor files
     names.SUMMARY: r'\{\s*"screened":',
     names.REPORT: r"(?s).*<title>[^<]*drss-dl",

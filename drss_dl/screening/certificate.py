@@ -218,7 +218,8 @@ class Certificate(Verdicts):
     @property
     def inside_table(self) -> Tensor:
         """`inside`, which for two classes is the one row `mergeable`."""
-        return self.mergeable[None] if self.inside is None else self.inside
+        rows = len(self.classes) if len(self.classes) > 2 else 1
+        return self.mergeable.expand(rows, -1) if self.inside is None else self.inside
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], stored: dict[str, Any]) -> Self:

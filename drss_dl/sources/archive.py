@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,10 @@ from drss_dl.keeping.archive import Archive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.names import known_targets
 from drss_dl.rows.stored_rows import StoredRows, joined
+from drss_dl.sources import roster
 from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.embeddings.shard_sets import is_sharded, open_shard_set
+from drss_dl.sources.gathering import for_refit, gather
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import NewData, certified_split, source_named, source_of_record
 from drss_dl.sources.tables.schema import Layout
@@ -38,6 +41,8 @@ def read_archive(
 ) -> Archive:
     cfg, model, record = cfg or OmegaConf.create(DEFAULTS), kept.model, kept.source
     first, *batches = map(as_path, paths)
+    if roster.FORMAT.recognises(first):
+        return _from_own(kept, roster.Roster.load(first), cfg)
     if len(batches) != len(kept.batches):
         raise InputError(
             f"This kept set has taken in {len(kept.batches)} batches, so its archive is a list of "
@@ -50,7 +55,8 @@ def read_archive(
         assert whole.labels is not None
         train = certified_split(record, whole.labels).train
         weights = None if whole.weights is None else whole.weights[train]
-        parts = [NewData(None, StoredRows.of(whole.X).subset(train), whole.labels[train], weights)]
+        X = StoredRows.of(model.encoder.as_stored(whole.X) if model.encoder else whole.X)
+        parts = [NewData(None, X.subset(train), whole.labels[train], weights)]
     parts += [_labelled(kept, path, cfg) for path in batches]
     X = joined([StoredRows.of(part.X) for part in parts])
     classes = np.array(model.classes)  # since two files may spell one label as 3 and as "3"
@@ -62,9 +68,16 @@ def read_archive(
     return Archive(X, labels, weights, reembedded=record is not None and model.encoder is not None)
 
 
+def _from_own(kept: KeptSamples, own: roster.Roster, cfg: DictConfig) -> Archive:
+    """Nothing but the kept set's own fingerprints vouches for it."""
+    return for_refit(own, gather(own, kept.model, [], cfg), cfg)._replace(reembedded=0)
+
+
 def _labelled(kept: KeptSamples, path: Path, cfg: DictConfig) -> NewData:
     encoder = kept.model.encoder
     if encoder is None and is_sharded(path, Layout()):
         found = open_shard_set(path, Layout(tidy_arrays=True))
         return NewData(None, found.X, found.labels)
-    return source_named(encoder.kind if encoder else "table").load_new(kept.model, path, cfg, True)
+    admit = partial(known_targets, classes=kept.model.classes)
+    new = source_named(encoder.kind if encoder else "table").load_new(kept.model, path, cfg, admit)
+    return new._replace(X=encoder.as_stored(new.X)) if encoder else new

@@ -25,9 +25,6 @@ class Cache:
         except OSError as error:
             raise InputError(f"Cannot use {folder} as cache_dir: {error.strerror}.") from None
 
-    def holds(self, key: str) -> bool:
-        return (self.folder / f"{key}.safetensors").exists()
-
     def fetch(self, key: str, compute: Callable[[], Tensors]) -> Tensors:
         """The entry under `key`. If there is none, one process computes it while others wait."""
         path = self.folder / f"{key}.safetensors"
@@ -35,18 +32,18 @@ class Cache:
             try:
                 stack.enter_context(FileLock(self.folder / f"{key}.lock"))
             except OSError as error:  # a read-only cache still serves what it holds
-                if (tensors := _read(path, key)) is None:
+                if (tensors := read_entry(path, key)) is None:
                     raise InputError(
                         f"Cannot add to the cache {self.folder}: {error.strerror}. See cache_dir."
                     ) from None
                 return tensors
-            if (tensors := _read(path, key)) is None:
+            if (tensors := read_entry(path, key)) is None:
                 remove_partial_files(self.folder, path.name)
                 FORMAT.write(path, tensors := compute(), key)
             return tensors
 
 
-def _read(path: Path, key: str) -> Tensors | None:
+def read_entry(path: Path, key: str) -> Tensors | None:
     if not path.exists():
         return None
     try:

@@ -1,6 +1,6 @@
 """A run's samples, as features, whatever kind of data they came from."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,9 @@ class RowNumbers(Sequence[str]):
     def __getitem__(self, row: int) -> str:  # type: ignore[override]
         return str(self._numbers[row])
 
+    def __iter__(self) -> Iterator[str]:
+        return map(str, self._numbers)
+
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
@@ -38,6 +41,8 @@ class Dataset:
     key: str = ""  # a hash of the features, if a head may be trained on them
     encoder: Encoder | None = None  # with no head yet
     weights: np.ndarray | None = None
+    read_weights: np.ndarray | None = None  # before any class_weight
+    keys: np.ndarray | None = None  # under which the cache holds each sample
     groups: np.ndarray | None = None
     lines: Sequence[int] | None = None
     columns: Columns | None = None

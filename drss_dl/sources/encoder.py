@@ -1,7 +1,7 @@
 """All that turns an image or a text into an embedding: a backbone by name and hash, and a head."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +14,7 @@ from drss_dl._support.inputs import CPU
 from drss_dl._support.storage import PathLike
 
 BATCH_SIZE = 64
+HARMLESS = 2e-3  # the rounding to float16, relative to how far the embeddings lie from their mean
 HEAD = ("head_weight", "head_bias")
 
 
@@ -28,6 +29,7 @@ class Encoder:
     preprocessing: Sequence[Any] | None = None  # a `Preprocessing`; None is that of version 1
     precision: str = "fp32"
     hub: dict[str, Any] | None = None  # its revision; for text, the column and the length too
+    rounded: bool = False  # whether samples to train on are rounded to float16, to halve their size
 
     def __post_init__(self) -> None:
         for name in HEAD:  # the head's owner may go on training it
@@ -104,6 +106,19 @@ class Encoder:
                 f"The features have {features.shape[1]} columns, not {self.head_weight.shape[1]}."
             )
         return torch.nn.functional.linear(features.float(), self.head_weight, self.head_bias)
+
+    def rounding_where_harmless(self, features: Tensor) -> Self:
+        """A head's few columns are not worth it, and pixels are the data itself."""
+        if self.backbone in (None, "pixels") or self.head_weight is not None:
+            return self
+        error, spread = (features.half() - features).norm(), (features - features.mean(0)).norm()
+        return replace(self, rounded=bool(error <= HARMLESS * spread))
+
+    def as_stored(self, embeddings: Any) -> Any:
+        if not self.rounded:
+            return embeddings
+        halved = embeddings.half()
+        return halved.to(embeddings.dtype).where(halved.isfinite(), embeddings)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors = {key: value for key, value in vars(self).items() if isinstance(value, Tensor)}

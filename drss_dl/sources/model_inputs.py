@@ -25,13 +25,14 @@ def trained_column(model: Model, part: str) -> Column | None:
 
 def layout_like(model: Model, given: dict[str, Any]) -> Layout:
     """How to read a later file: as the training table was read, except for what is `given`."""
-    stored, optional = model.layout or {}, ["id", "weight"]
+    stored, is_labelled = model.layout or {}, given.get("label") is not None or given.get("labels")
+    optional = ["id", "weight", *["group"] * bool(is_labelled)]
     layout: dict[str, Any] = {part: trained_column(model, part) for part in optional}
     layout |= {key: stored.get(key) for key in ("decimal", "sheet", "tidy_arrays")}
     optional += ["sheet", "array"]
     layout |= {"label": None, "array": stored.get("array"), "trained": _dialect(model)} | given
     if layout["label"] not in (None, trained_column(model, "label")):  # so its columns differ
-        layout |= {part: stored.get(part) for part in ("id", "weight") if part not in given}
+        layout |= {part: stored.get(part) for part in optional[:-2] if part not in given}
         layout["trained"] = None
     return Layout(**layout, optional=[part for part in optional if part not in given])
 

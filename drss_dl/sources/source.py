@@ -1,7 +1,7 @@
 """What the commands ask of a kind of input. Each kind's `source` module provides it."""
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple, Protocol, cast
 
@@ -17,6 +17,7 @@ from drss_dl.sources.splits import Split, split_by_class
 FOLDERS = {"table": "tables", "embeddings": "embeddings", "images": "images", "text": "text"}
 
 Record = dict[str, Any]  # how `export` finds and recognises a run's data
+Admit = Callable[[Any], object]  # raises for labels that cannot be trained on
 
 
 class Reading(NamedTuple):
@@ -33,20 +34,39 @@ class NewData(NamedTuple):
     X: Any  # a tensor or, from an archive, stored rows
     labels: np.ndarray | None
     weights: np.ndarray | None = None
+    groups: np.ndarray | None = None
+    record: Record | None = None
+    sizes: np.ndarray | None = None
+    lines: Sequence[int] | None = None
+    keys: np.ndarray | None = None
+
+
+class Piece(NamedTuple):
+    """A file or a folder that a run has read, and what an export takes of it."""
+
+    record: Record
+    moved: Path | None
+    choose: Callable[[Any], np.ndarray]  # from all its labels to which of its rows stay
+    labels: Mapping[int, Any] = {}  # of the rows that were corrected
 
 
 class Source(Protocol):
     def load(self, cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         """Read and encode the training data."""
 
-    def load_new(self, model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-        """Read further samples, and embed them as the training samples were."""
+    def load_new(self, model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
+        """Embed further samples as the training ones were. With `admit` they have labels."""
 
-    def load_archive(self, record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
-        """Read a run's own data again, held-out samples included, and embed it."""
+    def load_archive(
+        self, record: Record, moved: Path | None, model: Model, cfg: DictConfig
+    ) -> NewData:
+        """Read what a run has read before, held-out samples included, and embed it."""
 
-    def export(self, record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
-        """Copy the data without its removable samples. Returns which samples stayed."""
+    def export(self, piece: Piece, target: Path) -> np.ndarray:
+        """Copy the data without some of its samples. Returns which samples stayed."""
+
+    def export_joined(self, pieces: Sequence[Piece], target: Path) -> bool:
+        """Copy them as one set, with their corrected labels, if their formats allow that."""
 
 
 def source_named(kind: str) -> Source:

@@ -25,6 +25,8 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 COMMANDS = {
     "train": training("b.csv", "lam=5"),
     "refit": ("refit", "kept=run", "add=b.csv", "output_dir=run"),
+    "update": ("update", "kept=run", "add=b.csv", "forget=ids.txt", "output_dir=run"),
+    "update by the guard": ("update", "kept=run", "forget=ids.txt", "output_dir=run"),
     "export": ("export", "kept=run", "to=fewer"),
 }
 
@@ -47,7 +49,8 @@ def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride):
         succeed(place, "train", *images, *quick, "output_dir=run")
         stride *= 2 if fault is disk_full_from else 1
     else:
-        succeed(place, *training())
+        succeed(place, *training("a.csv", f"keep.archive={'guard' not in name}"))
+        (place / "ids.txt").write_text("3\n14\n")
     shutil.copytree(place, start)
     old = meaning(place)
     succeed(place, *COMMANDS[name])

@@ -49,7 +49,11 @@ def test_the_cache_key_follows_images_weights_and_size(images, tmp_path):
     assert [extract_features(images, PIXELS, cache).n_computed for _ in range(2)] == [10, 0]
     assert extract_features(images, Backbone("pixels", None, 6), cache).n_computed == 10
     images.pixels[9, 0, 0, 0] ^= 1
-    assert extract_features(images, PIXELS, cache).n_computed == 2
+    assert extract_features(images, PIXELS, cache).n_computed == 1
+    fewer = ImageArray(images.pixels[:0:-1], images.ids[1:], images.labels[1:])
+    found = extract_features(fewer, PIXELS, cache)
+    assert found.n_computed == 0
+    assert torch.equal(found.values, extract_features(fewer, PIXELS).values)
     identities = set()
     for content in (b"one", b"two"):
         (tmp_path / "weights").write_bytes(content)
@@ -72,9 +76,18 @@ def test_an_interrupted_pass_resumes(images, tmp_path, monkeypatch):
     assert torch.equal(resumed.values, extract_features(images, PIXELS).values)
 
 
+def test_the_shards_of_an_earlier_version_move_into_the_cache(images, tmp_path):
+    cache, values = Cache(tmp_path), extract_features(images, PIXELS).values
+    key = features._key(PIXELS, [images.digest(row) for row in range(4)])
+    cache.fetch(key, lambda: {"features": values[:4]})
+    found = extract_features(images, PIXELS, cache)
+    assert (found.n_computed, list(tmp_path.glob("*.safetensors"))) == (6, [])
+    assert torch.equal(found.values, values)
+
+
 def test_a_damaged_cache_is_rebuilt(images, tmp_path):
     first = extract_features(images, PIXELS, Cache(tmp_path))
-    cut, flipped, swapped = sorted(tmp_path.glob("*.safetensors"))
+    cut, flipped, swapped = sorted(tmp_path.glob("*/*.safetensors"))
     swapped.write_bytes(cut.read_bytes())
     cut.write_bytes(cut.read_bytes()[:-5])
     flipped.write_bytes(flipped.read_bytes()[:-4] + b"oops")

@@ -1,6 +1,6 @@
 """Embeddings are read as a table's numbers are, or streamed from shards, and may get a head."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -12,7 +12,6 @@ from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
 from drss_dl._support.storage import digest_tensors
-from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.sources.dataset import Dataset, RowNumbers
@@ -20,7 +19,7 @@ from drss_dl.sources.embeddings.patterns import is_pattern, matching, relative_n
 from drss_dl.sources.embeddings.shard_sets import ShardSet, is_sharded, open_shard_set
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData, Reading, Record, staying_rows
+from drss_dl.sources.source import Admit, NewData, Piece, Reading, Record
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.reader import check_classes, warn_of_idle_settings
@@ -43,17 +42,14 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     check_classes(found.labels, path)
     split = split_by_class(found.labels, cfg.dataset.split, cfg.seed)
     on_read(Reading(found.labels, split, found.groups))
-    names = relative_names([file.path for file in found.files])
-    record = {"kind": "embeddings", "path": str(path), "layout": asdict(layout)}
-    record |= {"shards": names, "sha256": " ".join(found.digests)}
+    record = _record(path, layout, found)
     X = found.X.scanned_by(cfg.n_jobs, cfg.progress).on(working_device(choose_device(cfg.device)))
-    each = [file.path.stat().st_size / max(1, file.size) for file in found.files]
     return Dataset(
         X if X.numel() > SMALL_VALUES or cfg.get("memory_limit") else X[:].double(),
         found.labels,
         found.ids or RowNumbers(len(X)),
         split,
-        source_bytes=np.repeat(each, [file.size for file in found.files]),
+        source_bytes=_sizes(found),
         source=record,
         key=digest_tensors({}, f"{record['sha256']} {layout.array}"),
         encoder=NO_ENCODER,
@@ -62,21 +58,37 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     )
 
 
-def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-    layout = tables.later_layout(model, cfg, labelled)
+def _record(path: Path, layout: Layout, found: ShardSet) -> Record:
+    stored = asdict(replace(layout, trained=None))
+    record = {"kind": "embeddings", "path": str(path.absolute()), "layout": stored}
+    names = relative_names([file.path for file in found.files])
+    return record | {"shards": names, "sha256": " ".join(found.digests)}
+
+
+def _sizes(found: ShardSet) -> np.ndarray:
+    each = [file.path.stat().st_size / max(1, file.size) for file in found.files]
+    return np.repeat(each, [file.size for file in found.files])
+
+
+def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
+    layout = tables.later_layout(model, cfg, admit is not None)
     if not is_sharded(path, layout):
-        return tables.load_new(model, path, cfg, labelled)
-    layout = replace(layout, label=layout.label or "label") if labelled else layout
+        return tables.load_new(model, path, cfg, admit)
+    layout = replace(layout, label=layout.label or "label") if admit else layout
     found = open_shard_set(path, layout, cfg.dataset.get("check_shards") is not False)
-    X = projected(model.encoder, found.X)
-    return NewData(found.ids, torch.as_tensor(np.asarray(X)), found.labels, found.weights)
+    if admit is not None:
+        admit(found.labels)
+    X = torch.as_tensor(np.asarray(projected(model.encoder, found.X)))
+    terms = found.labels, found.weights, found.groups, _record(path, layout, found), _sizes(found)
+    return NewData(found.ids, X, *terms)
 
 
-def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
+def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
     if "shards" not in record:
-        return tables.load_archive(record, path, model, cfg)
-    found = _reopened(record, path)[0]
-    return NewData(None, projected(model.encoder, found.X), found.labels, found.weights)
+        return tables.load_archive(record, moved, model, cfg)
+    found = _reopened(record, moved)[0]
+    terms = found.labels, found.weights, found.groups, record, _sizes(found)
+    return NewData(None, projected(model.encoder, found.X), *terms)
 
 
 def projected(encoder: Encoder | None, X: StoredRows) -> StoredRows:
@@ -87,11 +99,17 @@ def projected(encoder: Encoder | None, X: StoredRows) -> StoredRows:
     return StoredRows.of(narrow).scanned_by(X.n_jobs, X.progress).on(X.device)
 
 
-def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
+def export_joined(pieces: Sequence[Piece], target: Path) -> bool:
+    has_shards = any("shards" in piece.record for piece in pieces)
+    return not has_shards and tables.export_joined(pieces, target)
+
+
+def export(piece: Piece, target: Path) -> np.ndarray:
+    record, moved, *_ = piece
     if "shards" not in record:
-        return tables.export(record, moved, kept, target)
+        return tables.export(piece, target)
     found, layout = _reopened(record, moved)
-    stays, names = staying_rows(record, found.labels, kept), relative_names(found.paths)
+    stays, names = piece.choose(found.labels), relative_names(found.paths)
     parts = np.split(stays, np.cumsum([file.size for file in found.files])[:-1])
     alone = not (is_pattern(Path(record["path"])) or found.label_files)
     if alone:

@@ -1,6 +1,7 @@
-"""The backbone's one pass over the images, cached shard by shard."""
+"""The backbone's one pass over the images, cached image by image."""
 
 import hashlib
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -9,13 +10,14 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.parallel import Workers
-from drss_dl.sources.cache import Cache, Tensors
-from drss_dl.sources.encoding import InputShard, Tick, encode_shards
+from drss_dl.sources.cache import Cache, Tensors, read_entry
+from drss_dl.sources.encoding import Pass, Tick, encode_samples
 from drss_dl.sources.images.backbone import Backbone
 from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.images.pictures import Images
+from drss_dl.sources.sample_cache import KEY_BYTES, SampleCache
 
-SHARD_SIZE = 256  # an interruption, or a changed image, costs at most this many forward passes
+SHARD_SIZE = 256
 
 
 class Features(NamedTuple):
@@ -34,19 +36,32 @@ def extract_features(
     n_jobs: Workers = None,
 ) -> Features:
     """Stream the images through the backbone. One batch of them is in memory at a time."""
-    shards = []
-    for start in range(0, len(images), SHARD_SIZE):
-        rows = range(len(images))[start : start + SHARD_SIZE]
-        key = _key(backbone, [images.digest(row) for row in rows])
-        encode = partial(_encode, images, rows, backbone, batch_size)
-        shards.append(InputShard(key, len(rows), encode))
-    parts, computed = encode_shards(shards, cache, n_jobs, "image", progress)
-    key = _key(backbone, [shard.key.encode() for shard in shards])
-    return Features(torch.cat([part["features"] for part in parts]), key, computed)
+    digests, keys = list(map(images.digest, range(len(images)))), image_keys(images)
+    starts, own = range(0, len(images), SHARD_SIZE), None
+    shard_keys = [_key(backbone, digests[start : start + SHARD_SIZE]) for start in starts]
+    if cache is not None:
+        own = SampleCache.of(cache, backbone.cache_key)
+        for start, key in zip(starts, shard_keys, strict=True):  # as versions before 0.4 stored it
+            if earlier := read_entry(path := cache.folder / f"{key}.safetensors", key):
+                with own.locked():
+                    own.add(keys[start : start + SHARD_SIZE], earlier)
+                path.unlink(missing_ok=True)
+    encode = partial(_encode, images, backbone, batch_size)
+    work = Pass(keys, lambda rows: partial(encode, rows), SHARD_SIZE, "image")
+    found, computed = encode_samples(work, own, n_jobs, progress)
+    return Features(found["features"], _key(backbone, list(map(str.encode, shard_keys))), computed)
+
+
+def image_keys(images: Images) -> list[bytes]:
+    return [images.digest(row)[:KEY_BYTES] for row in range(len(images))]
 
 
 def _encode(
-    images: Images, rows: range, backbone: Backbone | HubBackbone, batch_size: int, tick: Tick
+    images: Images,
+    backbone: Backbone | HubBackbone,
+    batch_size: int,
+    rows: Sequence[int],
+    tick: Tick,
 ) -> Tensors:
     parts = []
     for start in range(0, len(rows), batch_size):

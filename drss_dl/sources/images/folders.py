@@ -46,8 +46,9 @@ def image_folder(root: str, classes: Sequence[object] | None = None) -> ImageFil
     return ImageFiles(folder, ids, labels)
 
 
-def class_images(folder: Path) -> tuple[list[str], list[str]]:
-    """The paths and classes of a batch of new images, which need not have every class."""
+def class_images(root: str) -> ImageFiles:
+    """A batch of new images, which need not have every class."""
+    folder = Path(root)
     base = _training_folder(folder) if folder.is_dir() else folder
     names = _subfolders(base) if base.is_dir() else []
     pairs = [
@@ -57,7 +58,7 @@ def class_images(folder: Path) -> tuple[list[str], list[str]]:
     ]
     if not pairs:
         raise InputError(f"{folder} has no images in class folders. Put them in {folder}/<class>/.")
-    return [path for path, _ in pairs], [name for _, name in pairs]
+    return ImageFiles(folder, [path for path, _ in pairs], [name for _, name in pairs])
 
 
 def find_images(folder: Path) -> list[str]:

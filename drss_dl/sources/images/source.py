@@ -2,9 +2,7 @@
 
 import hashlib
 import logging
-import shutil
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +10,30 @@ import numpy as np
 import torch
 from omegaconf import DictConfig, OmegaConf
 
-from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
-from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import known_targets
 from drss_dl.sources.cache import Cache
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.images import builtin, folders
 from drss_dl.sources.images.backbone import Backbone
-from drss_dl.sources.images.features import extract_features
+from drss_dl.sources.images.copies import Chosen, copy_images
+from drss_dl.sources.images.features import extract_features, image_keys
 from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.images.listed import IMAGE, listed_images
 from drss_dl.sources.images.networks import is_hub_name
 from drss_dl.sources.images.pictures import ImageFiles, Images
+from drss_dl.sources.sample_cache import key_table
 from drss_dl.sources.settings import as_path, build, choose_device
-from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
+from drss_dl.sources.source import (
+    Admit,
+    NewData,
+    Piece,
+    Reading,
+    Record,
+    require_unchanged,
+)
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, read_items
@@ -66,7 +70,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         labels,
         (table and table.ids) or images.ids,
         split,
-        source_bytes=np.array([images.stored_bytes(row) for row in range(len(images))]),
+        source_bytes=_sizes(images),
+        keys=key_table(image_keys(images)),
         source=record,
         key=features.key,
         encoder=encoder,
@@ -117,89 +122,86 @@ def _backbone(
     return backbone, Encoder(own.name, weights, size, *terms)
 
 
-def _listed_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+def _listed_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
+    layout = tables.later_layout(model, cfg, labelled := admit is not None)
     try:
-        items = read_items(
-            path, tables.later_layout(model, cfg, labelled), IMAGE, cfg.dataset.image, labelled
-        )
+        items = read_items(path, layout, IMAGE, cfg.dataset.image, labelled)
     except InputError:
         if cfg.dataset.image is not None:
             raise
-        return tables.load_new(model, path, cfg, labelled)  # a table of embeddings
+        return tables.load_new(model, path, cfg, admit)  # a table of embeddings
     images, table = listed_images(items.table, path.parent), items.table
-    pictures = map(images.load, range(len(images)))
-    X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
+    column = cfg.dataset.image if layout.trained else items.column
+    record = {"kind": "images", "image": column, "images_sha256": images_digest(images)}
+    found = tables.new_data(table, table.X, admit, **record)
     names = [f"{path.name}/{name}" if labelled else name for name in images.ids]
-    return NewData(list(table.ids or names), X, table.labels, table.weights)
+    return _embedded(found._replace(ids=list(table.ids or names)), images, model, cfg)
 
 
-def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
     if not (path.is_dir() or folders.is_image(path.name)):
-        return _listed_new(model, path, cfg, labelled)
-    labels = None
-    if labelled:
-        names, classes = folders.class_images(path)
-        root, labels = path, np.array(classes)
-        known_targets(labels, model.classes)  # to refuse a new class before the long work
-    else:
-        root, names = (
-            (path, folders.find_images(path)) if path.is_dir() else (path.parent, [path.name])
-        )
-    assert model.encoder is not None
-    X = model.encoder.embed(
-        (root / name for name in names), cfg.backbone.weights, choose_device(cfg.device)
-    )
-    return NewData(
-        [f"{path.resolve().name}/{name}" for name in names] if labelled else names, X, labels
-    )
+        return _listed_new(model, path, cfg, admit)
+    if admit is None:
+        root = path if path.is_dir() else path.parent
+        names = folders.find_images(path) if path.is_dir() else [path.name]
+        return _embedded(NewData(names, None, None), ImageFiles(root, names), model, cfg)
+    images = folders.class_images(str(path))
+    admit(labels := np.array(images.labels))
+    reader = {"_target_": f"{folders.__name__}.class_images", "root": str(images.root)}
+    ids = [f"{path.resolve().name}/{name}" for name in images.ids]
+    record = {"images": reader, "sha256": images_digest(images)}
+    return _embedded(NewData(ids, None, labels, record=record), images, model, cfg)
 
 
-def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
-    if "image" not in record:
-        images, weights = _certified_images(record, path), None
-    else:
-        table = tables.certified_table(record, path, partial(_listing, record, path))
-        images, weights = _listed_and_certified(record, path, table), table.weights
+def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
+    if "image" in record:
+        table, images = _listed_and_certified(record, moved)
+        return _embedded(tables.new_data(table, table.X), images, model, cfg)
+    images = _certified_images(record, moved)
+    return _embedded(NewData(None, None, np.asarray(images.labels)), images, model, cfg)
+
+
+def _embedded(found: NewData, images: Images, model: Model, cfg: DictConfig) -> NewData:
     pictures = map(images.load, range(len(images)))
     X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
-    return NewData(None, X, np.asarray(images.labels), weights)
+    return found._replace(X=X, sizes=_sizes(images), keys=key_table(image_keys(images)))
 
 
-def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
-    if "image" in record:  # the table is reduced, and the files that it lists stay where they are
-        path = moved or Path(record["path"])
-        table = tables.certified_table(record, path, partial(_listing, record, path))
-        _listed_and_certified(record, path, table)
-        return tables.export_rows(record, moved, kept, target, lambda *_: table)
-    images = _certified_images(record, moved)
-    stays = staying_rows(record, images.labels, kept)
-    if not isinstance(images, ImageFiles):
-        with drafted(target) as draft:
-            for row in np.flatnonzero(stays).tolist():
-                (draft / images.labels[row]).mkdir(parents=True, exist_ok=True)
-                images.load(row).save(draft / images.labels[row] / f"{images.ids[row]}.png")
-        return stays
-    if any(map(target.resolve().is_relative_to, folders.real_folders(images.root))):
-        raise InputError(f"{target} is inside the source, where the copies would become samples.")
-    gone = {images.ids[row] for row in np.flatnonzero(~stays).tolist()}
-    rows = {name: row for row, name in enumerate(images.ids)}
-    with drafted(target) as draft:
-        for name in set(folders.find_images(images.root)) - gone:  # other splits and classes too
-            (draft / name).parent.mkdir(parents=True, exist_ok=True)
-            if name in rows:
-                (draft / name).write_bytes(images.content(rows[name]))
-                shutil.copystat(images.root / name, draft / name)
-            else:
-                shutil.copy2(images.root / name, draft / name)
-    return stays
+def _sizes(images: Images) -> np.ndarray:
+    return np.array([images.stored_bytes(row) for row in range(len(images))])
 
 
-def _listing(record: Record, path: Path) -> Table:
-    return read_items(path, tables.moved_layout(record, path), IMAGE, record["image"]).table
+def export(piece: Piece, target: Path) -> np.ndarray:
+    if "image" in piece.record:  # the table is reduced, and the files that it lists stay in place
+        return tables.export(piece, target, _listing)
+    copy_images([chosen := _chosen(piece)], target)
+    return chosen.stays
 
 
-def _listed_and_certified(record: Record, path: Path, table: Table) -> Images:
+def export_joined(pieces: Sequence[Piece], target: Path) -> bool:
+    if all("image" in piece.record for piece in pieces):
+        places = {piece.record.get("root") or Path(piece.record["path"]).parent for piece in pieces}
+        return len(places) == 1 and tables.export_joined(pieces, target, _listing)
+    if not any("image" in piece.record for piece in pieces):
+        copy_images(list(map(_chosen, pieces)), target)
+    return not any("image" in piece.record for piece in pieces)
+
+
+def _chosen(piece: Piece) -> Chosen:
+    images = _certified_images(piece.record, piece.moved)
+    return Chosen(images, piece.choose(images.labels), piece.labels)
+
+
+def _listing(piece: Piece) -> Table:
+    return _listed_and_certified(piece.record, piece.moved)[0]
+
+
+def _listed_and_certified(record: Record, moved: Path | None) -> tuple[Table, Images]:
     """A table that has moved alone still lists the images beside its old place."""
+    path, layout = moved or Path(record["path"]), tables.moved_layout(record, moved)
+    table = tables.certified_table(
+        record, path, lambda: read_items(path, layout, IMAGE, record["image"]).table
+    )
     places = (
         [Path(record["root"])] if record.get("root") else [path.parent, Path(record["path"]).parent]
     )
@@ -210,12 +212,13 @@ def _listed_and_certified(record: Record, path: Path, table: Table) -> Images:
     images = listed_images(table, root)
     if images_digest(images) != record["images_sha256"]:
         raise InputError(f"The images that {path} lists have changed since they were certified.")
-    return images
+    return table, images
 
 
 def _certified_images(record: Record, moved: Path | None) -> Images:
     # Only our own readers: a summary is a file like any other, and must not choose code to run.
-    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits, folders.image_folder]
+    ours: list[Callable[..., Any]] = [builtin.cifar10, builtin.digits]
+    ours += [folders.image_folder, folders.class_images]
     readers = {
         f"{own}.{reader.__module__.rpartition('.')[2]}.{reader.__name__}": reader
         for own in PACKAGES

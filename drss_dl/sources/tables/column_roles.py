@@ -178,6 +178,7 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
             mark,
             {part: names[position] for part, position in parts.items()},
         ),
+        sheet=sheet,
     )
 
 

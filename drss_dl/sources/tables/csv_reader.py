@@ -38,6 +38,16 @@ class Sheet(NamedTuple):
     unread: Sequence[str] = ()  # the columns of bytes, such as images
     encoding: str | None = None
 
+    @property
+    def columns(self) -> list[tuple[str, ...]]:
+        return list(zip(*(row.cells for row in self.rows), strict=True))
+
+    def column(self, name: str, purpose: str) -> Sequence[str]:
+        names = [own.casefold() for own in self.names]
+        if name not in names:
+            raise InputError(f"it has no column {name!r}, for {purpose}.")
+        return self.columns[names.index(name)]
+
 
 def read_sheet(
     text: list[str],

@@ -66,9 +66,9 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
 
 def with_labels(table: Table, content: Content, layout: Layout) -> Table:
     if layout.labels is None:
-        return replace(table, contents=[content])
+        return replace(table, contents=[content], layout=layout)
     own = read_labels(replace(layout, label=layout.label or "label"), len(table.X))
-    return replace(table, labels=own.labels, contents=[content, *own.contents])
+    return replace(table, labels=own.labels, contents=[content, *own.contents], layout=layout)
 
 
 def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:

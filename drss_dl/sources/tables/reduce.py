@@ -43,6 +43,10 @@ def reduced(table: Table, layout: Layout, stays: np.ndarray) -> bytes:
         return content.stored
     with opened(content) as file:
         smaller = _reduce(file, table, layout, stays)
+    return packed_like(content, smaller)
+
+
+def packed_like(content: Content, smaller: bytes) -> bytes:
     if compressor := compressor_of(file := io.BytesIO(content.stored)):
         return bytes(compressor.compress(smaller))
     if member := zipped_member(file):

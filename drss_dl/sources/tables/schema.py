@@ -70,6 +70,8 @@ class Table:
     dialect: Dialect | None = None
     items: Sequence[Any] = ()  # in place of features: texts, or the paths or bytes of images
     contents: Sequence[Content] = ()  # the very bytes that were read: its own, and its labels'
+    layout: Layout | None = None  # with which it was read
+    sheet: Any = None  # its cells, if it has any
 
     @property
     def sha256(self) -> str:

@@ -1,7 +1,7 @@
 """Tables as a kind of input."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -13,18 +13,25 @@ from omegaconf import DictConfig, OmegaConf
 from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_file
-from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.model_inputs import layout_like, trained_column
 from drss_dl.sources.settings import as_path
-from drss_dl.sources.source import NewData, Reading, Record, require_unchanged, staying_rows
+from drss_dl.sources.source import (
+    Admit,
+    NewData,
+    Piece,
+    Reading,
+    Record,
+    require_unchanged,
+)
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables.columns import Columns, uneven_scales
+from drss_dl.sources.tables.joining import Rows, joined_file
 from drss_dl.sources.tables.kinds import label_copies
 from drss_dl.sources.tables.reader import read_labels, read_table
 from drss_dl.sources.tables.reduce import reduced, require_same_format
-from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.schema import Dialect, Layout, Table
 
 log = logging.getLogger(__name__)
 
@@ -70,13 +77,26 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     )
 
 
-def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
+def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
+    labelled = admit is not None
     layout = _given_layout(model, cfg, labelled)
     layout["label"] = layout["label"] if layout["label"] is not None or not labelled else "label"
     if path.is_dir():
         raise InputError(f"This kept set was not made from images, so {path} must be a table.")
     table, X = model.read_table(path, **layout)
-    return NewData(None if table.ids is None else list(table.ids), X, table.labels, table.weights)
+    return new_data(table, X, admit)
+
+
+def new_data(table: Table, X: Any, admit: Admit | None = None, **record: Any) -> NewData:
+    """`record` is what `export` needs beyond the table's own."""
+    assert table.layout is not None
+    if admit is not None:
+        admit(table.labels)
+    content, later = table.contents[0], table.layout.trained
+    record |= record_of(content.path, table.layout, table) | {"later": later and later.pack()}
+    ids, sizes = table.ids and list(table.ids), np.full(len(X), len(content.stored) / len(X))
+    terms = table.labels, table.weights, table.groups, record, sizes, table.lines
+    return NewData(ids, X, *terms)  # type: ignore[arg-type]
 
 
 def record_of(path: Path, layout: Layout, table: Table) -> Record:
@@ -97,49 +117,57 @@ def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, An
     return layout if "label" in layout else layout | {"label": trained_column(model, "label")}
 
 
-def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
-    """Without a head, the fingerprint of the values decides, so the file may have been resaved."""
-    layout = moved_layout(record, path)
+def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
+    """For a refit without a head, the values' fingerprint decides, so the file may be resaved."""
+    path, layout = moved or Path(record["path"]), moved_layout(record, moved)
     table = (
         read_table(path, layout)
-        if model.encoder is None
+        if model.encoder is None and "count" not in record
         else certified_table(record, path, lambda: read_table(path, layout))
     )
     X = torch.from_numpy(model.columns.apply(table) if model.columns else table.X)
-    X = model.encoder.project(X) if model.encoder else X
-    return NewData(None, X, table.labels, table.weights)
+    return new_data(
+        table, model.encoder.project(X) if model.encoder and not model.encoder.backbone else X
+    )
 
 
 def moved_layout(
     record: Record, moved: Path | None, exists: Callable[[Path], bool] = Path.exists
 ) -> Layout:
     """A file of labels that is gone is looked for beside the data."""
-    layout = Layout(**record["layout"] | {"trained": None})  # the same bytes read the same
+    later = record.get("later") and Dialect.unpack(record["later"])
+    layout = Layout(**record["layout"] | {"trained": later})  # the same bytes read the same
     if moved and layout.labels and not exists(Path(layout.labels)):
         return replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
     return layout
 
 
-def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
-    return export_rows(record, moved, kept, target, read_table)
+def _read_certified(piece: Piece) -> Table:
+    path = piece.moved or Path(piece.record["path"])
+    layout = moved_layout(piece.record, piece.moved)
+    return certified_table(piece.record, path, lambda: read_table(path, layout))
 
 
-def export_rows(
-    record: Record,
-    moved: Path | None,
-    kept: KeptSet,
-    target: Path,
-    read: Callable[[Path, Layout], Table],
+def export_joined(
+    pieces: Sequence[Piece], target: Path, read: Callable[[Piece], Table] = _read_certified
+) -> bool:
+    tables = list(map(read, pieces))
+    rows = [Rows(t, p.choose(t.labels), p.labels) for t, p in zip(tables, pieces, strict=True)]
+    if (content := joined_file(rows)) is None:
+        return False
+    require_same_format(tables[0].contents[0].path, target)
+    with drafted(target) as draft:
+        draft.write_bytes(content)
+    return True
+
+
+def export(
+    piece: Piece, target: Path, read: Callable[[Piece], Table] = _read_certified
 ) -> np.ndarray:
-    path, layout = moved or Path(record["path"]), moved_layout(record, moved)
-    if kept.model.kernel and kept.model.kernel.name == "precomputed":
-        raise InputError(
-            "A precomputed kernel cannot be exported. The kept set holds its kept part."
-        )
-    table = certified_table(record, path, lambda: read(path, layout))
+    table, record, layout = read(piece), piece.record, moved_layout(piece.record, piece.moved)
+    path, stays = table.contents[0].path, piece.choose(table.labels)
     if layout.labels is None:
         require_same_format(path, target)
-    stays = staying_rows(record, table.labels, kept)
     with drafted(target) as draft:
         if layout.labels is None:
             draft.write_bytes(reduced(table, layout, stays))

@@ -1,7 +1,5 @@
 """A frozen text model of the hub, with the pooling that its sentence-transformers files name."""
 
-import hashlib
-import json
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -14,8 +12,9 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.parallel import Workers
 from drss_dl._support.precision import full_precision, precision_named
 from drss_dl.sources.cache import Cache, Tensors
-from drss_dl.sources.encoding import InputShard, Tick, encode_shards
+from drss_dl.sources.encoding import Pass, Tick, encode_samples
 from drss_dl.sources.hub import HubModel
+from drss_dl.sources.sample_cache import SampleCache, text_keys
 
 SHARD_SIZE = 2048  # an interruption costs at most this many texts
 MODULES, OWN_SETTINGS = "modules.json", "sentence_bert_config.json"
@@ -70,17 +69,17 @@ class TextEncoder:
         progress: bool = False,
         n_jobs: Workers = None,
     ) -> Encoded:
-        shards = []
-        for start in range(0, len(texts), SHARD_SIZE):
-            own = list(texts[start : start + SHARD_SIZE])
-            key = hashlib.sha256(
-                json.dumps([self.identity, self.vocabulary, self.device.type, own]).encode()
-            )
-            encode = partial(self._encode, own, batch_size)
-            shards.append(InputShard(key.hexdigest(), len(own), encode))
-        parts, computed = encode_shards(shards, cache, n_jobs, "text", progress)
-        values = torch.cat([part["features"] for part in parts])
-        return Encoded(values, sum(int(part["cut"]) for part in parts), computed)
+        own = cache and SampleCache.of(
+            cache, f"{self.identity} {self.vocabulary} {self.device.type}"
+        )
+        work = Pass(
+            text_keys(texts),
+            lambda rows: partial(self._encode, [texts[row] for row in rows], batch_size),
+            SHARD_SIZE,
+            "text",
+        )
+        found, computed = encode_samples(work, own, n_jobs, progress)
+        return Encoded(found["features"], int(found["cut"].sum()), computed)
 
     def _encode(self, texts: Sequence[str], batch_size: int, done: Tick) -> Tensors:
         texts = [text.lower() for text in texts] if self._own.get("do_lower_case") else texts
@@ -93,7 +92,7 @@ class TextEncoder:
         features = torch.cat(parts)[order.argsort()]
         if not features.isfinite().all():
             raise InputError(f"{self.model.name} gives NaN or infinity, perhaps for an empty text.")
-        return {"features": features, "cut": (lengths > self.max_length).sum()}
+        return {"features": features, "cut": lengths > self.max_length}
 
     def _features(self, texts: list[str]) -> Tensor:
         limits = {"truncation": True, "max_length": self.max_length, "padding": True}

@@ -1,27 +1,28 @@
 """Texts as a kind of input: one column of a table, beside a label."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_tensors
-from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import known_targets
 from drss_dl.sources.cache import Cache
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.hub import HubModel
+from drss_dl.sources.sample_cache import key_table, text_keys
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData, Reading, Record
+from drss_dl.sources.source import Admit, NewData, Piece, Reading, Record
 from drss_dl.sources.splits import split_by_class
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, Wanted, read_items
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.text.encoder import TextEncoder
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         table.labels,
         ids=table.ids or [str(row) for row in range(len(texts))],
         split=split,
-        source_bytes=np.array([len(text.encode()) for text in texts]),
+        source_bytes=_sizes(texts),
+        keys=key_table(text_keys(texts)),
         source=tables.record_of(path, layout, table) | {"kind": "text", "text": column},
         key=digest_tensors({"features": features}),
         encoder=Encoder(
@@ -73,27 +75,39 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     )
 
 
-def load_new(model: Model, path: Path, cfg: DictConfig, labelled: bool) -> NewData:
-    layout = tables.later_layout(model, cfg, labelled)
-    table, texts, *_ = _read(path, layout, cfg.dataset.text, labelled)
-    if labelled:
-        known_targets(table.labels, model.classes)  # to refuse a new class before the long work
-    X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
-    return NewData(table.ids and list(table.ids), X, table.labels, table.weights)  # type: ignore[arg-type]
+def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
+    layout = tables.later_layout(model, cfg, labelled := admit is not None)
+    table, _, _, column = _read(path, layout, cfg.dataset.text, labelled)
+    if admit is not None:
+        admit(table.labels)
+    return _embedded(table, cfg.dataset.text if layout.trained else column, model, cfg)
 
 
-def load_archive(record: Record, path: Path, model: Model, cfg: DictConfig) -> NewData:
-    layout = tables.moved_layout(record, path)
-    table = tables.certified_table(record, path, lambda: _read(path, layout, record["text"]).table)
-    texts = table.items
-    X = model.encoder.embed(texts, cfg.backbone.weights, choose_device(cfg.device))
-    return NewData(None, X, table.labels, table.weights)
+def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
+    return _embedded(_certified(record, moved), record["text"], model, cfg)
 
 
-def export(record: Record, moved: Path | None, kept: KeptSet, target: Path) -> np.ndarray:
-    return tables.export_rows(
-        record, moved, kept, target, lambda path, layout: _read(path, layout, record["text"]).table
-    )
+def _embedded(table: Table, column: Any, model: Model, cfg: DictConfig) -> NewData:
+    X = model.encoder.embed(table.items, cfg.backbone.weights, choose_device(cfg.device))
+    found = tables.new_data(table, X, kind="text", text=column)
+    return found._replace(sizes=_sizes(table.items), keys=key_table(text_keys(table.items)))
+
+
+def _sizes(texts: Sequence[str]) -> np.ndarray:
+    return np.array([len(text.encode()) for text in texts])
+
+
+def _certified(record: Record, moved: Path | None) -> Table:
+    path, layout = moved or Path(record["path"]), tables.moved_layout(record, moved)
+    return tables.certified_table(record, path, lambda: _read(path, layout, record["text"]).table)
+
+
+def _of_piece(piece: Piece) -> Table:
+    return _certified(piece.record, piece.moved)
+
+
+export = partial(tables.export, read=_of_piece)
+export_joined = partial(tables.export_joined, read=_of_piece)
 
 
 def _read(

@@ -1,0 +1,61 @@
+kept: ???  # a run's folder, or its kept.safetensors
+add: null  # new samples: a folder of class folders, or a table
+relabel: null  # a table with the columns id and label
+forget: null  # a file with one id a line
+archive: null  # the run's archive if it has moved, or else the data that it read
+allow_repeat: false  # true adds a file that the run has taken before
+strict: true  # false also writes a model that cannot be proven exact without the archive
+effort: null  # scales the work of certifying again; null is as before
+keep:
+  share: null  # the least share of all samples to keep; null is as before
+  archive: null  # whether to write the archive again; null is as before
+dataset:  # how to read the added table, where that differs from training
+  label: null  # the column with the labels
+  labels: null
+  text: null  # the column with the texts; null finds it
+  image: null  # the column with the images; null finds it
+  weight: null
+  group: null
+  id: null  # the column with the rows' names
+  header: null
+  encoding: null
+  sheet: null
+  array: null
+  check_shards: null  # false takes shards whose numbers have a gap
+backbone:
+  weights: null  # the backbone's file or folder, if it has moved
+device: auto
+n_jobs: null
+progress: true
+cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl  # forgotten samples leave this cache, and that of training
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_update  # the folder for the new run, which may be the old one's
+
+hydra:
+  job:
+    name: update
+  run:
+    dir: ${output_dir}
+  sweep:
+    dir: ${output_dir}
+  output_subdir: null
+  job_logging:  # the log and the settings are written with the results, not before them
+    root:
+      handlers: [console]
+    handlers:
+      file:
+        delay: true
+    formatters:
+      simple:
+        format: "%(message)s"
+  help:
+    template: |
+      Add samples, correct labels and forget samples, and write the run that results.
+
+        drss-dl update kept=run add=week2.csv output_dir=run
+        drss-dl update kept=run forget=ids.txt relabel=fixes.csv output_dir=run
+        drss-dl update kept=run add=new_photos archive=/cold/archive.safetensors output_dir=run
+
+      The ids are those of the run's samples.csv. With the run's archive the result is certified
+      again. Without it, the guard must prove it exact. Change any setting with key=value:
+
+      $CONFIG

@@ -1,0 +1,82 @@
+"""One encoder's features on disk, each under a hash of the sample that it came from."""
+
+import hashlib
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from filelock import FileLock
+from safetensors import SafetensorError, safe_open
+
+from drss_dl._support.errors import InputError
+from drss_dl._support.storage import remove_partial_files
+from drss_dl.sources.cache import FORMAT, Cache, Tensors, read_entry
+
+KEY_BYTES = 16
+
+
+def text_keys(texts: Sequence[str]) -> list[bytes]:
+    encoded = (text.encode(errors="surrogatepass") for text in texts)
+    return [hashlib.sha256(text).digest()[:KEY_BYTES] for text in encoded]
+
+
+def key_table(keys: Sequence[bytes]) -> np.ndarray:
+    return np.frombuffer(b"".join(keys), np.uint8).reshape(-1, KEY_BYTES).copy()
+
+
+class SampleCache:
+    """Each file holds some samples' keys, and tensors with one row for each."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._refusal = Cache(folder).folder, ""
+
+    @classmethod
+    def of(cls, cache: Cache, encoder: str) -> "SampleCache":
+        return cls(cache.folder / hashlib.sha256(encoder.encode()).hexdigest()[:32])
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """So that of parallel jobs one computes, and the others then find its results."""
+        with ExitStack() as stack:
+            try:
+                stack.enter_context(FileLock(self.folder / "lock"))
+                remove_partial_files(self.folder, "*")
+            except OSError as error:  # a read-only cache still serves what it holds
+                self._refusal = str(error.strerror)
+            yield
+
+    def entries(self, wanted: Collection[bytes]) -> Iterator[tuple[Path, list[bytes], Tensors]]:
+        """The files that hold any of these samples."""
+        for path in sorted(self.folder.glob("*.safetensors")):
+            with suppress(SafetensorError, OSError), safe_open(path, "pt", device="cpu") as file:
+                if not any(bytes(key) in wanted for key in file.get_tensor("keys").numpy()):
+                    continue
+            if (tensors := read_entry(path, path.stem)) is not None:
+                yield path, list(map(bytes, tensors.pop("keys").numpy())), tensors
+            elif not self._refusal:
+                path.unlink(missing_ok=True)
+
+    def require_writable(self) -> None:
+        if self._refusal:
+            raise InputError(f"Cannot change the cache {self.folder}: {self._refusal}.")
+
+    def add(self, keys: Sequence[bytes], tensors: Tensors) -> None:
+        name = hashlib.sha256(b"".join(keys)).hexdigest()
+        stored = tensors | {"keys": torch.from_numpy(key_table(keys))}
+        FORMAT.write(self.folder / f"{name}.safetensors", stored, name)
+
+    def forget(self, gone: Collection[bytes]) -> None:
+        with self.locked():
+            for path, keys, tensors in self.entries(gone):
+                self.require_writable()
+                if rest := [row for row, key in enumerate(keys) if key not in gone]:
+                    self.add([keys[row] for row in rest], {n: t[rest] for n, t in tensors.items()})
+                path.unlink()
+
+
+def forget_everywhere(features: Path, keys: np.ndarray) -> None:
+    """Under every encoder."""
+    for folder in (path for path in features.glob("*") if path.is_dir()):
+        SampleCache(folder).forget(set(map(bytes, keys)))
