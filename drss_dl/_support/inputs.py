@@ -257,6 +257,20 @@ def class_weighted(
     return weights * factors_of(class_weight, classes, "class").to(weights.device)[targets]
 
 
+class NumberedClasses(tuple[Label, ...]):
+    """Classes that can also be named by the numbers that their file gave them."""
+
+    by_number: dict[str, str]
+
+    @classmethod
+    def of(cls, classes: tuple[Label, ...], names: Sequence[str]) -> tuple[Label, ...]:
+        if not names:
+            return classes
+        found = cls(classes)
+        found.by_number = {str(number): name for number, name in enumerate(names)}
+        return found
+
+
 def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
     """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
     name = name.item() if isinstance(name, Tensor) else name
@@ -266,6 +280,8 @@ def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
     spellings = [unicodedata.normalize("NFC", str(own)) for own in (*labels, name)]
     if (position := spellings.index(spellings[-1])) < len(labels):  # as macOS spells a folder's é
         return position
+    if isinstance(labels, NumberedClasses) and str(name) in labels.by_number:
+        return find_label(labels.by_number[str(name)], tuple(labels), kind)
     raise unknown_name(kind, name, labels)
 
 

@@ -21,6 +21,8 @@ CHUNK_BYTES = 2**22
 
 MAX_COLUMNS = 10**6
 
+MAX_CLASSES = 1000
+
 MAX_TEXT_BYTES = 512 * 2**20
 """The longest text table, once decompressed."""
 

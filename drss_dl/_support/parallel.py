@@ -20,11 +20,16 @@ Workers = int | str | None  # a number of processes, -1 for one a core, or "ray"
 RETRIES = 3  # after a worker has died
 
 
+MAX_JOBS = 1024
+
+
 def check_jobs(n_jobs: Workers) -> Workers:
     if n_jobs not in (None, "ray") and (not isinstance(n_jobs, int) or n_jobs == 0):
         raise InputError(
             f'n_jobs must be a number of processes, -1 for all, or "ray", not {n_jobs!r}.'
         )
+    if isinstance(n_jobs, int) and n_jobs > MAX_JOBS:
+        raise InputError(f"n_jobs is {n_jobs:,}, and the limit is {MAX_JOBS:,}.")
     return n_jobs
 
 

@@ -151,6 +151,7 @@ class FileFormat:
 
     name: str
     version: int
+    sparse: bool = True  # whether tensors that are mostly zeros are stored without them
 
     def __post_init__(self) -> None:
         OUR_FORMATS.add(f"drss-dl {self.name}")
@@ -159,7 +160,7 @@ class FileFormat:
         stored = {
             name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()
         }
-        stored = _sparse_forms(stored) if self.version > 1 else stored
+        stored = _sparse_forms(stored) if self.sparse else stored
         text = json.dumps(fields, sort_keys=True)
         if len(text) > MAX_HEADER:
             stored[LONG_FIELDS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)

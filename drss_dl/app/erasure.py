@@ -45,7 +45,7 @@ def what_forgetting_means(
     found = ["the samples have left the run's kept set, archive, lists and report"]
     if removable := int(never_needed(kept)[trained].sum()):
         found.append(
-            f"{removable:,} were removable: the last layer provably never depended on them"
+            f"the last layer provably never depended on {removable:,} of them, being removable"
         )
     if held_out := len(ids) - len(trained):
         found.append(f"{held_out:,} were held out, and never trained on")

@@ -42,6 +42,12 @@ def export(cfg: DictConfig) -> Path:
         stays = source_of_record(record).export(piece, target)
         total, held_out = len(stays), len(stays) - kept.n_total
     else:
+        tests = np.repeat(
+            [part.get("is_test", False) for part in roster.parts], np.diff(roster.starts)
+        )
+        roster = roster.without(
+            np.flatnonzero(tests[roster.serials])
+        )  # a file of their own stays so
         stays = np.isin(roster.positions, [HELD_OUT, *kept.indices.tolist()])
         _write(list(_pieces(roster, stays, moved)), roster, stays, target)
         total, held_out = len(roster), int((roster.positions == HELD_OUT).sum())

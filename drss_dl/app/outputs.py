@@ -41,6 +41,7 @@ from drss_dl.shifts.groups import plain_groups
 from drss_dl.sources.gathering import archive_of, is_own_archive
 from drss_dl.sources.roster import Roster
 from drss_dl.sources.settings import as_path
+from drss_dl.sources.splits import shares_of
 
 RESERVE = 0.02  # by default, where a head is trained
 WORTH_MERGING = 0.15  # the share of the samples inside the margin
@@ -70,8 +71,7 @@ def write_outputs(
     summary = _summarise(run, found, cfg) | (more or {})
     kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
     if kept is not None and rosters is None:
-        shares = cfg.dataset.split and list(cfg.dataset.split)
-        split = {"split": shares, "seed": cfg.seed, "rows": data.split.digest}
+        split = {"split": shares_of(cfg), "seed": cfg.seed, "rows": data.split.digest}
         kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
     if kept is not None:
         effort = cfg.effort if certificate.rule == "best" else 0

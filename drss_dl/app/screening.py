@@ -65,7 +65,9 @@ def screen(
     lam = choose_lam(data, embeddings, cfg) if cfg.lam == "auto" else cfg.lam
     X, labels = _training_rows(embeddings, train, cfg), data.labels[train]
     weights = None if data.weights is None else data.weights[train]
-    shift = shift or build_shift(cfg, labels if data.groups is None else data.groups[train])
+    shift = shift or build_shift(
+        cfg, labels if data.groups is None else data.groups[train], data.class_names
+    )
     certificate: Certificate | FeatureCertificate
     search = search_options(cfg) | {"merge": bool(cfg.keep.get("merge"))}
     if cfg.screen == "features":

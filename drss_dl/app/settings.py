@@ -6,6 +6,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import check_number
+from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
 from drss_dl.screening.rules import check_rule
@@ -16,16 +17,17 @@ from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
 
-WHOLE_NUMBERS = {  # and the least value of each
-    "seed": 0,
-    "head.dim": 1,
-    "head.epochs": 1,
-    "head.batch_size": 1,
-    "backbone.batch_size": 1,
+WHOLE_NUMBERS = {  # and the range of each
+    "seed": (0, 2**63 - 1),
+    "head.dim": (1, 4096),
+    "head.epochs": (1, 10**6),
+    "head.batch_size": (1, 10**9),
+    "backbone.batch_size": (1, 8192),
 }
+MAX_IMAGE_SIZE, MAX_BATCH_PIXELS = 4096, 2**28
 NOT_NUMBERS = ("head.dim", None), ("head.epochs", "auto")
 INPUT_KEYS = (
-    *("dataset.path", "dataset.labels", "backbone.weights", "embeddings"),
+    *("dataset.path", "dataset.labels", "dataset.test", "backbone.weights", "embeddings"),
     *("add", "target", "weights", "predict", "archive", "forget", "relabel"),
 )
 
@@ -43,10 +45,20 @@ def check_settings(cfg: DictConfig) -> None:
     check_number(cfg.effort, "effort")
     check_number(cfg.head.lr, "head.lr", positive=True)
     check_number(cfg.head.weight_decay, "head.weight_decay")
-    for key, least in WHOLE_NUMBERS.items():
+    for key, (least, most) in WHOLE_NUMBERS.items():
         value = OmegaConf.select(cfg, key)
         if (not isinstance(value, int) or value < least) and (key, value) not in NOT_NUMBERS:
             raise InputError(f"{key} must be a whole number of at least {least}, not {value!r}.")
+        if isinstance(value, int) and value > most:
+            raise InputError(f"{key} is {value:,}, and the limit is {most:,}.")
+    size = cfg.dataset.get("image_size")
+    if isinstance(size, int) and (
+        size > MAX_IMAGE_SIZE or size**2 * cfg.backbone.batch_size > MAX_BATCH_PIXELS
+    ):
+        raise InputError(
+            f"dataset.image_size={size} is over the limit, which is {MAX_IMAGE_SIZE:,}, and "
+            f"{MAX_BATCH_PIXELS:,} pixels in a batch of backbone.batch_size images."
+        )
     get_loss(cfg.loss)
     check_rule(cfg.rule)
     check_scheme(cfg.multi_class)
@@ -56,6 +68,15 @@ def check_settings(cfg: DictConfig) -> None:
         raise InputError(f"report.scales must be a list such as [0.5,2], not {cfg.report.scales}.")
     for scale in cfg.report.scales:
         check_number(scale, "Each of report.scales", positive=True)
+
+
+def check_class_count(count: int, cfg: DictConfig) -> None:
+    if count > MAX_CLASSES:
+        raise InputError(f"There are {count:,} classes, and the limit is {MAX_CLASSES:,}.")
+    if count < 2:
+        raise InputError("There is a single class, where two are needed.")
+    if cfg.screen == "samples":
+        check_scheme(cfg.multi_class, count)
 
 
 def _check_task(cfg: DictConfig) -> None:

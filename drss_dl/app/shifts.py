@@ -1,19 +1,22 @@
 """From the `shift` config to a set of weights."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, as_float64, encode_labels, find_label
+from drss_dl._support.inputs import CPU, NumberedClasses, as_float64, encode_labels, find_label
 from drss_dl.shifts import Box, GroupShift, RegionShift, Shift, check_shift
 from drss_dl.sources.settings import build
 
 
-def build_shift(cfg: DictConfig, groups: np.ndarray) -> Shift:
+def build_shift(cfg: DictConfig, groups: np.ndarray, class_names: Sequence[str] = ()) -> Shift:
     takes_groups = cfg.shift._target_ == f"{__name__}.group"
-    return check_shift(build(cfg.shift, **({"groups": groups} if takes_groups else {})))
+    return check_shift(
+        build(cfg.shift, **({"groups": groups, "names": class_names} if takes_groups else {}))
+    )
 
 
 def box(size: float, low: float | None, high: float | None) -> Box:
@@ -24,11 +27,13 @@ def regions(regions: int, size: float, low: Any, high: Any, seed: int) -> Region
     return RegionShift(regions, *_ends(size, low, high), seed)
 
 
-def group(groups: np.ndarray, size: float, low: Any, high: Any, only: Any) -> GroupShift:
+def group(
+    groups: np.ndarray, size: float, low: Any, high: Any, only: Any, names: Sequence[str] = ()
+) -> GroupShift:
     ends = _ends(size, low, high)
     if only is None:
         return GroupShift(groups, *ends)
-    labels = encode_labels(groups, "groups")[0]
+    labels = NumberedClasses.of(encode_labels(groups, "groups")[0], names)
     moving = [
         find_label(name, labels, "group") for name in (only if isinstance(only, list) else [only])
     ]

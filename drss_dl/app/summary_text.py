@@ -145,10 +145,10 @@ def _archiving(summary: dict[str, Any]) -> dict[str, str]:
             f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
             "samples and take new classes, exactly, and certifies again"
         )
-    unproven = "are refused" if summary["unguarded"] else "work only if the guard can prove them"
+    others = "work only if the guard can prove them, and end the certificate"
     found["Without it" if held else "No archive"] = (
         "refits within the shift, and forgetting a removable sample, always work; other changes "
-        f"{unproven}, and end the certificate; a new class needs all the data again"
+        f"{'are refused' if summary['unguarded'] else others}; a new class needs all the data again"
     )
     return found
 

@@ -11,9 +11,10 @@ from torch import Tensor
 from drss_dl.app.hydra_job import run_job
 from drss_dl.app.memo import Memo
 from drss_dl.app.outputs import Summary, check_outputs, write_outputs
+from drss_dl.app.own_test_set import with_leak_noted, with_test_set
 from drss_dl.app.scoring import embed
 from drss_dl.app.screening import screen
-from drss_dl.app.settings import build_kernel, check_settings
+from drss_dl.app.settings import build_kernel, check_class_count, check_settings
 from drss_dl.app.shifts import build_shift
 from drss_dl.app.summary_text import facts, next_step, print_facts
 from drss_dl.app.weighting import weighted
@@ -56,7 +57,8 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
 
 def prepare(cfg: DictConfig) -> tuple[Dataset, tuple[Tensor, Encoder | None]]:
     """All that does not depend on λ or the shift."""
-    data = weighted(source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg)), cfg)
+    data = source_named(cfg.dataset.kind).load(cfg, partial(_on_read, cfg))
+    data = weighted(with_leak_noted(with_test_set(data, cfg)), cfg)
     return data, embed(data, data.split.train, cfg)
 
 
@@ -72,10 +74,11 @@ def _resolved(settings: DictConfig) -> Any:
 def _on_read(cfg: DictConfig, reading: Reading) -> None:
     counts = len(reading.labels), len(np.unique(reading.labels)), len(reading.split.train)
     log.info("Read {:,} samples in {:,} classes, and will screen {:,} of them.".format(*counts))
+    check_class_count(counts[1], cfg)
     for note in reading.notes:
         log.info("%s", note)
     groups = reading.labels if reading.groups is None else reading.groups
-    shift = build_shift(cfg, groups[reading.split.train])  # to fail before the long work
+    shift = build_shift(cfg, groups[reading.split.train], reading.class_names)  # to fail early
     if cfg.keep.get("merge") and cfg.screen == "samples":
         require_mergeable(shift, get_loss(cfg.loss), build_kernel(cfg) is not None)
 

@@ -41,6 +41,7 @@ IDLE = {
         Idle(
             "backbone backbone.*", lambda get: not _has_encoder(get), "this data needs no encoder"
         ),
+        Idle("backbone.prompt", lambda get: get("dataset.kind") != "text", "it is for texts"),
         Idle("head.*", lambda get: get("dataset.kind") == "table", "a table gets no head"),
         Idle(
             "head.epochs head.batch_size head.lr head.weight_decay",

@@ -144,8 +144,8 @@ def _with_archive(
     )
     lines = {"Changed": _described(counts), "Model": "exact, and certified again"}
     lines["Verdicts"] = (
-        f"{counts['n_now_needed']:,} samples that could go are now needed, and are back in the "
-        f"kept set; {counts['n_now_removable']:,} that were needed can now go"
+        f"{counts['n_now_needed']:,} of the removable samples are now needed, and are back in the "
+        f"kept set; {counts['n_now_removable']:,} of the needed ones can now go"
     )
     return summary, lines | facts(summary) | {"Files": f"{output_folder(cfg).path} (open {REPORT})"}
 

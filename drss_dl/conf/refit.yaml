@@ -19,6 +19,7 @@ dataset:  # how to read a table, where that differs from training
   id: null  # the column with the rows' names
   header: null
   encoding: null
+  quotes: null
   sheet: null
   array: null
   check_shards: null  # false takes shards whose numbers have a gap

@@ -13,6 +13,7 @@ from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.ledger import Entry, checksums, nominal_of
 from drss_dl.keeping.model import model_inputs
 from drss_dl.keeping.names import known_targets
+from drss_dl.keeping.weights import group_names
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.working_set import StoredSamples
 from drss_dl.shifts import GroupShift
@@ -115,7 +116,7 @@ class VerifiedArchive:
                 "Some deleted samples matter, and their groups are not known. In place of "
                 "group_factors, give a sample_weight for each of all the earlier samples."
             )
-        return factors_of(given, kept.shift.labels, "group")[groups[positions].long()]
+        return factors_of(given, group_names(kept, kept.shift), "group")[groups[positions].long()]
 
     def _verified(self, X: StoredRows, targets: Tensor, given: Tensor, reembedded: int) -> Tensor:
         """The targets with which all samples came. X holds those at the `given` positions."""

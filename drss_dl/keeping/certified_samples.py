@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.inputs import CPU, check_labels
+from drss_dl._support.memory import host_chunks
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.guard import build_guards
 from drss_dl.keeping.kept_samples import digest_embeddings
@@ -74,7 +75,9 @@ class InMemory:
 
     def batches(self, positions: Tensor) -> Iterator[Tensor]:
         runs = row_ranges(len(positions), self._task.samples.X.shape[1], GUARDED_VALUES)
-        return (self.rows(positions[run.start : run.stop]).cpu() for run in runs)
+        return (
+            part for run in runs for part in host_chunks(self.rows(positions[run.start : run.stop]))
+        )
 
     def rows(self, positions: Tensor) -> Tensor:
         return self._task.samples.X[positions]

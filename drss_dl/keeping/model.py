@@ -9,8 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import NumberedClasses
 from drss_dl._support.storage import FileFormat, PathLike
-from drss_dl.keeping.names import pack_names, unpack_names
+from drss_dl.keeping.names import names_in, pack_names, unpack_names
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
@@ -58,6 +59,9 @@ class Model(LastLayer):
     excess: float = 0.0
     restore: Tensor | None = field(default=None, repr=False)
     n_fetched: int = 0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "classes", NumberedClasses.of(self.classes, names_in(self.layout)))
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
         """Classify images, with the backbone and the head that were certified.

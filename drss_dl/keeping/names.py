@@ -49,6 +49,11 @@ def known_targets(labels: Any, classes: Sequence[Label]) -> Tensor:
     return positions.new_tensor(places)[positions]
 
 
+def names_in(layout: dict[str, Any] | None) -> Sequence[str]:
+    """Of the classes, in the order of the numbers by which the training table gave them."""
+    return list(((layout or {}).get("trained") or {}).get("class_names", ()))
+
+
 def pack_names(names: Sequence[str]) -> Any:
     """A million numbered columns are stored as a range."""
     start = int(names[0]) if names and names[0] in ("0", "1") else 0

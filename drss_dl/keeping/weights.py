@@ -84,9 +84,13 @@ def _by_groups(kept: KeptSamples, request: Request, given: Mapping[Any, float]) 
         raise InputError("group_factors needs a kept set that was certified for a GroupShift.")
     if grown:
         raise InputError("The new samples' groups are not known. Use sample_weight.")
-    factors = factors_of(given, shift.labels, "group")
+    factors = factors_of(given, group_names(kept, shift), "group")
     greatest, merged = factors.max().item() * shift.heaviest_row, _merged_multipliers(kept, factors)
     return _times(request, shift.multipliers(factors), merged, greatest)._replace(factors=factors)
+
+
+def group_names(kept: KeptSamples, shift: GroupShift) -> tuple[Any, ...]:
+    return kept.model.classes if shift.labels == kept.model.classes else shift.labels
 
 
 def _merged_multipliers(kept: KeptSamples, factors: Tensor) -> Tensor | None:

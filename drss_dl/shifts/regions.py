@@ -11,6 +11,7 @@ from drss_dl._support.memory import batch_slices
 from drss_dl.shifts.groups import GroupShift
 
 CLUSTERED_VALUES = 2**25  # the centres come from evenly spaced rows with at most so many numbers
+MAX_REGIONS = 10**5
 USUAL = 0.99  # the share of a region's samples that lie within its `reach`
 
 
@@ -59,6 +60,8 @@ class RegionShift(GroupShift):
                 raise InputError(
                     f"{name} must be a whole number of at least {least}, not {value!r}."
                 )
+        if regions > MAX_REGIONS:
+            raise InputError(f"There are {regions:,} regions, and the limit is {MAX_REGIONS:,}.")
         self.labels, self.seed = tuple(range(regions)), int(seed)
         self._set_ends(low, high)
 

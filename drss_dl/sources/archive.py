@@ -53,7 +53,7 @@ def read_archive(
     else:
         whole = source_of_record(record).load_archive(record, first, model, cfg)
         assert whole.labels is not None
-        train = certified_split(record, whole.labels).train
+        train = certified_split(record, whole.labels, whole.splits).train
         weights = None if whole.weights is None else whole.weights[train]
         X = StoredRows.of(model.encoder.as_stored(whole.X) if model.encoder else whole.X)
         parts = [NewData(None, X.subset(train), whole.labels[train], weights)]
@@ -76,7 +76,7 @@ def _from_own(kept: KeptSamples, own: roster.Roster, cfg: DictConfig) -> Archive
 def _labelled(kept: KeptSamples, path: Path, cfg: DictConfig) -> NewData:
     encoder = kept.model.encoder
     if encoder is None and is_sharded(path, Layout()):
-        found = open_shard_set(path, Layout(tidy_arrays=True))
+        found = open_shard_set(path, Layout())
         return NewData(None, found.X, found.labels)
     admit = partial(known_targets, classes=kept.model.classes)
     new = source_named(encoder.kind if encoder else "table").load_new(kept.model, path, cfg, admit)

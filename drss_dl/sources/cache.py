@@ -6,14 +6,16 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from filelock import FileLock
+from omegaconf import DictConfig
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import FileFormat, remove_partial_files
+from drss_dl.sources.settings import as_path
 
 log = logging.getLogger(__name__)
 
-FORMAT = FileFormat("cache entry", version=1)
+FORMAT = FileFormat("cache entry", version=1, sparse=False)
 Tensors = dict[str, Tensor]
 
 
@@ -41,6 +43,11 @@ class Cache:
                 remove_partial_files(self.folder, path.name)
                 FORMAT.write(path, tensors := compute(), key)
             return tensors
+
+
+def feature_cache(cfg: DictConfig) -> Cache | None:
+    """Only the commands that train on samples cache them."""
+    return Cache(as_path(cfg.cache_dir) / "features") if "cache_dir" in cfg else None
 
 
 def read_entry(path: Path, key: str) -> Tensors | None:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from drss_dl.keeping.names import names_in
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.splits import Split
 from drss_dl.sources.tables.columns import Columns
@@ -38,6 +39,7 @@ class Dataset:
     split: Split
     source_bytes: np.ndarray  # what each sample takes in the user's storage
     source: dict[str, Any]  # how `export` finds and recognises the data
+    tests: Sequence[dict[str, Any]] = ()  # the same for `dataset.test`, whose samples come last
     key: str = ""  # a hash of the features, if a head may be trained on them
     encoder: Encoder | None = None  # with no head yet
     weights: np.ndarray | None = None
@@ -51,3 +53,7 @@ class Dataset:
     notes: Mapping[str, str] = field(default_factory=dict)  # further lines of the run's summary
     texts: Sequence[str] | None = None
     picture: Callable[[int], Image.Image] | None = None
+
+    @property
+    def class_names(self) -> Sequence[str]:
+        return names_in(self.source.get("layout"))

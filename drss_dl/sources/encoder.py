@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from dataclasses import fields as fields_of
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
@@ -14,6 +15,8 @@ from drss_dl._support.inputs import CPU
 from drss_dl._support.storage import PathLike
 
 BATCH_SIZE = 64
+PROBED = 16  # numbers of one fixed input's embedding, by which a later run recognises the encoder
+SAME = {"fp32": 1e-3, "bf16": 0.2}
 HARMLESS = 2e-3  # the rounding to float16, relative to how far the embeddings lie from their mean
 HEAD = ("head_weight", "head_bias")
 
@@ -28,7 +31,9 @@ class Encoder:
     head_bias: Tensor | None
     preprocessing: Sequence[Any] | None = None  # a `Preprocessing`; None is that of version 1
     precision: str = "fp32"
-    hub: dict[str, Any] | None = None  # its revision; for text, the column and the length too
+    hub: dict[str, Any] | None = (
+        None  # its revision and probe; for text, the column, length and prompt
+    )
     rounded: bool = False  # whether samples to train on are rounded to float16, to halve their size
 
     def __post_init__(self) -> None:
@@ -49,25 +54,12 @@ class Encoder:
         """Embed paths or PIL images, or else texts. `weights` is for a backbone that moved."""
         from drss_dl.sources.images.pictures import read_image, to_rgb
 
-        if self.backbone is None:
-            raise InputError("This model was trained on features made elsewhere, not on images.")
-        location = self.weights if weights is None else str(weights)
-        backbone = self._backbone(self.backbone, location, device)
-        if backbone.identity != self.identity:
-            raise InputError(
-                f"The {self.backbone} weights at {location or 'its source'} are not the ones that "
-                "were certified, so their embeddings would not match the fingerprint."
-            )
-        if self.hub and self.hub.get("vocabulary") not in (None, vars(backbone).get("vocabulary")):
-            raise InputError(
-                f"The vocabulary at {location or self.backbone} is not the one that was certified, "
-                "so its embeddings would not match the fingerprint."
-            )
+        backbone = self.loaded(weights, device)
         if self.kind == "text":
             texts = [images] if isinstance(images, str) else list(images)
             if not texts or not all(isinstance(text, str) for text in texts):
                 raise InputError("This model takes one or more texts, as strings.")
-            return self.project(backbone.encode(texts).values)
+            return self.project(backbone.features(texts))
         stream = iter([images] if isinstance(images, str | Path) else images)
         opened = (read_image(Path(i)) if isinstance(i, str | Path) else to_rgb(i) for i in stream)
         parts = []
@@ -77,6 +69,42 @@ class Encoder:
             raise InputError("There are no images to embed.")
         return torch.cat(parts)
 
+    def loaded(self, weights: PathLike | None = None, device: torch.device = CPU) -> Any:
+        """The backbone, which is checked against what was certified, and then kept."""
+        if self.backbone is None:
+            raise InputError("This model was trained on features made elsewhere, not on images.")
+        location = self.weights if weights is None else str(weights)
+        if (known := vars(self).get("_loaded")) and known[0] == (location, device):
+            return known[1]
+        backbone, hub = self._backbone(self.backbone, location, device), self.hub or {}
+        if backbone.identity != self.identity:
+            raise InputError(
+                f"The {self.backbone} weights at {location or 'its source'} are not the ones that "
+                "were certified, so their embeddings would not match the fingerprint."
+            )
+        if hub.get("vocabulary") not in (None, vars(backbone).get("vocabulary")):
+            raise InputError(
+                f"The vocabulary at {location or self.backbone} is not the one that was certified, "
+                "so its embeddings would not match the fingerprint."
+            )
+        if "probe" in hub:
+            stored, found = (
+                torch.tensor(own, device=CPU) for own in (hub["probe"], probed(backbone))
+            )
+            if (
+                stored.shape != found.shape
+                or (stored - found).norm() > SAME[self.precision] * stored.norm()
+            ):
+                raise InputError(
+                    f"{self.backbone} no longer gives the embeddings that were certified. Its "
+                    "settings or its libraries have changed: restore those, or train again."
+                )
+        vars(self)["_loaded"] = (location, device), backbone
+        return backbone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields_of(self)}
+
     def _backbone(self, name: str, location: str | None, device: torch.device) -> Any:
         """The imports are slow, so each waits until it is needed."""
         if self.hub is not None:
@@ -85,9 +113,11 @@ class Encoder:
             from drss_dl.sources.text.encoder import TextEncoder
 
             model = HubModel(location or name, self.hub["revision"])
+            legacy = "probe" not in self.hub
             if self.kind == "text":
-                return TextEncoder(model, self.hub["max_length"], device, self.precision)
-            return HubBackbone(model, device, self.precision)
+                terms = self.precision, self.hub.get("prompt"), legacy
+                return TextEncoder(model, self.hub["max_length"], device, *terms)
+            return HubBackbone(model, device, self.precision, legacy)
         from drss_dl.sources.images.backbone import Backbone, first_preprocessing
         from drss_dl.sources.images.networks import Preprocessing
 
@@ -121,9 +151,15 @@ class Encoder:
         return halved.to(embeddings.dtype).where(halved.isfinite(), embeddings)
 
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
-        tensors = {key: value for key, value in vars(self).items() if isinstance(value, Tensor)}
-        return tensors, {key: value for key, value in vars(self).items() if key not in HEAD}
+        own = self.__getstate__()
+        tensors = {key: value for key, value in own.items() if isinstance(value, Tensor)}
+        return tensors, {key: value for key, value in own.items() if key not in HEAD}
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor], fields: dict[str, Any]) -> Self:
         return cls(**fields, head_weight=tensors.get(HEAD[0]), head_bias=tensors.get(HEAD[1]))
+
+
+def probed(backbone: Any) -> list[float]:
+    features = backbone.probe()
+    return list(features[:: len(features) // PROBED + 1].tolist())

@@ -1,7 +1,10 @@
 """A model of the Hugging Face hub, or a folder like one: its files, their hash, and its network."""
 
 import hashlib
+import importlib
 import json
+import logging
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -15,6 +18,16 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.storage import Stamp, digest_file
 
 WEIGHTS, SHARD_INDEX = "model.safetensors", "model.safetensors.index.json"
+MODULES = "modules.json"
+
+
+class Reloading:
+    """Another process loads the network for itself, in place of being sent it."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {
+            name: own for name, own in vars(self).items() if name not in ("network", "processor")
+        }
 
 
 class HubModel:
@@ -29,20 +42,44 @@ class HubModel:
         if (config := self.file("config.json")) is None:
             raise self._unavailable("it has no config.json")
         self.revision = None if self.is_folder else config.parent.name  # so all files agree
+        self.folder = config.parent
+        if "/" in str(
+            [own for key, own in self.settings("config.json").items() if "attn_impl" in key]
+        ):
+            raise InputError(f"{self.name} asks for attention code from the hub, which is not run.")
 
     def file(self, name: str) -> Path | None:
-        """None if the model has no such file."""
+        """None if the model has no such file. It is fetched into `folder`."""
         if self.is_folder:
             if not (path := Path(self.name, name)).is_file():
                 return None
             self._stamps.setdefault(name, Stamp(path)).require_unchanged()
             return path
-        transformers()
-        from huggingface_hub import errors, hf_hub_download
+        library("transformers")
+        from huggingface_hub import errors, hf_hub_download, try_to_load_from_cache
+
+        if self.revision and (
+            known := try_to_load_from_cache(self.name, name, None, self.revision)
+        ):
+            return (
+                Path(known) if isinstance(known, str) else None
+            )  # the cache notes absent ones too
 
         try:
             return Path(hf_hub_download(self.name, name, revision=self.revision))
-        except errors.LocalEntryNotFoundError:
+        except errors.LocalEntryNotFoundError as error:
+            if getattr(getattr(error.__cause__, "response", None), "status_code", 0) == 404:
+                return None  # a mirror's way of saying that there is no such file
+            if name == MODULES:
+                warnings.warn(
+                    f"The hub cannot be reached, and no {MODULES} of {self.name} is cached. If it "
+                    "has one, its own pooling is not used.",
+                    stacklevel=1,
+                )
+            if name != "config.json" and not name.endswith(("_bert_config.json", "/config.json")):
+                return None  # its library has cached all that it needs, or will say so
+            if name != "config.json" and self.file(MODULES) is None:
+                return None
             raise self._unavailable(
                 f"the hub cannot be reached, and {name} is not cached"
             ) from None
@@ -54,9 +91,12 @@ class HubModel:
     def settings(self, name: str) -> Any:
         path = self.file(name)
         try:
-            return None if path is None else json.loads(path.read_bytes())
+            content = None if path is None else json.loads(path.read_bytes())
         except ValueError as error:
             raise InputError(f"{path} is damaged ({error}).") from None
+        if path and not isinstance(content, list if name == MODULES else dict):
+            raise InputError(f"{path} is damaged: it does not hold a model's settings.")
+        return content
 
     def digest(self, *other_files: str) -> str:
         """Of the weights, the config, and those of the other files that it has."""
@@ -71,30 +111,29 @@ class HubModel:
         digests = [f"{name} {digest_file(path)}" for name in names if (path := self.file(name))]
         return hashlib.sha256(" ".join(digests).encode()).hexdigest()
 
-    def load(self, kind: str, **options: Any) -> Any:
-        """Through transformers' class of this name."""
-        library = transformers()
+    @contextmanager
+    def loading(self) -> Iterator[None]:
+        """For a library that loads from `folder`."""
         try:
-            with _quiet(library):
-                loaded = getattr(library, kind).from_pretrained(
-                    self.name, revision=self.revision, trust_remote_code=False, **options
-                )
-        except Exception as error:  # it raises many kinds, for the user's files
-            cause = str(error).strip().splitlines()[0][:300]
-            raise InputError(f"transformers cannot load {self.name}: {cause}") from None
+            with _quiet(library("transformers")), torch.random.fork_rng(devices=[]):
+                yield
+        except InputError:
+            raise
+        except Exception as error:  # they raise many kinds, for the user's files
+            cause = (str(error).strip() or repr(error)).splitlines()[0][:300]
+            raise InputError(f"Cannot load {self.name}: {cause}") from None
         self.require_unchanged()
-        return loaded
 
-    def network(self) -> tuple[nn.Module, bool]:
-        """Without its head, in float32, and whether its pooling layer has trained weights."""
-        with torch.random.fork_rng(devices=[]):
-            network, found = self.load("AutoModel", use_safetensors=True, output_loading_info=True)
+    def require_weights(self, kind: Any, **options: Any) -> tuple[nn.Module, bool]:
+        """The network of this class of transformers, and whether its pooling layer has weights."""
+        options |= {"use_safetensors": True, "output_loading_info": True}
+        network, found = kind.from_pretrained(self.folder, **options)
         missing = sorted(found["missing_keys"])
         if needed := [key for key in missing if "pooler" not in key]:
             raise InputError(
                 f"{self.name} lacks {len(needed)} of its weights, such as {needed[0]}."
             )
-        return network.float().eval().requires_grad_(False), not missing
+        return network, not missing
 
     @cached_property
     def _weight_files(self) -> list[str]:
@@ -115,18 +154,18 @@ class HubModel:
         )
 
 
-def transformers() -> Any:
+def library(name: str) -> Any:
     try:
-        import transformers as library
+        return importlib.import_module(name)
     except ImportError:
         raise InputError('Models of the hub need an extra: pip install "drss-dl[hub]"') from None
-    return library
 
 
 @contextmanager
-def _quiet(library: Any) -> Iterator[None]:
+def _quiet(transformers: Any) -> Iterator[None]:
     """It reports the head that it drops, which is just what is wanted."""
-    log = library.utils.logging
+    log = transformers.utils.logging
+    logging.getLogger("sentence_transformers").setLevel(logging.ERROR)
     level, bars = log.get_verbosity(), log.is_progress_bar_enabled()
     log.set_verbosity_error()
     log.disable_progress_bar()

@@ -28,7 +28,8 @@ def layout_like(model: Model, given: dict[str, Any]) -> Layout:
     stored, is_labelled = model.layout or {}, given.get("label") is not None or given.get("labels")
     optional = ["id", "weight", *["group"] * bool(is_labelled)]
     layout: dict[str, Any] = {part: trained_column(model, part) for part in optional}
-    layout |= {key: stored.get(key) for key in ("decimal", "sheet", "tidy_arrays")}
+    layout |= {key: stored.get(key) for key in ("decimal", "sheet")}
+    layout["legacy"] = stored.get("legacy", bool(stored))
     optional += ["sheet", "array"]
     layout |= {"label": None, "array": stored.get("array"), "trained": _dialect(model)} | given
     if layout["label"] not in (None, trained_column(model, "label")):  # so its columns differ
@@ -42,7 +43,7 @@ def _dialect(model: Model) -> Dialect | None:
     classes = [str(name) for name in model.classes]
     if stored.get("trained"):
         return Dialect.unpack(stored["trained"])._replace(classes=classes)
-    if not (hub and "text" in hub):
+    if not (hub and hub.get("text")):
         return None
     # A model before version 4 knows only its columns of the text and of the label.
     parts = {"item": hub["text"], "label": str(stored.get("label"))}

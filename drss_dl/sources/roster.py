@@ -60,7 +60,10 @@ class Roster:
         return cls(
             *(data.ids, data.labels, np.arange(n), split, positions, data.source_bytes),
             *(np.zeros(n, bool), data.read_weights, data.groups, lines, data.keys),
-            parts=[data.source | {"count": n}],
+            parts=[
+                data.source | {"count": n - sum(own["count"] for own in data.tests)},
+                *data.tests,
+            ],
             settings=settings,
             shift=shift.restricted(nothing) if isinstance(shift, GroupShift) else shift,
             space=space_of(model),
@@ -78,7 +81,7 @@ class Roster:
 
     @property
     def splits(self) -> Split:
-        return Split(*(np.flatnonzero(self.split == number) for number in range(3)))
+        return Split.of(self.split)
 
     def rows_of(self, ids: Sequence[str]) -> np.ndarray:
         wanted = set(ids)

@@ -27,6 +27,7 @@ class Reading(NamedTuple):
     split: Split
     groups: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    class_names: Sequence[str] = ()  # in the order of the numbers by which the file gave them
 
 
 class NewData(NamedTuple):
@@ -39,6 +40,7 @@ class NewData(NamedTuple):
     sizes: np.ndarray | None = None
     lines: Sequence[int] | None = None
     keys: np.ndarray | None = None
+    splits: np.ndarray | None = None
 
 
 class Piece(NamedTuple):
@@ -80,8 +82,11 @@ def source_of_record(record: Record) -> Source:
     return source_named(record.get("kind", "images" if "images" in record else "table"))
 
 
-def certified_split(record: Record, labels: Any) -> Split:
-    split = split_by_class(labels, record["split"], record["seed"])
+def certified_split(record: Record, labels: Any, own: np.ndarray | None = None) -> Split:
+    """`own` is the split that a column gives."""
+    split = (
+        split_by_class(labels, record["split"], record["seed"]) if own is None else Split.of(own)
+    )
     if split.digest != record["rows"]:
         raise InputError("The data no longer splits as it did when it was certified. Train again.")
     return split

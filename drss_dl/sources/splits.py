@@ -1,13 +1,18 @@
 """Choosing classes, and splitting each into training, validation and test samples."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import check_number
+
+USUAL_SHARES = [6, 2, 2]
+SPLIT_NAMES = ("train(ing)?", "val(id(ation)?)?|dev(elopment)?", "test(ing)?")
 
 
 class Split(NamedTuple):
@@ -16,6 +21,10 @@ class Split(NamedTuple):
     train: np.ndarray
     validation: np.ndarray
     test: np.ndarray
+
+    @classmethod
+    def of(cls, places: np.ndarray) -> "Split":
+        return cls(*(np.flatnonzero(places == place) for place in range(3)))
 
     @property
     def digest(self) -> str:
@@ -35,11 +44,47 @@ def choose_classes(wanted: Sequence[object] | None, available: Sequence[str]) ->
     return names
 
 
+def split_named(word: object) -> int | None:
+    """Its place in `Split`."""
+    matches = (re.fullmatch(names, str(word).strip(), re.IGNORECASE) for names in SPLIT_NAMES)
+    return next((place for place, found in enumerate(matches) if found), None)
+
+
+def to_splits(words: Any, places: np.ndarray) -> np.ndarray:
+    found = list(map(split_named, words))
+    if None in found:
+        word = str(words[found.index(None)])[:40]
+        raise InputError(f"the split {word!r} is none of train, validation and test.")
+    splits: np.ndarray = np.array(found, np.uint8)[places]
+    return splits
+
+
+def shares_of(cfg: DictConfig) -> Any:
+    """Beside a test set of the user's own, none is drawn."""
+    shares = cfg.dataset.split
+    if not isinstance(shares, Sequence) or isinstance(shares, str):
+        return shares
+    if cfg.dataset.get("test") is None or len(shares) != 3:
+        return list(shares)
+    return None if shares == USUAL_SHARES else [shares[0] + shares[2], shares[1], 0]
+
+
+def split_of(labels: np.ndarray, own: np.ndarray | None, cfg: DictConfig) -> Split:
+    """`own` is the split that a column gives."""
+    if own is None:
+        return split_by_class(labels, shares_of(cfg), cfg.seed)
+    if untrained := set(np.unique(labels).tolist()) - set(np.unique(labels[own == 0]).tolist()):
+        raise InputError(f"The class {min(untrained)!r} has no sample in the training split.")
+    return Split.of(own)
+
+
 def split_by_class(labels: Any, shares: Sequence[float] | None, seed: int) -> Split:
     """Split each class in the proportions train : validation : test. None trains on all."""
     shares = (1, 0, 0) if shares is None else shares
     if isinstance(shares, str) or not isinstance(shares, Sequence) or len(shares) != 3:
-        raise InputError(f"dataset.split must be three shares such as [6,2,2], not {shares!r}.")
+        raise InputError(
+            f"dataset.split must be three shares such as [6,2,2], or a column, not {shares!r}."
+        )
     parts = np.array([check_number(share, "Each share of dataset.split") for share in shares])
     if parts[0] == 0:
         raise InputError("dataset.split leaves nothing to train on.")
@@ -50,4 +95,4 @@ def split_by_class(labels: Any, shares: Sequence[float] | None, seed: int) -> Sp
         members = random.permutation(np.flatnonzero(targets == target))
         ends = np.round(np.cumsum(parts) / parts.sum() * len(members)).clip(min=1)
         part_of[members] = np.searchsorted(ends, np.arange(len(members)), side="right")
-    return Split(*(np.flatnonzero(part_of == part) for part in range(3)))
+    return Split.of(part_of)

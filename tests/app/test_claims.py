@@ -82,7 +82,7 @@ def test_any_mix_of_requests_gives_the_full_datas_model(
     ("settings", "warning"),
     [
         (["keep.share=0.5"], "keep.share has no effect"),
-        (["n_jobs=2"], "n_jobs has no effect"),
+        (["allow_repeat=true"], "allow_repeat has no effect"),
         (["predict=a.csv", "dataset.text=x0"], "dataset.text has no effect"),
     ],
 )

@@ -175,7 +175,7 @@ def test_embeddings_made_elsewhere(ending, tmp_path):
 
 def test_an_unproven_refit_is_marked_and_names_samples(tmp_path):
     X, y = blobs(200)
-    run(tmp_path, *write_table(tmp_path / "data.csv", X, label=y), *QUICK)
+    run(tmp_path, *write_table(tmp_path / "data.csv", X, label=y), *QUICK, "keep.archive=false")
     assert refit(tmp_path, "lam=900", "strict=false").excess > 0
     assert load_model(tmp_path / "again" / "out" / "model.safetensors").assurance == "unproven"
     assert read_csv(tmp_path / "again" / "out" / "restore.csv")

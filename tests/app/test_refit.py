@@ -23,6 +23,7 @@ def test_images_are_refitted_and_predicted_with_the_originals_gone(tmp_path):
     run(tmp_path, *write_images(tmp_path / "images"), "shift=group", "lam=1", "effort=0.2")
     shutil.rmtree(tmp_path / "images")
     shutil.rmtree(tmp_path / "cache")
+    (tmp_path / "out" / "archive.safetensors").unlink()
     write_images(tmp_path / "new", count=3)
     settings = "kept=out", "class_factors={dark:2}", "predict=new", "output_dir=again"
     result = script("refit", tmp_path, *settings)

@@ -145,3 +145,12 @@ def test_it_says_when_no_shift_is_small_enough(tmp_path, capsys):
     summary = run(tmp_path, *write_table(tmp_path / "table.csv", X, label=y), "lam=1e6")
     assert summary["n_outside_margin"] == 0
     assert "even with no shift" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "setting",
+    ["head.dim=999999999", "dataset.image_size=99999", "backbone.batch_size=99999", "n_jobs=9999"],
+)
+def test_a_setting_that_sizes_an_allocation_has_a_limit(tmp_path, setting):
+    with pytest.raises(InputError, match="limit"):
+        run(tmp_path, setting)

@@ -126,14 +126,13 @@ def test_no_edit_of_a_shift_widens_what_was_proven(problem, field):
 
 
 def test_extend_deletes_nothing_behind_a_guard_that_proves_nothing(problem, monkeypatch):
-    kept, batch, build = problem[2], blobs(300, seed=1, separation=2), extend.build_guard
+    kept, batch, build = problem[2], blobs(300, seed=1, separation=2), extend.build_guards
     assert len(kept.extend(*batch)) < len(kept) + 300
 
     def dead(*arguments):
-        guard = build(*arguments)
-        return replace(guard, error=guard.error + torch.inf)
+        return [replace(guard, error=guard.error + torch.inf) for guard in build(*arguments)]
 
-    monkeypatch.setattr(extend, "build_guard", dead)
+    monkeypatch.setattr(extend, "build_guards", dead)
     extended = kept.extend(*batch)
     assert len(extended) == len(kept) + 300
     assert refit(extended).assurance == "checked"

@@ -32,6 +32,7 @@ def names(folder):
 def test_a_refused_command_changes_nothing(place):
     shutil.copy(place / "a.csv", place / "run" / "predictions.csv")
     (place / "error.txt").write_text("notes")
+    (place / "run" / "archive.safetensors").unlink()
     before = contents(place), names(place)
     for arguments, message in [
         (training("typo.csv"), "no table file"),
@@ -58,6 +59,7 @@ def test_a_folder_holds_only_what_is_true_of_its_model(place):
     }
     succeed(place, *IN_PLACE, "lam=9")
     refitted = {"kept.safetensors", "model.safetensors", "refit.log", ".hydra-refit", "previous"}
+    refitted |= {"roster.safetensors", "archive.safetensors"}
     assert names(place / "run") == refitted | {"certificate.safetensors", "samples.csv"}
     succeed(place, "export", "kept=run", "to=small.csv")
     succeed(place, *IN_PLACE, "add=b.csv")
@@ -100,6 +102,9 @@ def test_damage_anywhere_in_a_file_is_named_as_such(place):
         with suppress(CorruptFileError):  # or else the bit meant nothing, as in a true boolean
             tensors, others = FORMAT.read(path)
             assert (digest_tensors(tensors), others) == (digest_tensors(fields[0]), fields[1])
+    (place / "run" / "roster.safetensors").write_bytes(whole[:99])
+    assert "damaged" in command(place, "export", "kept=run", "to=small.csv")[1]
+    (place / "run" / "roster.safetensors").unlink()
     for text in ("{", '{"source": {"path": 1}}'):
         (place / "run" / "summary.json").write_text(text)
         assert "damaged" in command(place, "export", "kept=run", "to=small.csv")[1]

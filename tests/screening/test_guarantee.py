@@ -55,6 +55,7 @@ def test_no_result_shares_memory_with_an_input_or_another_result():
     tensors = [X, y, weights, ends, *screener.fit]
     tensors += [v for owner in owners for v in vars(owner).values() if isinstance(v, torch.Tensor)]
     tensors.append(DRSSCallback(1, shift, "fc", sample_weight=weights).terms["sample_weight"])
+    tensors = [tensor for tensor in tensors if tensor.numel()]
     assert len({tensor.untyped_storage().data_ptr() for tensor in tensors}) == len(tensors)
 
 

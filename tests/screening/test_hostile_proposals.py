@@ -120,8 +120,9 @@ def test_no_proposal_gives_a_wrong_verdict(memory_limit):
     passed, beyond, X_y = Counter(), 0, [blobs(40, 2, seed) for seed in range(3)]
     for seed, (fault, kind) in enumerate(product(FAULTS, SHIFTS)):
         (X, y), loss = X_y[seed % 3], LOSSES[seed % 5 == 4]
-        terms = X, y, 1, SHIFTS[kind](0.2, y), None, loss
         merge = loss == "hinge" and kind in ("classes", "many groups", "soft groups")
+        X, y = blobs(40, 2, seed, separation=0.6) if merge and kind == "classes" else (X, y)
+        terms = X, y, 1, SHIFTS[kind](0.2, y), None, loss
         with pytest.MonkeyPatch.context() as patch:
             sabotage(patch, Saboteur(fault, seed), passed, as_if_wide=seed // 6 % 2 == 1)
             found = screen_samples(

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -73,6 +74,7 @@ def test_texts_from_training_to_export_and_refit(tmp_path, tiny):
         row["prediction"] for row in read_csv(tmp_path / "refit/out/predictions.csv")
     ] == expected
     (moved / "config.json").write_text((moved / "config.json").read_text() + " ")
+    model = load_model(tmp_path / "refit/out/model.safetensors")
     with pytest.raises(InputError, match="not the ones that were certified"):
         model.predict_texts(["late"], moved)
 
@@ -87,7 +89,7 @@ def test_no_pickle_and_no_missing_weight_is_accepted(tiny):
         {"format": "pt"},
     )
     with pytest.raises(InputError, match="lacks 1 of its weights"):
-        HubModel(str(tiny)).network()
+        TextEncoder(HubModel(str(tiny)), None, CPU, "fp32")
     (tiny / "model.safetensors").unlink()
     torch.save(state, tiny / "pytorch_model.bin")
     with pytest.raises(InputError, match="could run code"):
@@ -100,25 +102,106 @@ def test_with_no_network_and_no_copy_it_says_what_to_do(monkeypatch):
         HubModel("nobody/nothing")
 
 
-@pytest.mark.hub
-def test_text_embeddings_are_those_of_sentence_transformers():
-    library = pytest.importorskip("sentence_transformers")
-    texts = ["Where is my card?", "", "ünïcode " * 400, "a b c"]
-    found = TextEncoder(HubModel(MINILM), None, CPU, "fp32").encode(texts)
-    np.testing.assert_allclose(
-        found.values, library.SentenceTransformer(MINILM, device="cpu").encode(texts), atol=1e-5
+def write(folder, name, content):
+    (folder / name).parent.mkdir(exist_ok=True)
+    (folder / name).write_text(json.dumps(content))
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("modules.json", [{"type": "own_code.Model", "path": ""}], "not supported"),
+        ("modules.json", [{"type": "sentence_transformers.models.Dense", "path": "2"}], "run code"),
+        ("sentence_bert_config.json", {"tokenizer_name_or_path": "a/b"}, "cannot be pinned"),
+        ("vocab.txt", None, "tokenizer"),
+    ],
+)
+def test_what_cannot_be_vouched_for_is_refused(tiny, name, content, message):
+    (tiny / name).unlink() if content is None else write(tiny, name, content)
+    with pytest.raises(InputError, match=message):
+        TextEncoder(HubModel(str(tiny)), None, CPU, "fp32")
+
+
+def test_a_stored_model_keeps_its_embedding_or_says_that_it_cannot(tmp_path, tiny):
+    kinds = [("Transformer", ""), ("Pooling", "1")]
+    modules = [
+        {"name": k, "path": p, "type": f"sentence_transformers.models.{k}"} for k, p in kinds
+    ]
+    write(tiny, "modules.json", modules)
+    write(tiny, "1/config.json", {"word_embedding_dimension": 8, "pooling_mode": "mean"})
+    prompts = {"prompts": {"q": "came "}, "default_prompt_name": "q"}
+    write(tiny, "config_sentence_transformers.json", prompts)
+    (tmp_path / "t.csv").write_text("text,label\n" + "parcel early,a\nparcel late,b\n" * 9)
+    run(
+        tmp_path, "dataset=text", f"dataset.path={tmp_path}/t.csv", f"backbone.name={tiny}", "lam=1"
     )
+    own = load_model(tmp_path / "out/model.safetensors").encoder
+    earlier = replace(own, hub={k: v for k, v in own.hub.items() if k not in ("probe", "prompt")})
+    tokens = transformers.AutoTokenizer.from_pretrained(tiny)("came late", return_tensors="pt")
+    wanted = transformers.AutoModel.from_pretrained(tiny)(**tokens).last_hidden_state.mean(1)
+    torch.testing.assert_close(own.embed(["late"]), wanted)
+    torch.testing.assert_close(earlier.embed(["came late"]), wanted)
+    torch.testing.assert_close(own.embed(["late " * 10**5]), own.embed(["late " * 20]))
+    write(tiny, "config_sentence_transformers.json", prompts | {"truncate_dim": 4})
+    with pytest.raises(InputError, match="no longer gives"):
+        replace(own).embed(["late"])
+
+
+@pytest.mark.parametrize("kind", ["IJepa", "ViTMAE", "Yolos"])
+def test_an_architecture_gets_its_own_pooling(tmp_path, kind):
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2, "patch_size": 8}
+    more = {"image_size": [32, 32] if kind == "Yolos" else 32, "intermediate_size": 8}
+    if not hasattr(transformers, f"{kind}Model"):
+        pytest.skip("needs a later transformers")
+    settings = getattr(transformers, f"{kind}Config")(**sizes, **more)
+    options = {"add_pooling_layer": False} if kind == "Yolos" else {}
+    (network := getattr(transformers, f"{kind}Model")(settings, **options).eval()).save_pretrained(
+        tmp_path
+    )
+    transformers.ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained(tmp_path)
+    own, pixels = HubBackbone(HubModel(str(tmp_path)), CPU, "fp32"), torch.randn(1, 3, 32, 32)
+    if kind == "Yolos":
+        with pytest.raises(InputError, match="not known how"):
+            own.probe()
+        return
+    network.config.mask_ratio = 0.0
+    states = network(pixels).last_hidden_state
+    wanted = states.mean(1) if kind == "IJepa" else states[:, 0]
+    torch.testing.assert_close(own.features(list(pixels.numpy())), wanted, atol=1e-4, rtol=0)
+
+
+@pytest.mark.hub
+@pytest.mark.parametrize(
+    ("name", "prompt"),
+    [
+        (MINILM, None),
+        ("intfloat/e5-small-v2", "query: "),
+        ("distilbert/distilbert-base-uncased", None),
+    ],
+)
+def test_text_embeddings_are_those_of_sentence_transformers(name, prompt):
+    library = pytest.importorskip("sentence_transformers")
+    texts = ["Where is my card?", "", "ünïcode " * 4000, " a b c"]
+    found = TextEncoder(HubModel(name), None, CPU, "fp32", prompt).encode(texts)
+    wanted = library.SentenceTransformer(name, device="cpu").encode(texts, prompt=prompt)
+    np.testing.assert_allclose(found.values, wanted, atol=1e-5)
     assert found.n_cut == 1
 
 
 @pytest.mark.hub
-def test_image_features_are_those_of_transformers():
+@pytest.mark.parametrize("name", [DINO, "microsoft/resnet-50", "google/vit-base-patch16-224"])
+def test_image_features_are_what_each_model_classifies(name):
     image = Image.fromarray(np.random.default_rng(0).integers(0, 255, (50, 80, 3), dtype=np.uint8))
-    own = HubBackbone(HubModel(DINO), CPU, "fp32")
-    expected = transformers.pipeline("image-feature-extraction", DINO, device="cpu")(
-        image, pool=True
-    )
-    np.testing.assert_allclose(own.features([own.resize(image)]), expected, atol=1e-4)
+    own, seen = HubBackbone(HubModel(name), CPU, "fp32"), []
+    pixels = transformers.AutoImageProcessor.from_pretrained(name)(image, return_tensors="pt")
+    if name == DINO:
+        seen = [transformers.AutoModel.from_pretrained(name)(**pixels).pooler_output]
+    else:
+        whole = transformers.AutoModelForImageClassification.from_pretrained(name)
+        whole.classifier.register_forward_pre_hook(lambda _, inputs: seen.append(inputs[0]))
+        whole(**pixels)
+    found = own.features([own.resize(image)])
+    torch.testing.assert_close(found, seen[0].flatten(1), atol=1e-4, rtol=0)
 
 
 @pytest.mark.hub

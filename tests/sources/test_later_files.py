@@ -50,7 +50,7 @@ def predicted(folder, name, lines):
 @pytest.mark.parametrize(("name", "mark"), [("t.csv", ","), ("t.txt", "\t")])
 def test_a_table_with_no_header_is_read_again_by_position(text_run, tmp_path, name, mark):
     text_run(name, [f"{n % 2}{mark}{text}" for n, text in enumerate(TEXTS)])
-    wrong_labels = [f"1{mark}a c a", f"0{mark}b c b", f"1{mark}a a"]
+    wrong_labels = [f"{1 - n % 2}{mark}{TEXTS[n]}" for n in (8, 9, 10)]
     assert predicted(tmp_path, f"new-{name}", wrong_labels) == ["0", "1", "0"]
     assert len(exported(tmp_path).read_text().splitlines()) <= 60
     assert again(tmp_path, f"add={tmp_path}/new-{name}", f"archive={tmp_path / name}")

@@ -11,7 +11,7 @@ from drss_dl import InputError
 from drss_dl.sources.embeddings.shard_sets import open_shard_set
 from drss_dl.sources.tables.schema import Layout
 
-LAYOUT = Layout(tidy_arrays=True)
+LAYOUT = Layout()
 
 
 def write(folder, name, /, **columns):

@@ -91,7 +91,7 @@ def test_chosen_columns_and_the_users_line_numbers(tmp_path):
     content = 'Title\nname,a,w,site,note,y\nk,1,2,x,"two\nlines",0\n\nm,3,0.5,7,,1\n'
     table = read(tmp_path, content, label="y", weight="w", group="site", id="name", ignore=["note"])
     assert (table.X.tolist(), table.weights.tolist()) == ([[1], [3]], [2, 0.5])
-    assert (table.groups.tolist(), table.ids, table.lines) == (["x", "7"], ("k", "m"), [3, 6])
+    assert (table.groups.tolist(), table.ids, list(table.lines)) == (["x", "7"], ("k", "m"), [3, 6])
     assert read(tmp_path, FORMS["libsvm with qid"], group="qid").groups.tolist() == [3, 3, 4]
     assert read(tmp_path, CSV.partition("\n")[2], label=-1).X.tolist() == X
     assert read(tmp_path, CSV, label=2).X.tolist() == X
@@ -108,7 +108,9 @@ def test_new_rows_are_lined_up_with_a_models_features(tmp_path):
 FAULTS = [
     (CSV + "x,1,1\n1,y,", r"3 problems(?s:.*)dataset.ignore=.a(?s:.*)line 6: the label"),
     (b"\x89HDF\r\n", "an HDF5 file"),
-    ("[[1, 2]]", "it is JSON with no names"),
+    ("[[1, 2]]", "it is no header"),
+    (CSV + "1," + "1" * 100_000 + "x,1", "line 5: column 'b' holds '111"),
+    ("a,label\n" + "1,x\n" * 2000 + "1," + "y" * 20_000, "line 2002: .* The limit is 256"),
     ("a,label\n1,ねこ\n2,いぬ".encode("euc_jp") + b"\x81", "dataset.encoding"),
     (CSV + "1,2,", "line 5: the label is empty"),
     (CSV + "1,2,NA", "line 5: the label is missing"),

@@ -187,4 +187,4 @@ def test_help_with_the_command_line(tmp_path):
 @pytest.mark.parametrize("title", ["sep=,\n", "Questions of May\n\n", "what,kind\n"])
 def test_a_title_above_a_text_tables_header_is_no_sample(tmp_path, title):
     (tmp_path / "data").write_text(title + "text,category\n" + "a b,x\nc d,y\n" * 3)
-    assert read_items(tmp_path / "data", Layout(label=None), TEXT, None).cells == ("a b", "c d") * 3
+    assert read_items(tmp_path / "data", Layout(label=None), TEXT, None).cells == ["a b", "c d"] * 3

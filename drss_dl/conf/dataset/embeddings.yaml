@@ -11,6 +11,7 @@ dataset:
   scale: false
   check_shards: true  # stop at a gap in the shards' numbers, or at a shard that is there twice
   split: [6, 2, 2]
+  test: null
 
 multi_class: ovo
 head:

@@ -8,6 +8,7 @@ weight: null
 group: null
 id: null
 split: [6, 2, 2]  # shares for training, validation and test; null certifies every sample
+test: null
 image_size: 224  # images are resized to this square, without cropping; a hub model uses its own
 source:
   _target_: drss_dl.data.folders.image_folder

@@ -14,4 +14,6 @@ encoding: null  # such as cp1251; null finds out
 sheet: null  # the sheet to read, if a workbook has several
 array: null  # the array or list column with the features, if that is in doubt
 labels: null  # a file of labels, if the table has none
-split: null  # shares for training, validation and test; null certifies every sample
+quotes: null  # true if quotes enclose cells, false if they are just characters, or backslash; null finds out
+split: null  # shares for training, validation and test, or the column that names them; null certifies every sample
+test: null  # a test set of your own, in place of a drawn one

@@ -5,8 +5,8 @@ defaults:
 
 dataset:
   kind: text
-  path: ???  # CSV or other delimited text, JSON Lines, Parquet or xlsx
-  text: null  # the column with the texts; null finds it
+  path: ???  # CSV or other delimited text, JSON Lines, Parquet, xlsx or fastText; or class folders of .txt files
+  text: null  # the column with the texts, or a list of several; null finds it
   label: null  # the column with the labels; null finds it
   labels: null  # a file of labels, if the table has none
   weight: null
@@ -14,9 +14,11 @@ dataset:
   id: null
   header: null
   encoding: null
+  quotes: null
   sheet: null
   max_length: null  # longer texts are cut to so many tokens; null is the model's own limit
   split: [6, 2, 2]
+  test: null
 
 lam: auto
 multi_class: ovo

@@ -76,7 +76,7 @@ class Terms(NamedTuple):
     def why_not_covered(self, weights: Tensor, lam: float) -> str:
         """Empty if these weights are covered, or outside by no more than rounding."""
         if self.shift is None or len(weights) != len(self.nominal):
-            return "The certificate does not cover added samples, or other changes to the data."
+            return "The certificate does not cover corrected, forgotten or added samples."
         if lam != self.lam:
             return f"The kept set is certified for λ = {self.lam:g} alone, not {lam:g}."
         why_outside = overridden(self._shift(weights), "why_outside")

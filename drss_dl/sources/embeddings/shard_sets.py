@@ -25,6 +25,7 @@ class ShardSet(NamedTuple):
     weights: np.ndarray | None
     groups: np.ndarray | None
     ids: list[str] | None
+    splits: np.ndarray | None
 
     @property
     def paths(self) -> list[Path]:
@@ -82,10 +83,11 @@ def open_shard_set(pattern: Path, layout: Layout, check: bool = True) -> ShardSe
         files,
         label_files,
         StoredRows([shard for file in filled for shard in file.shards], filled[0].width),
-        _joined(labelled, "labels", layout.tidy_arrays),
+        _joined(labelled, "labels", not layout.legacy),
         _joined(tables, "weights", False),
-        _joined(tables, "groups", layout.tidy_arrays),
+        _joined(tables, "groups", not layout.legacy),
         _joined_ids(tables),
+        _joined(tables, "splits", False),
     )
 
 

@@ -20,7 +20,7 @@ from drss_dl.sources.embeddings.shard_sets import ShardSet, is_sharded, open_sha
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.sources.source import Admit, NewData, Piece, Reading, Record
-from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.splits import split_of
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.reader import check_classes, warn_of_idle_settings
 from drss_dl.sources.tables.reduce import reduced, require_same_format
@@ -40,7 +40,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     warn_of_idle_settings(layout, "shards", path)
     assert found.labels is not None
     check_classes(found.labels, path)
-    split = split_by_class(found.labels, cfg.dataset.split, cfg.seed)
+    split = split_of(found.labels, found.splits, cfg)
     on_read(Reading(found.labels, split, found.groups))
     record = _record(path, layout, found)
     X = found.X.scanned_by(cfg.n_jobs, cfg.progress).on(working_device(choose_device(cfg.device)))
@@ -88,7 +88,7 @@ def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConf
         return tables.load_archive(record, moved, model, cfg)
     found = _reopened(record, moved)[0]
     terms = found.labels, found.weights, found.groups, record, _sizes(found)
-    return NewData(None, projected(model.encoder, found.X), *terms)
+    return NewData(None, projected(model.encoder, found.X), *terms, splits=found.splits)
 
 
 def projected(encoder: Encoder | None, X: StoredRows) -> StoredRows:

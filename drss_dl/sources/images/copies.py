@@ -10,6 +10,7 @@ import numpy as np
 
 from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
+from drss_dl.sources.class_folders import TRAINING, real_folders
 from drss_dl.sources.images import folders
 from drss_dl.sources.images.pictures import ImageFiles, Images
 
@@ -24,7 +25,7 @@ def copy_images(pieces: Sequence[Chosen], target: Path) -> None:
     """The tree is laid out as the first is, and has that one's other splits and classes too."""
     first, base = pieces[0].images, PurePosixPath()
     for root in (piece.images.root for piece in pieces if isinstance(piece.images, ImageFiles)):
-        if any(map(target.resolve().is_relative_to, folders.real_folders(root))):
+        if any(map(target.resolve().is_relative_to, real_folders(root))):
             raise InputError(
                 f"{target} is inside the source, where the copies would become samples."
             )
@@ -53,9 +54,7 @@ def _around_class(images: Images, row: int) -> tuple[PurePosixPath, PurePosixPat
     if not isinstance(images, ImageFiles):
         return PurePosixPath(), PurePosixPath(f"{images.ids[row]}.png")
     parts = PurePosixPath(images.ids[row]).parts
-    is_split = (
-        len(parts) > 2 and parts[1] == images.labels[row] and folders.TRAINING.fullmatch(parts[0])
-    )
+    is_split = len(parts) > 2 and parts[1] == images.labels[row] and TRAINING.fullmatch(parts[0])
     depth = int(bool(is_split))
     return PurePosixPath(*parts[:depth]), PurePosixPath(*parts[depth + 1 :])
 

@@ -7,9 +7,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image
 
 from drss_dl._support.errors import InputError
+
+MOVES = "FLIP_LEFT_RIGHT ROTATE_180 FLIP_TOP_BOTTOM TRANSPOSE ROTATE_270 TRANSVERSE ROTATE_90"
+TURNS = {tag: Image.Transpose[move] for tag, move in enumerate(MOVES.split(), 2)}
 
 
 class Images(ABC):
@@ -106,7 +109,12 @@ def read_image(path: Path | io.BytesIO, name: str = "") -> Image.Image:
 
 def to_rgb(image: Image.Image) -> Image.Image:
     """The picture that a viewer shows: upright, over white, with 16 bits scaled to 8."""
-    image = ImageOps.exif_transpose(image)
+    image.load()  # which turns a TIFF by itself
+    if (turn := TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))) is not None:
+        image = image.transpose(
+            turn
+        )  # Pillow's own function also rewrites the other tags, and can fail
+        image.getexif().pop(ExifTags.Base.Orientation, None)
     if image.mode.startswith("I") or image.mode == "F":
         # Pillow's own conversion clips at 255, which turns a 16-bit image white.
         values, white = np.asarray(image), 1 if image.mode == "F" else 65535

@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,9 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.errors import InputError
 from drss_dl.keeping.model import Model
-from drss_dl.sources.cache import Cache
+from drss_dl.sources.cache import feature_cache
 from drss_dl.sources.dataset import Dataset
-from drss_dl.sources.encoder import Encoder
+from drss_dl.sources.encoder import Encoder, probed
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.images import builtin, folders
 from drss_dl.sources.images.backbone import Backbone
@@ -34,14 +35,15 @@ from drss_dl.sources.source import (
     Record,
     require_unchanged,
 )
-from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.splits import split_of
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.items import Items, read_items
-from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.schema import Table
 
 log = logging.getLogger(__name__)
 
 
+PIXEL_BYTES = 2**33
 PACKAGES = "drss_dl.sources.images", "drss_dl.data"  # as stored records name our readers
 
 
@@ -55,9 +57,18 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         images, record, items = _from_table(cfg)
         table, notes = items.table, items.describe(IMAGE)
     labels = np.asarray(images.labels)
-    split = split_by_class(labels, cfg.dataset.split, cfg.seed)
-    on_read(Reading(labels, split, table.groups if table else None, notes))
-    cache = Cache(as_path(cfg.cache_dir) / "features")
+    split, names = (
+        split_of(labels, table.splits if table else None, cfg),
+        table and tables.class_names(table),
+    )
+    on_read(Reading(labels, split, table.groups if table else None, notes, names or ()))
+    if isinstance(backbone, HubBackbone):
+        encoder = replace(encoder, hub={**(encoder.hub or {}), "probe": probed(backbone)})
+    elif backbone.name == "pixels" and 12 * len(images) * backbone.image_size**2 > PIXEL_BYTES:
+        raise InputError(
+            "These images' pixels are over the limit of 8 GiB. Lower dataset.image_size."
+        )
+    cache = feature_cache(cfg)
     features = extract_features(
         images, backbone, cache, batch_size=own.batch_size, progress=cfg.progress, n_jobs=cfg.n_jobs
     )
@@ -78,6 +89,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         weights=table.weights if table else None,
         groups=table.groups if table else None,
         picture=images.load,
+        notes=tables.notes_on(table) if table else {},
     )
 
 
@@ -96,8 +108,7 @@ def _from_table(cfg: DictConfig) -> tuple[Images, Record, Items]:
     path, own = as_path(cfg.dataset.path).absolute(), cfg.dataset
     if own.classes is not None:
         raise InputError("dataset.classes is for folders. Leave the other rows out of the table.")
-    given = {key: own[key] for key in ("label", "weight", "group", "id")}
-    items = read_items(path, Layout(**given), IMAGE, own.image)
+    items = read_items(path, tables.table_layout(own), IMAGE, own.image)
     folder = path.parent if OmegaConf.is_missing(own, "root") else as_path(own.root)
     record = tables.record_of(path, items.layout, items.table)
     record |= {"kind": "images", "image": items.column}
@@ -132,7 +143,11 @@ def _listed_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) 
         return tables.load_new(model, path, cfg, admit)  # a table of embeddings
     images, table = listed_images(items.table, path.parent), items.table
     column = cfg.dataset.image if layout.trained else items.column
-    record = {"kind": "images", "image": column, "images_sha256": images_digest(images)}
+    record = {
+        "kind": "images",
+        "image": column,
+        "images_sha256": labelled and images_digest(images),
+    }
     found = tables.new_data(table, table.X, admit, **record)
     names = [f"{path.name}/{name}" if labelled else name for name in images.ids]
     return _embedded(found._replace(ids=list(table.ids or names)), images, model, cfg)
@@ -162,8 +177,13 @@ def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConf
 
 
 def _embedded(found: NewData, images: Images, model: Model, cfg: DictConfig) -> NewData:
-    pictures = map(images.load, range(len(images)))
-    X = model.encoder.embed(pictures, cfg.backbone.weights, choose_device(cfg.device))
+    if not len(images):
+        raise InputError("There are no images to embed.")
+    backbone = model.encoder.loaded(cfg.backbone.weights, choose_device(cfg.device))
+    features = extract_features(
+        images, backbone, feature_cache(cfg), progress=bool(cfg.get("progress"))
+    )
+    X = model.encoder.project(features.values)
     return found._replace(X=X, sizes=_sizes(images), keys=key_table(image_keys(images)))
 
 

@@ -18,6 +18,7 @@ from safetensors.torch import load
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix, check_weights
 from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.splits import to_splits
 from drss_dl.sources.tables.cells import tidied_labels, to_ids
 from drss_dl.sources.tables.content import DAMAGE, read_all
 from drss_dl.sources.tables.schema import Column, Layout, Table
@@ -77,9 +78,9 @@ def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
     X = check_matrix(arrays[features].read(), CPU).numpy()
     table = read_parts({n: own for n, own in arrays.items() if n != features}, layout, len(X))
     table = replace(table, X=X, feature_names=[str(position) for position in range(X.shape[1])])
-    if layout.tidy_arrays and table.labels is not None:
+    if not layout.legacy and table.labels is not None:
         table = replace(table, labels=tidied_labels(table.labels, "label"))
-    if layout.tidy_arrays and table.groups is not None:
+    if not layout.legacy and table.groups is not None:
         table = replace(table, groups=tidied_labels(table.groups, "group"))
     return table
 
@@ -103,7 +104,7 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
 
     label = layout.label
     if label == "label" and "label" not in spelt:
-        taken = layout.weight, layout.id, layout.group
+        taken = layout.weight, layout.id, layout.group, layout.split
         usual = [name for name in LABEL_NAMES if name in arrays]
         found = usual or [n for n, a in arrays.items() if a.shape == (count,) and n not in taken]
         if len(found) != 1:
@@ -115,6 +116,7 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
         if not usual:
             warnings.warn(f"{label!r} is taken for the label. See dataset.label.", stacklevel=2)
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
+    splits = column(layout.split, "split")
     names = None if ids is None else [str(value).strip() for value in ids]
     return Table(
         np.zeros((count, 0)),
@@ -123,6 +125,7 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
         weights=None if weights is None else check_weights(weights, count, CPU).numpy(),
         groups=column(layout.group, "group"),
         ids=None if names is None else to_ids(names, range(1, count + 1)),
+        splits=None if splits is None else to_splits(*np.unique(splits, return_inverse=True)),
     )
 
 

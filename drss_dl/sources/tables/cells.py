@@ -4,15 +4,21 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import LARGEST_VALUE
 from drss_dl.sources.tables.decoding import line_error
+from drss_dl.sources.tables.sheet import Cells
 
-NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-FOREIGN = re.compile(r"[^0-9eE+\-.]")
+NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
+LISTED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}", re.DOTALL)
+SEVERAL = "look like several labels. Give each row one class"
+LONGEST_LABEL, LABEL_BYTES = 256, 2**26  # a longer label is refused if the labels would take more
 INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "#na", "<na>", "n.a.", "\\n"})
 
@@ -26,24 +32,26 @@ def tidy(cell: str) -> str:
     return " ".join(INVISIBLE.sub("", unicodedata.normalize("NFC", cell)).split())
 
 
-def without_thousands(cells: tuple[str, ...]) -> tuple[str, ...]:
+def without_thousands(cells: Cells) -> Cells:
     """Without the marks between thousands, if some cell shows which those are and all agree."""
-    for group, point in (",.", ".,"):
-        grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?")
-        marked = [cell for cell in cells if group in cell and any(map(str.isdigit, cell))]
-        certain = any(point in cell or cell.count(group) > 1 for cell in marked)
-        if certain and all(map(grouped.fullmatch, marked)):
-            return tuple(c.replace(group, "") if grouped.fullmatch(c) else c for c in cells)
+    for group, point in (",.", ".,") if cells.matching("[.,].*[.,]").any() else ():
+        grouped = cells.matching(rf"^[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?$")
+        marked = cells.matching(rf"\{group}") & cells.matching(r"\d")
+        certain = cells.matching(rf"\{point}|\{group}.*\{group}")[marked].any()
+        if certain and grouped[marked].all():
+            plain = pc.replace_substring(cells.arrow, group, "")
+            return Cells(pc.if_else(grouped, plain, cells.arrow))
     return cells
 
 
-def find_decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], usual: str) -> str:
+def find_decimal_mark(columns: Sequence[Cells], lines: Sequence[int], usual: str) -> str:
     """The mark that the numbers use. `usual` is the one that goes with the file's delimiter."""
     first: dict[str, tuple[int, str]] = {}
     certain = False
     for cells in columns:
-        joined = "".join(cells)
-        for mark in (mark for mark in ".," if mark in joined):
+        for mark in (
+            mark for mark in ".," if pc.any(pc.match_substring(cells.arrow, mark)).as_py()
+        ):
             grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}")
             for line, cell in zip(lines, cells, strict=True):
                 if mark in cell and is_number(cell):
@@ -69,33 +77,65 @@ def find_decimal_mark(columns: Sequence[Sequence[str]], lines: Sequence[int], us
 def to_numbers(
     cells: Sequence[str], lines: Sequence[int], what: str, mark: str = "."
 ) -> np.ndarray:
-    swap = str.maketrans(",.", ".,")
-    plain = cells if mark == "." else [cell.translate(swap) for cell in cells]
-    try:
-        if not FOREIGN.search("".join(plain)):  # float() alone would take "nan" and "1_0"
-            values = np.array(plain, dtype=np.float64)
-            if (np.abs(values) < LARGEST_VALUE).all():
-                return values
-    except ValueError:
-        pass
-    for line, cell, text in zip(lines, cells, plain, strict=True):
+    swap, plain = str.maketrans(",.", ".,") if mark == "," else {}, Cells(cells).arrow
+    if mark == ",":
+        plain = pc.replace_substring(pc.replace_substring(plain, ".", "?"), ",", ".")
+    with suppress(pa.ArrowInvalid):
+        values: np.ndarray = np.array(plain.cast(pa.float64()))
+        if (np.abs(values) < LARGEST_VALUE).all():  # Arrow also takes "nan" and "inf"
+            return values
+    for line, cell in zip(lines, cells, strict=True):
+        text = cell.translate(swap)
         if not cell:
             raise line_error(line, f"{what} is empty.")
         if "," in text or not is_number(text) or not abs(float(text)) < LARGEST_VALUE:
             raise line_error(line, f"{what} holds {cell[:40]!r}, which is not a finite number.")
-    raise AssertionError("one of the cells was refused above")
+    return np.array([float(cell.translate(swap)) for cell in cells])
 
 
 def to_labels(
     cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False, mark: str = "."
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
-    tidied = {cell: tidy(cell) for cell in set(cells)}
-    cells = [tidied[cell] for cell in cells]
-    counts = Counter(cells)
+    words, places = Cells(cells).distinct()
+    firsts = [lines[row] for row in np.unique(places, return_index=True)[1].tolist()]
+    longest = max(words, key=len)
+    if len(longest) > LONGEST_LABEL and 4 * len(longest) * len(places) > LABEL_BYTES:
+        cause = f"{what} has {len(longest):,} characters. The limit is {LONGEST_LABEL}."
+        raise line_error(firsts[words.index(longest)], cause)
+    sizes = np.bincount(places).tolist()
+    found: np.ndarray = _classes(list(map(tidy, words)), sizes, firsts, what, mixed, mark)[places]
+    return found
+
+
+def _are_lists(labels: Sequence[str]) -> bool:
+    """Two bounds in brackets, such as [0, 10], may well be the name of a class."""
+    found = [LISTED.fullmatch(label) for label in labels]
+    items = [re.findall(r"""'[^']*'|"[^"]*"|[^\s,]+""", own[0][1:-1]) for own in found if own]
+    are_bounds = all(len(own) == 2 and all(map(is_number, own)) for own in items)
+    quoted = all(is_number(item) or item[0] in "'\"" for own in items for item in own)
+    return all(found) and max(map(len, items)) > 1 and quoted and not are_bounds
+
+
+def _classes(
+    cells: list[str], sizes: list[int], lines: list[int], what: str, mixed: bool, mark: str
+) -> np.ndarray:
+    """For the different cells, with how often and where each comes."""
+
+    def counted() -> Counter[str]:
+        counts = Counter[str]()
+        for cell, size in zip(cells, sizes, strict=True):
+            counts[cell] += size
+        return counts
 
     def refuse(cell: str, cause: str) -> InputError:
         return line_error(lines[cells.index(cell)], f"{what} {cause}")
+
+    counts = counted()
+    if not mixed and _are_lists(cells):
+        raise refuse(
+            longest := max(cells, key=len), f"holds lists such as {longest}, which {SEVERAL}."
+        )
 
     for cell in counts:
         if cell.lower() in MISSING:
@@ -120,7 +160,7 @@ def to_labels(
     for cell, _ in counts.most_common():
         unspaced.setdefault(cell.replace(" ", ""), cell)
     cells = [unspaced[cell.replace(" ", "")] for cell in cells]
-    counts, spellings = Counter(cells), dict[str, str]()
+    counts, spellings = counted(), dict[str, str]()
     for cell, _ in counts.most_common():
         if (
             other := spellings.setdefault(cell.casefold().rstrip(".,;") or cell, cell)
@@ -155,6 +195,8 @@ def tidied_labels(
 
 
 def to_ids(cells: Sequence[str], lines: Sequence[int]) -> Sequence[str]:
+    if (own := Cells(cells)).count_distinct() == len(own) and own.matching("(?s).").all():
+        return tuple(own)
     seen: dict[str, int] = {}
     for line, cell in zip(lines, cells, strict=True):
         if not cell:

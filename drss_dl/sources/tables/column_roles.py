@@ -11,6 +11,7 @@ import numpy as np
 from drss_dl._support.errors import InputError, raise_all, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix
 from drss_dl._support.memory import require_dense_fits
+from drss_dl.sources.splits import to_splits
 from drss_dl.sources.tables.cells import (
     find_decimal_mark,
     to_ids,
@@ -18,7 +19,6 @@ from drss_dl.sources.tables.cells import (
     to_numbers,
     without_thousands,
 )
-from drss_dl.sources.tables.csv_reader import Sheet
 from drss_dl.sources.tables.decoding import line_error
 from drss_dl.sources.tables.kinds import (
     GAPS,
@@ -27,20 +27,26 @@ from drss_dl.sources.tables.kinds import (
     to_categories,
     why_no_feature,
 )
+from drss_dl.sources.tables.labelling import by_name, labelled_rows
 from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
+from drss_dl.sources.tables.sheet import Cells, Sheet, chosen
 from drss_dl.sources.tables.vectors import holds_vectors, to_matrix
 
 log = logging.getLogger(__name__)
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
 IMAGE_FILE = r"(?i)\.(jpe?g|png|bmp|gif|tiff?|webp)$"
-PARTS = ("label", "weight", "group", "id")
+PARTS = ("label", "weight", "group", "id", "split")
 
 
-def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -> Table:
-    """If there is a `matrix`, it is the features, and the sheet gives only the other parts."""
-    lines, names, problems = [row.line for row in sheet.rows], sheet.names, list[str]()
-    columns = list(zip(*(row.cells for row in sheet.rows), strict=True))
+def read_cells(
+    sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None, skip: bool = False
+) -> Table:
+    """If there is a `matrix`, it is the features, and the sheet gives only the other parts.
+
+    With `skip`, rows that have no label are left out.
+    """
+    whole, names, problems = sheet, sheet.names, list[str]()
 
     def attempt(read: Callable[..., Any], *arguments: Any, remedy: str = "") -> Any:
         try:
@@ -48,24 +54,27 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         except InputError as error:
             problems.append(f"{error} {remedy}".strip())
 
-    def positions(chosen: Sequence[Column], setting: str) -> set[int]:
-        return {attempt(find_column, sheet, column, f"dataset.{setting}") for column in chosen}
+    def positions(listed: Sequence[Column], setting: str) -> set[int]:
+        return {attempt(find_column, sheet, column, f"dataset.{setting}") for column in listed}
 
-    chosen = {part: getattr(layout, part) for part in PARTS if getattr(layout, part) is not None}
-    chosen = {
+    given = {
         part: column
-        for part, column in chosen.items()
-        if part not in layout.optional or _has(sheet, column, layout)
+        for part in PARTS
+        if (column := getattr(layout, part)) is not None
+        and (part not in layout.optional or _has(sheet, column, layout))
     }
     parts = {
         part: attempt(find_column, sheet, column, f"dataset.{part}")
-        for part, column in chosen.items()
+        for part, column in given.items()
     }
     ignored, included = positions(layout.ignore, "ignore"), positions(layout.include, "include")
     words = positions(layout.categorical if layout.features is None else (), "categorical")
     raise_all(problems)  # without the right columns, every other finding would mislead
     if "weight" in parts and parts["weight"] == parts.get("label"):
         raise InputError("the label and the weight cannot be the same column.")
+    sheet, class_names, has_label = _with_named_labels(sheet, parts.get("label"), layout, skip)
+    matrix = matrix if matrix is None or has_label is None else matrix[has_label]
+    lines, columns = sheet.lines, list(sheet.columns)
     left_out = {names[position]: "dataset.ignore names it" for position in sorted(ignored)}
     taken = {*parts.values(), *ignored}
     if matrix is None and (vectors := _vector_column(sheet, layout, columns, taken)) is not None:
@@ -94,7 +103,7 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         }
     if sheet.doubtful and (0 not in features or 0 in words):
         raise line_error(
-            sheet.doubtful[0].line,
+            sheet.doubtful[0],
             "it may be a comment, or a row whose first cell starts with '#'. "
             "Quote that cell, or delete the line.",
         )
@@ -104,7 +113,7 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
     ]
     mark = _decimal_mark(sheet, layout, numeric, lines)
 
-    values, categories = {}, {}
+    X, kept_names, categories = np.empty((len(lines), len(features))), list[str](), {}
     for place, position in enumerate(features):
         name = names[position] if layout.features is None else layout.features[place]
         if position in words:
@@ -132,7 +141,8 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
             left_out[name] = why or "with no name, it is taken for a row index"
             log.warning("Left out the column %r: %s. See dataset.include.", name, left_out[name])
         else:
-            values[name] = found
+            X[:, len(kept_names)] = found
+            kept_names.append(name)
 
     def part(name: str, read: Callable[..., Any], *more: Any) -> Any:
         return attempt(read, columns[parts[name]], lines, *more) if name in parts else None
@@ -144,20 +154,17 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
     if "weight" in layout.optional and layout.weight is not None and "weight" not in parts:
         log.info("It has no column %r, so its rows have no weights.", layout.weight)
     weights, ids = part("weight", _weights, mark), part("id", to_ids)
+    splits = part("split", lambda cells, _: to_splits(*cells.distinct()))
     raise_all(problems)
     if matrix is not None:
         X, kept_names = check_matrix(matrix, CPU).numpy(), [str(j) for j in range(matrix.shape[1])]
-    elif values or layout.features == []:
-        X, kept_names = (
-            np.array(list(values.values())).reshape(-1, len(lines)).T.copy(),
-            list(values),
-        )
+    elif kept_names or layout.features == []:
+        X = np.ascontiguousarray(X[:, : len(kept_names)])
     else:
         raise _no_features(
             sheet, {names[p]: columns[p] for p in range(len(names)) if p not in taken}
         )
-    categories = {name: found for name, found in categories.items() if name in values}
-    last_lines = [row.last_line for row in sheet.rows]
+    categories = {name: found for name, found in categories.items() if name in kept_names}
     return Table(
         X,
         kept_names,
@@ -166,7 +173,7 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
         groups,
         ids,
         lines,
-        last_lines,
+        sheet.last_lines,
         categories,
         left_out,
         matrix is None,
@@ -177,9 +184,28 @@ def read_cells(sheet: Sheet, layout: Layout, matrix: np.ndarray | None = None) -
             sheet.encoding,
             mark,
             {part: names[position] for part, position in parts.items()},
+            quotes=sheet.quotes,
+            class_names=class_names,
         ),
-        sheet=sheet,
+        sheet=whole,
+        splits=splits,
+        rows=None if has_label is None else np.flatnonzero(has_label),
     )
+
+
+def _with_named_labels(
+    sheet: Sheet, label: int | None, layout: Layout, skip: bool
+) -> tuple[Sheet, Sequence[str], np.ndarray | None]:
+    """The rows that have a label, the names of numbered classes, and which rows those are."""
+    if label is None or layout.legacy:
+        return sheet, (), None
+    own, columns = sheet.class_names.get(sheet.names[label], ()), list(sheet.columns)
+    if names := own or (layout.trained.class_names if layout.trained else ()):
+        columns[label] = by_name(columns[label], names)
+    sheet = sheet._replace(columns=columns)
+    if not (skip or own) or (has_label := labelled_rows(columns[label], sheet.lines)).all():
+        return sheet, names, None
+    return sheet.where(has_label), names, has_label
 
 
 def find_column(sheet: Sheet, column: Column, setting: str) -> int:
@@ -197,7 +223,7 @@ def find_column(sheet: Sheet, column: Column, setting: str) -> int:
         raise InputError(f"its header has {len(found)} columns called {column!r}.")
     if not found and not sheet.has_header:
         raise line_error(
-            sheet.rows[0].line,
+            sheet.lines[0],
             f"it is no header, so no column is called {column!r}. "
             f"Give a position from 0, or -1 for the last, as in {setting}=-1.",
         )
@@ -207,7 +233,7 @@ def find_column(sheet: Sheet, column: Column, setting: str) -> int:
 
 
 def _vector_column(
-    sheet: Sheet, layout: Layout, columns: list[tuple[str, ...]], taken: set[int]
+    sheet: Sheet, layout: Layout, columns: list[Cells], taken: set[int]
 ) -> int | None:
     """The column whose cells are the features, if there is one."""
     if layout.features is not None and all(name in sheet.names for name in layout.features):
@@ -228,17 +254,15 @@ def _vector_column(
     return found[0] if found else None
 
 
-def _why_not_a_cell(cells: Sequence[str]) -> str:
+def _why_not_a_cell(cells: Cells) -> str:
     if holds_dates(cells):
         return "it holds dates, which later data would not share. Give them as numbers to use them"
     return "it holds vectors: see dataset.array" if holds_vectors(cells) else ""
 
 
-def _no_features(sheet: Sheet, columns: dict[str, tuple[str, ...]]) -> InputError:
+def _no_features(sheet: Sheet, columns: dict[str, Cells]) -> InputError:
     paths = [name for name, cells in columns.items() if re.search(IMAGE_FILE, cells[0])]
-    texts = [
-        name for name, cells in columns.items() if 2 * sum(" " in c for c in cells) > len(cells)
-    ]
+    texts = [name for name, cells in columns.items() if 2 * cells.matching(" ").sum() > len(cells)]
     advice = ""
     if images := [*paths, *sheet.unread]:
         advice = (
@@ -255,9 +279,7 @@ def _has(sheet: Sheet, column: Column, layout: Layout) -> bool:
     return column.casefold() in map(str.casefold, sheet.names)
 
 
-def _decimal_mark(
-    sheet: Sheet, layout: Layout, numeric: list[tuple[str, ...]], lines: list[int]
-) -> str:
+def _decimal_mark(sheet: Sheet, layout: Layout, numeric: list[Cells], lines: Sequence[int]) -> str:
     if layout.decimal is not None and layout.decimal not in DECIMAL_MARKS:
         raise unknown_name("dataset.decimal", layout.decimal, ["point", "comma"])
     usual = "," if sheet.delimiter == ";" else "."
@@ -270,17 +292,15 @@ def _decimal_mark(
     )
 
 
-def _numbers_and_gaps(cells: Sequence[str], lines: list[int], name: str, mark: str) -> np.ndarray:
-    gaps = {cell for cell in set(cells) if cell.lower() in GAPS}
-    present = [row for row, cell in enumerate(cells) if cell not in gaps]
-    values = np.full(len(cells), np.nan)
+def _numbers_and_gaps(cells: Cells, lines: Sequence[int], name: str, mark: str) -> np.ndarray:
+    values, present = np.full(len(cells), np.nan), ~cells.among(GAPS)
     values[present] = to_numbers(
-        [cells[r] for r in present], [lines[r] for r in present], f"column {name!r}", mark
+        cells.where(present), chosen(lines, present), f"column {name!r}", mark
     )
     return values
 
 
-def _weights(cells: Sequence[str], lines: list[int], mark: str) -> np.ndarray:
+def _weights(cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
     weights = to_numbers(cells, lines, "the weight", mark)
     if (weights < 0).any():
         raise line_error(lines[(weights < 0).argmax()], "the weight is negative.")
@@ -288,7 +308,7 @@ def _weights(cells: Sequence[str], lines: list[int], mark: str) -> np.ndarray:
 
 
 def _feature_columns(
-    sheet: Sheet, layout: Layout, columns: list[tuple[str, ...]], taken: set[int]
+    sheet: Sheet, layout: Layout, columns: list[Cells], taken: set[int]
 ) -> list[int]:
     if layout.features is not None:
         free = [position for position in range(len(sheet.names)) if position not in taken]
@@ -299,7 +319,7 @@ def _feature_columns(
     for position, name in enumerate(sheet.names):
         if position in taken or not (any(columns[position]) or (name and sheet.has_header)):
             continue  # the second is what a delimiter at the end of every line leaves
-        if name.casefold() in PARTS[:3]:
+        if name.casefold() in (*PARTS[:3], "split"):
             log.warning("The column %r counts as a feature. See dataset.%s.", name, name.casefold())
         features.append(position)
     if not features:

@@ -37,11 +37,10 @@ UNREADABLE = {
     rb"RD[XA][23]\n|X\n\0\0\0": "an R data file",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a": "an image",
     rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|.{257}ustar": "a zstd, 7z, rar or tar archive",
-    rb"(\xef\xbb\xbf)?\s*\[\s*\[\s*[-\d]": "JSON with no names for its columns",
     rb'(```|//|#)[^\n]*\n\s*\{\s*"': "JSON under a comment or a fence, which must go",
     rb"(?i:\s*<(\?xml|!doctype|html|table))": "XML or HTML",
 }
-JSON = re.compile(rb'\s*(\[\s*)?\{\s*["}]')
+JSON = re.compile(rb'\s*((\[\s*)?\{\s*["}]|\[\s*\[\s*[-\d"])')
 ADVICE = "Save it as CSV, JSON Lines, Parquet, xlsx, ARFF, LIBSVM, NPZ, .npy or safetensors."
 
 
@@ -86,7 +85,7 @@ def opened(content: Content) -> Iterator[IO[bytes]]:
 
 
 def read_all(file: IO[bytes]) -> bytes:
-    content = file.read(MAX_TEXT_BYTES + 1)
+    content = file.getvalue() if isinstance(file, io.BytesIO) else file.read(MAX_TEXT_BYTES + 1)
     require_within_limit(len(content))
     return content
 

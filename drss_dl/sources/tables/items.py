@@ -1,4 +1,4 @@
-"""A table whose samples are the cells of one column: texts, or the paths or bytes of images."""
+"""A table whose samples are the cells of a column: texts, or the paths or bytes of images."""
 
 import logging
 import re
@@ -8,23 +8,29 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from drss_dl._support.errors import InputError
+from drss_dl.sources.splits import split_named
+from drss_dl.sources.tables.cells import SEVERAL
 from drss_dl.sources.tables.column_roles import find_column, read_cells
 from drss_dl.sources.tables.content import Content, format_of, opened, read_all
-from drss_dl.sources.tables.csv_reader import Sheet, read_sheet, single_column
-from drss_dl.sources.tables.decoding import to_lines
+from drss_dl.sources.tables.csv_reader import SAMPLE, read_sheet, single_column
+from drss_dl.sources.tables.decoding import Lines, to_lines
+from drss_dl.sources.tables.labelling import first_word_sheet, with_one_hot_label
 from drss_dl.sources.tables.later import TITLE_LINES, later_items, with_trained_names
 from drss_dl.sources.tables.reader import (
     check_classes,
+    read_labels,
     sheet_of,
     warn_of_idle_settings,
     with_labels,
 )
 from drss_dl.sources.tables.schema import Column, Layout, Table
+from drss_dl.sources.tables.sheet import Sheet
 from drss_dl.sources.tables.sheets import binary_columns, is_arff, parquet_table, read_arff
 
 log = logging.getLogger(__name__)
 
 LABEL_NAMES = ("label", "labels", "category", "class", "intent", "target", "y", "sentiment")
+Chosen = Column | Sequence[Column] | None
 
 
 class Wanted(NamedTuple):
@@ -37,7 +43,7 @@ class Items(NamedTuple):
     table: Table  # with no features
     cells: Sequence[Any]
     layout: Layout  # with the label that was found
-    column: str
+    column: Any  # its name, or a list if there are several
 
     def describe(self, wanted: Wanted) -> tuple[str, ...]:
         labels = self.layout.labels or f"column {self.layout.label!r}"
@@ -45,51 +51,59 @@ class Items(NamedTuple):
 
 
 def read_items(
-    path: Path, layout: Layout, wanted: Wanted, column: Column | None, labelled: bool = True
+    path: Path, layout: Layout, wanted: Wanted, column: Chosen, labelled: bool = True
 ) -> Items:
     """A column that is not named is found by its name or its cells, if only one could be meant."""
     if not path.is_file():
         raise InputError(f"There is no table file at {path}.")
+    given, trained = _listed(column), _listed(layout.trained and layout.trained.parts.get("item"))
     try:
-        named = column, layout.label, *wanted.names, *LABEL_NAMES
+        named = *given, layout.label, *wanted.names, *LABEL_NAMES
         keys = [key for key in named if isinstance(key, str) and not key.isdecimal()]
-        content, earlier = Content(path), layout.trained and layout.trained.parts.get("item")
-        sheet, binary = _sheet(content, layout, keys, labelled, None if column else earlier)
-        if column is None and earlier in (*sheet.names, *binary):
-            column = earlier
-        columns = list(zip(*(row.cells for row in sheet.rows), strict=True))
-        place = None
-        cells: Sequence[Any]
-        if wanted.setting == "image" and (found := [n for n in binary if column in (None, n)]):
-            name = _only(found, wanted.setting, found)
-            cells = binary[name]
-        else:
-            place = _item_column(sheet, columns, wanted, column)
-            name, cells = sheet.names[place], columns[place]
-        if earlier and column is None and len(sheet.names) > 1:
-            log.warning("%s has no column %r, as training had, so %r is read.", path, earlier, name)
-        own_labels = labelled and layout.labels is None
-        if own_labels and layout.label is None:
-            layout = replace(layout, label=_label_column(sheet, columns, place, layout))
-        if own_labels and find_column(sheet, layout.label or 0, "dataset.label") == place:
-            raise InputError(f"the {wanted.setting} and the label cannot be the same column.")
+        content = Content(path)
+        sheet, binary = _sheet(content, layout, keys, labelled, [] if given else trained)
+        if not given and (set(trained) <= {*sheet.names, *binary} or trained[1:]):
+            given = trained
+        found = [name for name in binary if wanted.setting == "image" and given in ([], [name])]
+        places = [] if found else _item_columns(sheet, wanted, given)
+        names = [_only(found, wanted.setting, found)] if found else [sheet.names[p] for p in places]
+        if trained and not given and len(sheet.names) > 1:
+            log.warning(
+                "%s has no column %r, as training had, so %r is read.", path, *trained, *names
+            )
+        if own_labels := labelled and layout.labels is None:
+            sheet, layout = _with_label(sheet, places, layout)
+            if find_column(sheet, layout.label or 0, "dataset.label") in places:
+                raise InputError(f"the {wanted.setting} and the label cannot be the same column.")
         table = read_cells(
-            sheet, replace(layout, features=[], label=layout.label if own_labels else None)
+            sheet,
+            replace(layout, features=[], label=layout.label if own_labels else None),
+            skip=True,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    several = zip(*(sheet.columns[place] for place in places), strict=True)
+    cells = binary[names[0]] if found else ["\n".join(filter(None, own)) for own in several]
+    cells = cells if table.rows is None else [cells[row] for row in table.rows]
     assert table.dialect is not None
+    name: Any = names if names[1:] else names[0]
     dialect = table.dialect._replace(parts={**table.dialect.parts, "item": name}, items=True)
     table = with_labels(replace(table, dialect=dialect, items=cells), content, layout)
-    if table.labels is not None and not layout.optional:
+    if table.labels is not None and layout.trained is None and "id" not in layout.optional:
         check_classes(table.labels, path)
+    if not (given or trained or found):
+        _warn_of_unused(sheet, wanted, names, set(dialect.parts.values()))
     return Items(table, cells, layout, name)
 
 
+def _listed(column: Any) -> list[Any]:
+    return [] if column is None else [column] if isinstance(column, str | int) else list(column)
+
+
 def _sheet(
-    content: Content, layout: Layout, keys: list[str], labelled: bool, earlier: str | None
+    content: Content, layout: Layout, keys: list[str], labelled: bool, earlier: list[str]
 ) -> tuple[Sheet, dict[str, list[Any]]]:
-    """`earlier` is the column that training read, if this file is to be read in the same way."""
+    """`earlier` are the columns that training read, if this file is to be read in the same way."""
     with opened(content) as file:
         warn_of_idle_settings(layout, kind := format_of(file), content.path)
         if kind == "parquet":
@@ -98,69 +112,125 @@ def _sheet(
             return sheet_of(file, kind, layout, None), binary
         if kind != "text":
             sheet = sheet_of(file, kind, layout, None)
-            return with_trained_names(sheet, layout, [earlier]) if earlier else sheet, {}
+            return with_trained_names(sheet, layout, earlier) if earlier else sheet, {}
         lines, encoding = to_lines(read_all(file), layout)
     if is_arff(lines):
         return read_arff(lines), {}
     is_txt = ".txt" in (suffix.lower() for suffix in content.path.suffixes)
-    key, names = _header_key([line for line in lines[:TITLE_LINES] if line.strip()], keys)
-    if earlier:
+    key, names = _header_key(lines, keys, layout.legacy)
+    if not (layout.legacy or layout.labels) and (by_word := first_word_sheet(lines)):
+        sheet = by_word
+    elif earlier:
         own = replace(layout, label=None) if layout.labels else layout
         sheet = later_items(lines, own, earlier, [*keys, "id"], is_txt)
     elif key and len(names) == 1:
         sheet = single_column(lines, header=True)
     elif not key and is_txt and (not labelled or layout.labels):
-        sheet = single_column(lines, header=False)
-    else:
-        sheet = read_sheet(lines, key, layout.header, comments=False)  # a text may start with '#'
+        sheet = single_column(lines, False, blanks=_has_label_for_each(lines, layout))
+    else:  # a text may start with '#'
+        sheet = read_sheet(lines, key, layout.header, comments=False, quotes=layout.quotes)
     return sheet._replace(encoding=encoding), {}
 
 
-def _header_key(lines: list[str], keys: list[str]) -> tuple[str | None, list[str]]:
-    """A known name in the header, and all its names. Below a title, one could be a mere label."""
-    for number, line in enumerate(lines):
-        names = [name.strip(' "').casefold() for name in re.split("[,;\t|]", line)]
+def _has_label_for_each(lines: Lines, layout: Layout) -> bool:
+    """If so, a blank line is an empty text."""
+
+    filled = sum(map(bool, map(str.strip, lines)))
+    try:
+        read_labels(replace(layout, label=layout.label or "label"), filled)
+    except InputError:
+        return layout.labels is not None
+    return False
+
+
+def _header_key(text: Lines, keys: list[str], legacy: bool) -> tuple[str | None, list[str]]:
+    """A known name in the header, and all its names. One name alone could be a mere label."""
+    rows = [
+        [name.strip(' "').casefold() for name in re.split("[,;\t|]", line[: 2**16])]
+        for line in text[:SAMPLE]
+        if line.strip()
+    ]
+    for number, names in enumerate(rows[:TITLE_LINES]):
         found = list(dict.fromkeys(key.casefold() for key in keys if key.casefold() in names))
+        if len(found) == 1 and not legacy:
+            others = (row for row in rows if row != names and row[1:])
+            if sum(found[0] in (row[0], row[-1]) for row in others) > len(rows) / 50:
+                return None, []
         if found and (not number or found[1:] or (names[1:] and found[0] in ("text", "label"))):
             return found[0], names
     return None, []
 
 
-def _item_column(
-    sheet: Sheet, columns: list[tuple[str, ...]], wanted: Wanted, given: Column | None
-) -> int:
-    if given is not None:
-        place = int(given) if not sheet.has_header and str(given).isdecimal() else given
-        return find_column(sheet, place, f"dataset.{wanted.setting}")
-    names = [name.casefold() for name in sheet.names]
+def _item_columns(sheet: Sheet, wanted: Wanted, given: list[Column]) -> list[int]:
+    setting, names = f"dataset.{wanted.setting}", [name.casefold() for name in sheet.names]
+    if given:
+        own = (
+            int(name) if not sheet.has_header and str(name).isdecimal() else name for name in given
+        )
+        return list(dict.fromkeys(find_column(sheet, name, setting) for name in own))
     if len(names) == 1:
-        return 0
+        return [0]
     if wanted.names[0].casefold() in names:
-        return find_column(sheet, wanted.names[0], f"dataset.{wanted.setting}")
-    fitting = [
-        place
-        for place, cells in enumerate(columns)
-        if 2 * sum(map(wanted.fits, cells)) > len(cells) and 4 * len(set(cells)) > len(cells)
-    ]
+        return [find_column(sheet, wanted.names[0], setting)]
+    fitting = _fitting(sheet, wanted)
     named = [place for place, name in enumerate(names) if name in wanted.names]
-    return int(
+    return [
         _only([p for p in named if p in fitting] or fitting or named, wanted.setting, sheet.names)
-    )
+    ]
 
 
-def _label_column(
-    sheet: Sheet, columns: list[tuple[str, ...]], item: int | None, layout: Layout
-) -> Column:
+def _fitting(sheet: Sheet, wanted: Wanted, variety: int = 4) -> list[int]:
+    return [
+        place
+        for place, cells in enumerate(sheet.columns)
+        if 2 * sum(map(wanted.fits, some := cells.some())) > len(some)
+        and variety * cells.count_distinct() > len(cells)
+    ]
+
+
+def _warn_of_unused(sheet: Sheet, wanted: Wanted, names: list[str], parts: set[Any]) -> None:
+    def is_prose(place: int) -> bool:
+        some = sheet.columns[place].some()
+        return len(set(some)) > 1 and sum(cell.count(" ") for cell in some) > 2 * len(some)
+
+    places = {*_fitting(sheet, wanted), *filter(is_prose, range(len(sheet.names)))}
+    others = [sheet.names[place] for place in sorted(places) if sheet.names[place] not in parts]
+    if others and wanted.setting == "text":
+        both = ",".join(name for name in sheet.names if name in (*names, *others))
+        log.warning(
+            "The texts in %r are not used. To use them, set 'dataset.text=[%s]'.", others[0], both
+        )
+
+
+def _with_label(sheet: Sheet, items: list[int], layout: Layout) -> tuple[Sheet, Layout]:
+    """The split's column is found too."""
+    names = [name.casefold() for name in sheet.names]
+    if "split" in layout.optional and "split" in names:
+        is_split = None not in map(split_named, sheet.column("split", "").distinct()[0])
+        layout = replace(layout, split="split" if is_split else None)
+    lists = [name for name in sheet.unread if name.casefold() in LABEL_NAMES]
+    if layout.label in lists or (lists and not (layout.label or set(names) & set(LABEL_NAMES))):
+        raise InputError(f"the lists in {lists[0]!r} {SEVERAL}.")
     parts = [own for own in (layout.weight, layout.group, layout.id) if own is not None]
-    taken = {item, *(find_column(sheet, own, "dataset") for own in parts if not layout.optional)}
-    others = {
-        place: name.casefold() for place, name in enumerate(sheet.names) if place not in taken
-    }
-    named = [p for p, name in others.items() if name == "label"]
-    named = named or [p for p, name in others.items() if name in LABEL_NAMES]
-    repeating = [p for p in others if 1 < len(set(columns[p])) <= max(2, len(sheet.rows) / 2)]
+    taken: set[int | None] = {*items, *(p for p, name in enumerate(names) if name == layout.split)}
+    taken |= {find_column(sheet, own, "dataset") for own in parts if "id" not in layout.optional}
+    others = {place: name for place, name in enumerate(names) if place not in taken}
+    named = [place for place, name in others.items() if name == "label"]
+    if layout.label is not None:
+        as_trained = layout.label == "label" and not named and with_one_hot_label(sheet, taken)
+        return as_trained or sheet, layout
+    named = named or [place for place, name in others.items() if name in LABEL_NAMES]
+    named = named or [
+        p for p, name in others.items() if re.split("[ _.-]", name)[-1] in LABEL_NAMES[:5]
+    ]
+    if not named and (one_hot := with_one_hot_label(sheet, taken)):
+        return one_hot, replace(layout, label="label")
+    most = max(2, len(sheet.lines) / 2)
+    repeating = [place for place in others if 1 < sheet.columns[place].count_distinct() <= most]
     place: int = _only(named or repeating or list(others), "label", sheet.names)
-    return sheet.names[place] if sheet.has_header and sheet.names[place] else place
+    return sheet, replace(
+        layout, label=sheet.names[place] if sheet.has_header and names[place] else place
+    )
 
 
 def _only(candidates: list[Any], setting: str, names: Sequence[str]) -> Any:
@@ -168,5 +238,7 @@ def _only(candidates: list[Any], setting: str, names: Sequence[str]) -> Any:
         raise InputError(
             f"it is not clear which column holds the {setting}. Choose with dataset.{setting}: "
             f"{', '.join(names[:20])}"
+            + ". A list such as [a,b] joins several."
+            * (setting == "text")
         )
     return candidates[0]

@@ -33,8 +33,19 @@ def joined_file(pieces: Sequence[Rows]) -> bytes | None:
     writer = WRITERS.get(kinds.pop())
     if kinds or writer is None or any(own != parts[0] for own in parts) or not parts[0]["label"]:
         return None
-    content = writer(pieces, parts[0]["label"])
+    content = writer(list(map(_of_all, pieces)), parts[0]["label"])
     return content and packed_like(pieces[0].table.contents[0], content)
+
+
+def _of_all(piece: Rows) -> Rows:
+    """With the rows that have no label, and with numbers for classes that the file numbers."""
+    table, stays, labels = piece
+    names = list(table.sheet.class_names.get(table.dialect and table.dialect.parts["label"], ()))
+    own = {
+        row if table.rows is None else int(table.rows[row]): names.index(to) if to in names else to
+        for row, to in labels.items()
+    }
+    return Rows(table, table.of_all(stays), own)
 
 
 def _delimited(pieces: Sequence[Rows], label: str) -> bytes | None:
@@ -62,14 +73,13 @@ def _delimited(pieces: Sequence[Rows], label: str) -> bytes | None:
 def _json_lines(pieces: Sequence[Rows], label: str) -> bytes | None:
     found = []
     for table, stays, labels in pieces:
-        assert table.lines is not None
         with opened(table.contents[0]) as file:
             text = decode(read_all(file), table.layout.encoding if table.layout else None)[0]
         lines = text.removeprefix("\ufeff").replace("\r\n", "\n").split("\n")
         if sum(map(bool, map(str.strip, lines))) != len(stays) or lines[0].lstrip()[:1] == "[":
             return None
         for row in np.flatnonzero(stays).tolist():
-            line = lines[table.lines[row] - 1]
+            line = lines[table.sheet.lines[row] - 1]
             if row in labels:
                 line = json.dumps(json.loads(line) | {label: labels[row]}, ensure_ascii=False)
             found.append(f"{line}\n")
@@ -81,6 +91,8 @@ def _parquet(pieces: Sequence[Rows], label: str) -> bytes | None:
     import pyarrow.parquet as pq
 
     parts, buffer = [], io.BytesIO()
+    if any(piece.table.sheet.class_names != pieces[0].table.sheet.class_names for piece in pieces):
+        return None
     try:
         for table, stays, labels in pieces:
             with opened(table.contents[0]) as file:

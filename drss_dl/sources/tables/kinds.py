@@ -2,12 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
 
 import numpy as np
 
 from drss_dl.sources.tables.cells import MISSING, is_number, tidy
 from drss_dl.sources.tables.schema import Table
+from drss_dl.sources.tables.sheet import Cells
 
 GAPS = MISSING | {"none", "nil", "-", "--", "."}  # among numbers. Among words these may be meant
 NUMBER_LIKE = re.compile(r"[-+−(]?[$€£¥]?\s?[-+]?\d[\d\s.,'’]*\s?[%$€£¥]?\)?")
@@ -22,9 +22,9 @@ LEAST_ROWS = 10  # with fewer, any column may look like a counter
 MAX_CATEGORIES = 1000
 
 
-def holds_numbers(cells: Sequence[str]) -> bool:
+def holds_numbers(cells: Cells) -> bool:
     """Whether most cells are meant as numbers. The others are then faults, and not categories."""
-    present = [cell for cell in cells[:: len(cells) // 2000 + 1] if cell.lower() not in GAPS]
+    present = [cell for cell in cells.some() if cell.lower() not in GAPS]
     numbers = sum(is_number(cell) or NUMBER_LIKE.fullmatch(cell) is not None for cell in present)
     whole = sum(map(str.isdecimal, present))
     words = {cell for cell in present if not cell.isdecimal()}
@@ -32,8 +32,8 @@ def holds_numbers(cells: Sequence[str]) -> bool:
     return 2 * numbers >= len(present) and not (are_codes and 2 * len(set(present)) > len(present))
 
 
-def holds_dates(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells[:: len(cells) // 2000 + 1] if cell.lower() not in GAPS]
+def holds_dates(cells: Cells) -> bool:
+    present = [cell for cell in cells.some() if cell.lower() not in GAPS]
     return bool(present) and sum(DATE.fullmatch(cell) is not None for cell in present) > 0.9 * len(
         present
     )
@@ -54,14 +54,14 @@ def label_copies(table: Table) -> list[str]:
     ]
 
 
-def to_categories(cells: Sequence[str]) -> tuple[np.ndarray, list[str]]:
+def to_categories(cells: Cells) -> tuple[np.ndarray, list[str]]:
     """Each cell's position among the sorted words. Case, width and spacing do not count."""
-    words = {cell: tidy(unicodedata.normalize("NFKC", cell)).casefold() for cell in set(cells)}
+    distinct, codes = cells.distinct()
+    words = {cell: tidy(unicodedata.normalize("NFKC", cell)).casefold() for cell in distinct}
     words = {cell: _plain_number(word) for cell, word in words.items() if word not in MISSING}
     places = {word: place for place, word in enumerate(sorted(set(words.values())))}
-    return np.array([places[words[c]] if c in words else np.nan for c in cells], dtype=float), list(
-        places
-    )
+    found = np.array([places[words[c]] if c in words else np.nan for c in distinct], dtype=float)
+    return found[codes], list(places)
 
 
 def why_no_feature(name: str, values: np.ndarray, are_words: bool) -> str | None:

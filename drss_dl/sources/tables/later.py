@@ -2,25 +2,37 @@
 
 import logging
 from collections.abc import Sequence
+from functools import partial
 from itertools import islice
+
+import numpy as np
 
 from drss_dl._support.errors import InputError
 from drss_dl.sources.tables.cells import is_number, tidy
-from drss_dl.sources.tables.csv_reader import DELIMITERS, Record, Sheet, read_sheet, records_of
-from drss_dl.sources.tables.decoding import line_error
+from drss_dl.sources.tables.csv_reader import (
+    DELIMITERS,
+    SAMPLE,
+    WHOLE_LINE,
+    Syntax,
+    read_sheet,
+    records_of,
+    single_column,
+)
+from drss_dl.sources.tables.decoding import Lines, line_error
 from drss_dl.sources.tables.schema import Dialect, Layout
+from drss_dl.sources.tables.sheet import Sheet
 
 log = logging.getLogger(__name__)
 
 TITLE_LINES = 20
 
 
-def later_features(text: list[str], layout: Layout) -> Sheet:
+def later_features(text: Lines, layout: Layout) -> Sheet:
     """A first row is a header only if it names the model's columns."""
     trained, needed = _trained(layout), list(layout.features or ())
     words = [name for name in needed if not is_number(name)]
     for mark in _delimiters(trained) if trained.header and layout.header is not False else ():
-        for record in islice(records_of(text, mark, False), TITLE_LINES):
+        for record in islice(records_of(text, Syntax(mark), False), TITLE_LINES):
             names = {cell.lstrip("# ").casefold() for cell in record.cells}
             key = next((name for name in words if name.casefold() in names), None)
             if (key and len(names) > 1) or names >= {name.casefold() for name in needed}:
@@ -30,36 +42,41 @@ def later_features(text: list[str], layout: Layout) -> Sheet:
 
 
 def later_items(
-    text: list[str], layout: Layout, column: str, usual: Sequence[str], is_txt: bool
+    text: Lines, layout: Layout, columns: Sequence[str], usual: Sequence[str], is_txt: bool
 ) -> Sheet:
     """Texts, or images' paths. `usual` has the names that such a table's columns often have."""
-    trained = _trained(layout)
+    trained, column = _trained(layout), columns[0]
+    quotes = (
+        layout.quotes if layout.quotes is not None or trained.quotes is True else trained.quotes
+    )
+    read = partial(read_sheet, text, comments=False, quotes=quotes)
     known = {name.casefold() for name in (*usual, *(trained.columns if trained.header else ()))}
     known -= {name.casefold() for name in trained.classes}
     first = next((line.strip().strip('"') for line in text if line.strip()), "")
     if layout.header is not False:
         if first.casefold() in known or (layout.header and not set(first) & set(DELIMITERS)):
-            return _reported(read_sheet(text, None, True, False, "\x01"), text)
+            return _reported(read(None, True, delimiter=WHOLE_LINE), text)
         for mark in _delimiters(trained):
-            records = list(islice(records_of(text, mark, False, False), TITLE_LINES))
+            records = list(islice(records_of(text, Syntax(mark, False), False), TITLE_LINES))
             for place, record in enumerate(records):
                 names = [cell for cell in record.cells if cell.casefold() in known]
                 on_top = all(len(above.cells) != len(record.cells) for above in records[:place])
                 enough = 2 if is_txt or not trained.header else 1
                 if on_top and len(record.cells) > 1 and len(names) >= enough:
-                    return _reported(read_sheet(text, names[0], True, False, mark), text)
+                    return _reported(read(names[0], True, delimiter=mark), text)
     if layout.header:
-        return _reported(read_sheet(text, None, True, False, trained.delimiter), text)
+        return _reported(read(None, True, delimiter=trained.delimiter), text)
     labelled = _labelled_rows(text, trained)
-    if labelled is None and is_txt and layout.label is None:
-        return _one_a_line(text, column)
+    if labelled is None and is_txt and layout.label is None and not columns[1:]:
+        # A blank line is an empty text, so that row k is line k.
+        return single_column(text, False, blanks=True)._replace(names=[column], has_header=True)
     if labelled is None and trained.header and layout.header is None:
         raise InputError(
             f"it has no header with the column {column!r}, as the training table had. Name its "
             "column with dataset.text or dataset.image, or set dataset.header=false."
         )
-    sheet = read_sheet(text, None, False, False, labelled or trained.delimiter, spaces=False)
-    return _reported(with_trained_names(sheet, layout, [column]), text)
+    sheet = read(None, False, delimiter=labelled or trained.delimiter, spaces=False)
+    return _reported(with_trained_names(sheet, layout, columns), text)
 
 
 def with_trained_names(sheet: Sheet, layout: Layout, needed: Sequence[str]) -> Sheet:
@@ -79,7 +96,7 @@ def with_trained_names(sheet: Sheet, layout: Layout, needed: Sequence[str]) -> S
             return sheet._replace(names=list(names), has_header=True)
     counts = " or ".join(map(str, dict.fromkeys(len(names) for names in choices if names)))
     raise line_error(
-        sheet.rows[0].line,
+        sheet.lines[0],
         f"it has {len(sheet.names)} cells, and no header names the model's columns. Without one, "
         f"a row needs {counts} cells, in the order of the training table.",
     )
@@ -94,13 +111,13 @@ def _delimiters(trained: Dialect) -> list[str]:
     return list(dict.fromkeys(trained.delimiter + DELIMITERS + " " * (not trained.items)))
 
 
-def _labelled_rows(text: list[str], trained: Dialect) -> str | None:
+def _labelled_rows(text: Lines, trained: Dialect) -> str | None:
     """The delimiter at which the lines fall into the training table's columns, labels included."""
     if (label := trained.parts.get("label")) not in trained.columns:
         return None
     place, width = trained.columns.index(label), len(trained.columns)
     for mark in _delimiters(trained):
-        rows = list(records_of(text, mark, False, False))
+        rows = list(islice(records_of(text, Syntax(mark, False, trained.quotes), False), SAMPLE))
         whole = [row for row in rows if len(row.cells) == width]
         if rows and mark == "\t" == trained.delimiter and whole == rows and not trained.header:
             return mark
@@ -110,20 +127,11 @@ def _labelled_rows(text: list[str], trained: Dialect) -> str | None:
     return None
 
 
-def _one_a_line(text: list[str], column: str) -> Sheet:
-    """A blank line is an empty text, so that row k is line k."""
-    lines = text[:-1] if text and not text[-1] else text
-    if not any(map(str.strip, lines)):
-        raise InputError("it holds no rows.")
-    rows = [Record(n, [line.strip()], False, n) for n, line in enumerate(lines, 1)]
-    return Sheet([column], True, rows, [], "")
-
-
-def _reported(sheet: Sheet, text: list[str]) -> Sheet:
+def _reported(sheet: Sheet, text: Lines) -> Sheet:
     """Rows are named by their numbers, so a line that is none must not go unmentioned."""
-    pairs = zip(sheet.rows, sheet.rows[1:], strict=False)
-    skipped = [line for above, below in pairs for line in range(above.last_line + 1, below.line)]
-    below = range(sheet.rows[-1].last_line + 1, len(text) + 1)
+    gaps = np.flatnonzero(np.asarray(sheet.lines[1:]) > np.asarray(sheet.last_lines[:-1]) + 1)
+    skipped = [n for row in gaps for n in range(sheet.last_lines[row] + 1, sheet.lines[row + 1])]
+    below = range(sheet.last_lines[-1] + 1, len(text) + 1)
     if skipped := skipped + [line for line in below if text[line - 1].strip()]:
         log.warning(
             "Left out %d lines that are empty or comments, from line %d.", len(skipped), skipped[0]

@@ -1,6 +1,8 @@
 """The LIBSVM format: `label [qid:group] index:value ... [# comment]`."""
 
 import re
+from array import array
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,28 +11,28 @@ from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.tables.cells import to_labels, to_numbers
 from drss_dl.sources.tables.decoding import line_error
 from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.sheet import BATCH_CELLS
 
 ROW = re.compile(r"\s*([^\s;]+\s+)?(qid|\d+):[^\s;,]*(\s|$)")
 PAIR = re.compile(r"(\d{1,18}):(.*)", re.ASCII)
 
 
-def looks_like_libsvm(lines: list[str]) -> bool:
+def looks_like_libsvm(lines: Sequence[str]) -> bool:
     rows = [row for line in lines[:500] if len((row := line.partition("#")[0]).split()) > 1]
     return 2 * sum(ROW.match(row) is not None for row in rows) >= max(1, len(rows))
 
 
-def read_libsvm(text: list[str], layout: Layout) -> Table:
+def read_libsvm(text: Sequence[str], layout: Layout) -> Table:
     """Indices start at 1, unless a 0 appears. Features keep their index as their name."""
-    chosen = layout.weight, layout.id, layout.ignore or None
+    chosen = layout.weight, layout.id, layout.split, layout.ignore or None
     if (
         layout.label not in ("label", 0, None)
         or layout.group not in ("qid", None)
-        or chosen != (None,) * 3
+        or chosen != (None,) * 4
     ):
         raise InputError("a LIBSVM file has no columns to choose, except dataset.group=qid.")
     labels, groups, lines, counts = [], [], [], []
-    indices: list[int] = []
-    values: list[str] = []
+    indices, numbers, values, value_lines = array("q"), list[np.ndarray](), list[str](), list[int]()
     for line, content in enumerate(text, start=1):
         if tokens := content.partition("#")[0].split():
             label, group, pairs = _parse_row(tokens, line)
@@ -38,20 +40,23 @@ def read_libsvm(text: list[str], layout: Layout) -> Table:
             groups.append(group)
             lines.append(line)
             counts.append(len(pairs))
-            indices += pairs
+            indices.extend(pairs)
             values += pairs.values()
+            value_lines += [line] * len(pairs)
+        if values and (len(values) > BATCH_CELLS or line == len(text)):
+            numbers.append(to_numbers(values, value_lines, "a value"))
+            values, value_lines = [], []
     if not indices:
         raise InputError("it holds no index:value pairs.")
     rows, columns = np.repeat(np.arange(len(lines)), counts), np.array(indices)
-    value_lines = np.array(lines)[rows].tolist()
     known = _known_columns(layout) or range(min(1, columns.min()), columns.max() + 1)
     widest = int(columns.argmax() if columns.min() >= known.start else columns.argmin())
-    source = f"line {value_lines[widest]}: the index {columns[widest]}"
+    source = f"line {lines[rows[widest]]}: the index {columns[widest]}"
     if int(columns[widest]) not in known:
         raise InputError(f"{source} is not among the model's, {known[0]} to {known[-1]}.")
     require_dense_fits(len(lines), len(known), source)
     X = np.zeros((len(lines), len(known)))
-    X[rows, columns - known.start] = to_numbers(values, value_lines, "a value")
+    X[rows, columns - known.start] = np.concatenate(numbers)
     return Table(
         X,
         [str(index) for index in known],

@@ -9,18 +9,20 @@ import numpy as np
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import encode_labels, warn_of_measurements
+from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.storage import PathLike
 from drss_dl.sources.tables.arrays import list_arrays, read_arrays
 from drss_dl.sources.tables.cells import is_number, tidied_labels, to_labels
 from drss_dl.sources.tables.column_roles import read_cells
 from drss_dl.sources.tables.content import Content, format_of, opened, read_all
-from drss_dl.sources.tables.csv_reader import Sheet, read_sheet
+from drss_dl.sources.tables.csv_reader import read_sheet
 from drss_dl.sources.tables.decoding import to_lines
 from drss_dl.sources.tables.json_reader import read_json_table
 from drss_dl.sources.tables.kinds import may_be_an_id
 from drss_dl.sources.tables.later import later_features, with_trained_names
 from drss_dl.sources.tables.libsvm import looks_like_libsvm, read_libsvm
 from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.sheet import Sheet
 from drss_dl.sources.tables.sheets import (
     is_arff,
     matrix_sheet,
@@ -36,11 +38,11 @@ READ_FOR = {  # the formats that take each setting
     "sheet": "xlsx",
     "header": "text xlsx",
     "decimal": "text",
+    "quotes": "text",
     "encoding": "text json",
     "array": "text json xlsx parquet npz safetensors shards",
     **dict.fromkeys(["ignore", "include", "categorical"], "text json xlsx parquet npy"),
 }
-MAX_CLASSES = 1000
 MAX_CHECKED_COLUMNS = 2000  # for ids
 
 
@@ -72,7 +74,9 @@ def with_labels(table: Table, content: Content, layout: Layout) -> Table:
 
 
 def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
-    if layout.features is not None or layout.optional:  # the settings are those of training
+    if (
+        layout.features is not None or "id" in layout.optional or layout.legacy
+    ):  # the settings are those of training
         return
     for setting, kinds in READ_FOR.items():
         if getattr(layout, setting) not in (None, [], ()) and kind not in kinds.split():
@@ -103,7 +107,7 @@ def read_labels(layout: Layout, count: int) -> Table:
                     )
                 values = arrays[str(name)].read()
                 values = values.astype(str) if values.dtype.kind == "S" else values
-                tidy = layout.tidy_arrays and values.size == count > 0
+                tidy = not layout.legacy and values.size == count > 0
                 table = Table(
                     nothing, [], tidied_labels(values.ravel(), "label") if tidy else values
                 )
@@ -125,7 +129,10 @@ def read_labels(layout: Layout, count: int) -> Table:
                         to_labels(cells[skip:], lines[skip:], "the label"),
                         lines=lines[skip:],
                     )
-        table = table or _read(content, Layout(layout.label, encoding=layout.encoding, features=[]))
+        table = table or _read(
+            content,
+            Layout(layout.label, encoding=layout.encoding, features=[], legacy=layout.legacy),
+        )
         assert table.labels is not None
         if table.labels.shape not in ((count,), (count, 1)):
             raise InputError(
@@ -150,7 +157,11 @@ def _read(content: Content, layout: Layout) -> Table:
             if looks_like_libsvm(text):
                 return read_libsvm(text, layout)
             later = layout.trained is not None and layout.trained.columns
-            sheet = later_features(text, layout) if later else read_sheet(text, key, layout.header)
+            sheet = (
+                later_features(text, layout)
+                if later
+                else read_sheet(text, key, layout.header, quotes=layout.quotes)
+            )
             return read_cells(sheet._replace(encoding=encoding), layout)
         if kind in ("xlsx", "json"):
             return read_cells(sheet_of(file, kind, layout, key), layout)
@@ -191,7 +202,9 @@ def sheet_of(file: IO[bytes], kind: str, layout: Layout, key: str | None) -> She
         return with_trained_names(sheet, layout, layout.features or ()) if later else sheet
     if kind == "json":
         lines, encoding = to_lines(read_all(file), layout)
-        return read_json_table(lines)._replace(encoding=encoding)
+        sheet = read_json_table(lines)._replace(encoding=encoding)
+        later = layout.trained is not None and layout.trained.columns and layout.features
+        return with_trained_names(sheet, layout, layout.features or ()) if later else sheet
     if kind == "parquet":
         return split_parquet(parquet_table(file), None, matrix=False)[0]
     raise InputError("it holds arrays of numbers. For those, see dataset=embeddings.")

@@ -83,8 +83,10 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
     kind, buffer = format_of(file), io.BytesIO()
 
     if kind in ("text", "json"):
-        text, encoding = decode(read_all(file), layout.encoding)
-        if kind == "json" and (whole := reduced_json(text, stays)) is not None:
+        text, encoding = decode(
+            read_all(file), layout.encoding or (table.dialect and table.dialect.encoding)
+        )
+        if kind == "json" and (whole := reduced_json(text, table.of_all(stays))) is not None:
             return whole.encode(encoding)
         gone, lines = _lines_of(table, ~stays), re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", text)
         mark = "\ufeff" if text.startswith("\ufeff") and 1 in gone else ""
@@ -97,7 +99,7 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
         write_npy(list_arrays(file, kind)["X"].read(), stays, buffer)
     else:
         file.seek(0)
-        WRITERS[kind](file, layout, stays, buffer)
+        WRITERS[kind](file, layout, table.of_all(stays), buffer)
     return buffer.getvalue()
 
 

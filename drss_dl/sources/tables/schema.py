@@ -20,9 +20,11 @@ class Dialect(NamedTuple):
     delimiter: str = ""
     encoding: str | None = None
     decimal: str = "."
-    parts: Mapping[str, str] = {}  # the columns of the label, the id and so on
+    parts: Mapping[str, Any] = {}  # the columns of the label, the id and so on
     items: bool = False  # whether its samples are texts or images
     classes: Sequence[str] = ()  # the model's, by which a column of labels is recognised
+    quotes: bool | str = True
+    class_names: Sequence[str] = ()  # in the order of the numbers by which the file gave them
 
     def pack(self) -> dict[str, Any]:
         return self._asdict() | {"columns": pack_names(self.columns)}
@@ -50,7 +52,9 @@ class Layout:
     features: Sequence[str] | None = None  # a model's columns: exactly these, in this order
     optional: Sequence[str] = ()  # the settings from training whose columns a later file may lack
     prefers_vectors: bool = False  # a column of vectors is the features, although there are others
-    tidy_arrays: bool = False  # words in arrays and shards count as cells do. Before 0.4, not so
+    split: Column | None = None  # with words such as train and test
+    quotes: bool | str | None = None  # whether they enclose cells, or "backslash"; None finds out
+    legacy: bool = False  # read as versions before 0.4 did, for what those have stored
     trained: Dialect | None = None  # for a later file: how the training table was read
 
 
@@ -72,6 +76,21 @@ class Table:
     contents: Sequence[Content] = ()  # the very bytes that were read: its own, and its labels'
     layout: Layout | None = None  # with which it was read
     sheet: Any = None  # its cells, if it has any
+    splits: np.ndarray | None = None  # each row's place in `Split`, if a column gives it
+    rows: np.ndarray | None = None  # their numbers in the file, if some have been left out
+
+    def of_all(self, stays: np.ndarray) -> np.ndarray:
+        """For all rows of the file. Those without a label were never screened, and so stay."""
+        if self.rows is None:
+            return stays
+        every = np.ones(len(self.sheet.lines), dtype=bool)
+        every[self.rows] = stays
+        return every
+
+    @property
+    def names(self) -> Sequence[str] | None:
+        """The ids, or the rows' numbers where those are not simply their positions."""
+        return self.ids or (None if self.rows is None else list(map(str, self.rows)))
 
     @property
     def sha256(self) -> str:

@@ -1,5 +1,6 @@
 """Workbooks, ARFF and Parquet as cells of text, so that one reader gives every column its part."""
 
+import json
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,12 +9,15 @@ from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.tables.content import require_within_limit
-from drss_dl.sources.tables.csv_reader import Record, Sheet, arrange
+from drss_dl.sources.tables.csv_reader import SAMPLE, Record, find_header
 from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.sheet import Cells, Sheet, SheetBuilder, sheet_of_rows
 
 BYTES_PER_CELL = 8  # as text, toward the limit on a file's content
 
@@ -63,15 +67,19 @@ def read_workbook(file: IO[bytes], layout: Layout, key: str | None, header: bool
     filled = max((sum(map(bool, record.cells)) for record in records), default=0)
     start = next((i for i, r in enumerate(records) if 2 * sum(map(bool, r.cells)) > filled), 0)
     named = key and any(key.casefold() in map(str.casefold, r.cells) for r in records[:start])
-    return arrange(records[0 if named else start :], width, key, header, "")
+    records, builder = records[0 if named else start :], SheetBuilder(width)
+    first, names = find_header(records[:SAMPLE], width, key, header)
+    for record in records[[own.line for own in records].index(first.line) + bool(names) :]:
+        builder.add(record.cells, record.line)
+    return builder.sheet(names)
 
 
-def is_arff(text: list[str]) -> bool:
+def is_arff(text: Sequence[str]) -> bool:
     first = next((line for line in map(str.strip, text) if line and line[0] != "%"), "")
     return first.lower().startswith("@relation")
 
 
-def read_arff(text: list[str]) -> Sheet:
+def read_arff(text: Sequence[str]) -> Sheet:
     import arff
 
     starts = [line.strip().lower() for line in text]
@@ -88,12 +96,11 @@ def read_arff(text: list[str]) -> Sheet:
         raise InputError(f"it is not valid ARFF: {error}") from None
     names = [name for name, _ in content["attributes"]]
     words = [name for name, kind in content["attributes"] if isinstance(kind, list)]
-    return _plain(names, content["data"], lines)._replace(words=words)
+    return sheet_of_rows(names, map(as_cells, content["data"]), lines)._replace(words=words)
 
 
 @contextmanager
 def opened_parquet(source: Path | IO[bytes]) -> Iterator[Any]:
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
@@ -108,7 +115,6 @@ def opened_parquet(source: Path | IO[bytes]) -> Iterator[Any]:
 
 
 def parquet_table(file: IO[bytes]) -> Any:
-    import pyarrow as pa
 
     with opened_parquet(file) as source:
         groups = [source.metadata.row_group(i) for i in range(source.num_row_groups)]
@@ -127,9 +133,6 @@ def split_parquet(
     table: Any, array: str | None, matrix: bool = True
 ) -> tuple[Sheet, np.ndarray | None]:
     """The plain columns, and the matrix in a list column if there is one."""
-    import pyarrow as pa
-    import pyarrow.compute
-
     lists = [field.name for field in table.schema if holds_numbers(field.type)]
     if array is not None and array not in lists:
         raise unknown_name("list column", array, lists)
@@ -145,24 +148,40 @@ def split_parquet(
         and not pa.types.is_large_binary(f.type)
     ]
     require_within_limit(BYTES_PER_CELL * len(table) * len(plain))
-    rows = (
-        zip(*(table[name].to_pylist() for name in plain), strict=True)
-        if plain
-        else [()] * len(table)
-    )
-    unread = [name for name in table.column_names if name not in (*plain, *lists)]
-    sheet = _plain(plain, rows, range(1, len(table) + 1))._replace(unread=unread)
+    if not (lines := range(1, len(table) + 1)):
+        raise InputError("it holds no rows.")
+    unread = [name for name in table.column_names if name not in (*plain, *lists * matrix)]
+    sheet = Sheet(plain, True, [_as_text(table[name]) for name in plain], lines, lines)
+    sheet = sheet._replace(unread=unread, class_names=class_names(table.schema))
     if not lists or not matrix:
         return sheet, None
     column = table[array or lists[0]].combine_chunks()
-    if column.null_count or len(np.unique(pa.compute.list_value_length(column))) != 1:
+    if column.null_count or len(np.unique(pc.list_value_length(column))) != 1:
         raise InputError(f"the lists in {array or lists[0]!r} are not all of one length.")
     return sheet, column.flatten().to_numpy(zero_copy_only=False).reshape(len(table), -1)
 
 
+def class_names(schema: Any) -> dict[str, list[str]]:
+    """Of the columns that Hugging Face's datasets has declared to be a ClassLabel."""
+    try:
+        features = json.loads((schema.metadata or {})[b"huggingface"])["info"]["features"]
+        labels = {name: own for name, own in features.items() if "names" in own}
+        return {name: list(map(str, own["names"])) for name, own in labels.items()}
+    except (KeyError, ValueError, TypeError, AttributeError):
+        return {}
+
+
+def _as_text(column: Any) -> Cells:
+    kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_string, pa.types.is_large_string
+    if not any(is_kind(column.type) for is_kind in kinds):
+        parts = (pa.array(as_cells(part.to_pylist()), pa.string()) for part in column.chunks)
+        return Cells(pa.chunked_array(parts, pa.string()))
+    column = column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
+    return Cells(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
+
+
 def binary_columns(table: Any) -> dict[str, list[Any]]:
     """Those of bytes, or of the hub's records of an image's bytes and its path."""
-    import pyarrow as pa
 
     found = {}
     for field in table.schema:
@@ -175,7 +194,6 @@ def binary_columns(table: Any) -> dict[str, list[Any]]:
 
 
 def holds_numbers(kind: Any) -> bool:
-    import pyarrow as pa
 
     item = getattr(kind, "value_field", None)
     return item is not None and (pa.types.is_floating(item.type) or pa.types.is_integer(item.type))
@@ -184,17 +202,9 @@ def holds_numbers(kind: Any) -> bool:
 def matrix_sheet(matrix: np.ndarray) -> Sheet:
     require_within_limit(BYTES_PER_CELL * matrix.size)
     names = [str(position) for position in range(matrix.shape[1])]
-    return _plain(names, matrix.tolist(), range(1, len(matrix) + 1))._replace(has_header=False)
+    rows = (as_cells(row.tolist()) for row in matrix)
+    return sheet_of_rows(names, rows, range(1, len(matrix) + 1))._replace(has_header=False)
 
 
 def as_cells(values: Iterable[Any]) -> list[str]:
     return ["" if value is None else str(value).strip() for value in values]
-
-
-def _plain(names: list[str], rows: Iterable[Iterable[Any]], lines: Sequence[int]) -> Sheet:
-    records = [
-        Record(line, as_cells(row), False, line) for line, row in zip(lines, rows, strict=True)
-    ]
-    if not records:
-        raise InputError("it holds no rows.")
-    return Sheet(names, True, records, [], "")

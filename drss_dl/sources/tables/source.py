@@ -14,7 +14,7 @@ from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_file
 from drss_dl.keeping.model import Model
-from drss_dl.sources.dataset import Dataset
+from drss_dl.sources.dataset import Dataset, RowNumbers
 from drss_dl.sources.model_inputs import layout_like, trained_column
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import (
@@ -25,7 +25,7 @@ from drss_dl.sources.source import (
     Record,
     require_unchanged,
 )
-from drss_dl.sources.splits import split_by_class
+from drss_dl.sources.splits import USUAL_SHARES, split_of
 from drss_dl.sources.tables.columns import Columns, uneven_scales
 from drss_dl.sources.tables.joining import Rows, joined_file
 from drss_dl.sources.tables.kinds import label_copies
@@ -42,10 +42,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     path, layout = as_path(cfg.dataset.path), table_layout(cfg.dataset)
     table = read_table(path, layout)
     assert table.labels is not None
-    split, scale = (
-        split_by_class(table.labels, cfg.dataset.split, cfg.seed),
-        bool(cfg.dataset.get("scale")),
-    )
+    split, scale = split_of(table.labels, table.splits, cfg), bool(cfg.dataset.get("scale"))
     columns = Columns.fit(table, split.train, scale)
     features = torch.from_numpy(columns.apply(table) if scale or table.has_cells else table.X)
     embeddings, hints = cfg.dataset.kind == "embeddings", []
@@ -59,12 +56,20 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         f"the column {name!r} repeats the label, so see dataset.ignore"
         for name in label_copies(table)
     ]
-    on_read(Reading(table.labels, split, table.groups, tuple(f"Hint: {hint}." for hint in hints)))
+    on_read(
+        Reading(
+            table.labels,
+            split,
+            table.groups,
+            tuple(f"Hint: {hint}." for hint in hints),
+            class_names(table),
+        )
+    )
 
     return Dataset(
         features,
         table.labels,
-        ids=table.ids or [str(row) for row in range(len(features))],
+        ids=table.names or RowNumbers(len(features)),
         split=split,
         source_bytes=np.full(len(features), path.stat().st_size / len(features)),
         source=record_of(path, layout, table),
@@ -74,7 +79,17 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         columns=columns,
         left_out=table.left_out,
         hints=hints,
+        notes=notes_on(table),
     )
+
+
+def class_names(table: Table) -> Sequence[str]:
+    return table.dialect.class_names if table.dialect else ()
+
+
+def notes_on(table: Table) -> dict[str, str]:
+    count = 0 if table.rows is None else len(table.sheet.lines) - len(table.rows)
+    return {"No label": f"{count:,} rows were left out"} if count else {}
 
 
 def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
@@ -96,7 +111,7 @@ def new_data(table: Table, X: Any, admit: Admit | None = None, **record: Any) ->
     record |= record_of(content.path, table.layout, table) | {"later": later and later.pack()}
     ids, sizes = table.ids and list(table.ids), np.full(len(X), len(content.stored) / len(X))
     terms = table.labels, table.weights, table.groups, record, sizes, table.lines
-    return NewData(ids, X, *terms)  # type: ignore[arg-type]
+    return NewData(ids, X, *terms, splits=table.splits)  # type: ignore[arg-type]
 
 
 def record_of(path: Path, layout: Layout, table: Table) -> Record:
@@ -136,7 +151,10 @@ def moved_layout(
 ) -> Layout:
     """A file of labels that is gone is looked for beside the data."""
     later = record.get("later") and Dialect.unpack(record["later"])
-    layout = Layout(**record["layout"] | {"trained": later})  # the same bytes read the same
+    stored = {"legacy": True, "quotes": True} | record[
+        "layout"
+    ]  # where versions before 0.4 lack them
+    layout = Layout(**stored | {"trained": later})  # the same bytes read the same
     if moved and layout.labels and not exists(Path(layout.labels)):
         return replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
     return layout
@@ -182,10 +200,14 @@ def export(
 
 
 def table_layout(settings: DictConfig) -> Layout:
-    given: Any = OmegaConf.to_container(settings, resolve=True)
+    names = [str(key) for key in settings if key not in ("root", "source")]
+    given: Any = OmegaConf.to_container(OmegaConf.masked_copy(settings, names), resolve=True)
     chosen = {key.name: given[key.name] for key in fields(Layout) if key.name in given}
-    chosen |= {"prefers_vectors": given["kind"] == "embeddings", "tidy_arrays": True}
-    if chosen["label"] is None and given["kind"] != "text":
+    chosen |= {"prefers_vectors": given["kind"] == "embeddings"}
+    has_items = given["kind"] in ("text", "images")
+    chosen["split"] = shares if isinstance(shares := given["split"], str | int) else None
+    chosen["optional"] = ["split"] if has_items and shares == USUAL_SHARES else []
+    if chosen["label"] is None and not has_items:
         raise InputError("dataset.label must name a column.")
     for key in LISTS:
         if not isinstance(value := chosen.get(key), list):
