@@ -56,6 +56,7 @@ nav:
       - refit.md
       - updates.md
       - merging.md
+      - serving.md
       - predictions.md
       - sweeps.md
       - devices.md
@@ -71,6 +72,7 @@ nav:
   - Measurements:
       - rates.md
       - benchmarks.md
+      - benchmark-data.md
       - reproduction.md
   - Proofs:
       - proofs/README.md

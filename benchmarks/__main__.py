@@ -24,6 +24,7 @@ from benchmarks import (
     shortcuts,
     solvers,
     updates,
+    waits,
 )
 from benchmarks.common import Pair, Setting, print_table
 
@@ -41,6 +42,7 @@ SECTIONS: dict[str, Callable[[Setting], None]] = {
     "certificates": side_by_side(certificates.pairs),
     "classes": many_classes.run,
     "groups": many_groups.run,
+    "waits": waits.run,
     "merging": merging.run,
     "rules": leave_one_out.run,
     "kept": kept_sets.run,

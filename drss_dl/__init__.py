@@ -14,7 +14,6 @@ from drss_dl._support.errors import (
     UnprovenRefitError,
 )
 from drss_dl.integrations.loops.screen import screen_model
-from drss_dl.integrations.loops.voting import VotingLayer
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.model import Model, load_model
@@ -26,6 +25,7 @@ from drss_dl.screening.samples import Screener, screen_samples
 from drss_dl.shifts import Box, GroupShift, KnownChange, L1Ball, L2Ball, RegionShift, Shift
 from drss_dl.svm.fit import SVMFit, fit_l1_svm, fit_svm, lambda_max
 from drss_dl.svm.kernels import Kernel
+from drss_dl.svm.voting import VotingLayer
 
 if TYPE_CHECKING:
     from drss_dl.integrations.lightning.callback import DRSSCallback

@@ -240,7 +240,11 @@ def check_lam(lam: Any) -> float | str:
 
 
 def class_weighted(
-    class_weight: Any, classes: tuple[Label, ...], targets: Tensor, weights: Tensor
+    class_weight: Any,
+    classes: tuple[Label, ...],
+    targets: Tensor,
+    weights: Tensor,
+    kind: str = "class",
 ) -> Tensor:
     """The weights, each times its class's. "balanced" gives every class the same total weight."""
     if class_weight is None:
@@ -252,9 +256,9 @@ def class_weighted(
         )
     if not isinstance(class_weight, Mapping):
         raise InputError(
-            f'class_weight must be "balanced", or map classes to numbers, not {class_weight!r}.'
+            f'{kind}_weight must be "balanced", or map names to numbers, not {class_weight!r}.'
         )
-    return weights * factors_of(class_weight, classes, "class").to(weights.device)[targets]
+    return weights * factors_of(class_weight, classes, kind).to(weights.device)[targets]
 
 
 class NumberedClasses(tuple[Label, ...]):

@@ -12,6 +12,7 @@ COMMANDS = {
     "train": "fine-tune, and certify the removable samples of images, texts or a table",
     "refit": "fit the last layer again from a kept set, with new weights or new samples",
     "update": "add, relabel and forget samples of a run, and certify it again",
+    "predict": "classify new samples with a run's model",
     "export": "copy the data without the samples that can go",
     "reproduce": "redraw the paper's experiments, with its rule beside ours",
 }

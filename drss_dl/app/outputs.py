@@ -11,6 +11,8 @@ import numpy as np
 from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.storage import write_json, write_text
+from drss_dl.app.breakdown import breakdown
+from drss_dl.app.calibrating import calibration_rows, first_calibrated
 from drss_dl.app.hydra_job import new_run, output_folder
 from drss_dl.app.overrides import named_numbers
 from drss_dl.app.report.page import render_report
@@ -18,8 +20,9 @@ from drss_dl.app.sample_list import write_samples
 from drss_dl.app.scoring import probe_accuracy
 from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
+from drss_dl.app.shifts import described, with_settings
 from drss_dl.app.spreadsheet import write_csv
-from drss_dl.app.stability import least_test_accuracy
+from drss_dl.app.stability import proven_right
 from drss_dl.app.stored_run import write_roster
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.keep import held_out_counts, keep
@@ -73,16 +76,21 @@ def write_outputs(
     if kept is not None and rosters is None:
         split = {"split": shares_of(cfg), "seed": cfg.seed, "rows": data.split.digest}
         kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
-    if kept is not None:
-        effort = cfg.effort if certificate.rule == "best" else 0
-        summary["least_test_accuracy"] = least_test_accuracy(run, kept, effort)
+    proven = (
+        None if kept is None else proven_right(run, kept, cfg.effort * (certificate.rule == "best"))
+    )
+    summary |= breakdown(run, proven)
+    summary["least_test_accuracy"] = None if proven is None else float(proven.mean())
     with (publish or partial(new_run, cfg, certificate.fingerprint, input_files(cfg)))() as stage:
         certificate.save(stage / CERTIFICATE)
         if isinstance(certificate, Certificate) and kept is not None:
             roster, archive = rosters or _rosters(run, kept, cfg)
+            rows = calibration_rows(run)
+            roster = roster.holding(roster.serials[rows], run.embeddings[rows])
             write_roster(roster, archive, kept, stage)
             write_samples(stage / SAMPLES, roster, kept, certificate)
             summary |= _write_kept_set(run, certificate, kept, stage)
+            summary["advice"] = with_settings(certificate.advice, certificate.shift, cfg)
             summary["bytes_archive"] = (stage / ARCHIVE).stat().st_size if archive else 0
             summary["has_shards"] = is_own_archive(roster.parts[0])
             summary["source"] = kept.source
@@ -95,7 +103,7 @@ def write_outputs(
 
 def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Summary:
     certificate, data = run.certificate, run.data
-    scored = next(name for name in ("test", "validation", "folds") if name in run.trials)
+    scored = run.scored
     names, counts = np.unique(run.labels, return_counts=True)
     truth = data.labels[run.trials[scored].rows]
     table = data.columns if cfg.dataset.kind == "table" else None
@@ -117,7 +125,6 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "paper_rate": certificate.paper_rate,
         "validation_accuracy": run.accuracy("validation"),
         "test_accuracy": run.accuracy("test"),
-        "least_test_accuracy": None,
         "accuracy": run.accuracy(scored),
         "accuracy_method": run.trials[scored].method,
         "probe_accuracy": probe_accuracy(data, run.trials[scored].rows, cfg),
@@ -125,7 +132,7 @@ def _summarise(run: Screening, found: AuditReport | None, cfg: DictConfig) -> Su
         "majority_accuracy": float((truth == names[counts.argmax()]).mean()),
         "lam": certificate.lam,
         "S": float(cfg.S),
-        "shift": certificate.shift.describe(),
+        "shift": described(certificate.shift, data.groups is None),
         "rule": certificate.rule,
         "trains_head": trains_head(cfg),
         "lam_is_auto": cfg.lam == "auto",
@@ -178,6 +185,7 @@ def _kept_set(run: Screening, certificate: Certificate, cfg: DictConfig) -> Kept
     columns = None if precomputed else run.data.columns
     model = replace(kept.model, columns=columns, layout=run.data.source.get("layout"))
     model = replace(model, layout=model.layout and model.layout | {"labels": None})
+    model = model if precomputed else first_calibrated(model, run)
     predicted = np.concatenate([trial.predicted[0] for trial in run.trials.values()])
     truth = run.data.labels[np.concatenate([trial.rows for trial in run.trials.values()])]
     return replace(kept, model=model, held_out=held_out_counts(model, predicted, truth))
@@ -188,6 +196,7 @@ def _rosters(run: Screening, kept: KeptSet, cfg: DictConfig) -> Rosters:
     class_weight = named_numbers(cfg.get("class_weight"))
     settings = {key: cfg.get(key) for key in REMEMBERED} | {
         "class_weight": class_weight,
+        "group_weight": named_numbers(cfg.get("group_weight")),
         "cache_dir": str(as_path(cfg.cache_dir).absolute()),
         "dataset": {"path": _data_name(cfg)},
         "keep": {"archive": wanted},
@@ -209,7 +218,6 @@ def _write_kept_set(
     return {
         "loss": certificate.loss,
         "multi_class": certificate.multi_class,
-        "advice": certificate.advice,
         "n_outside_margin": int((certificate.margins > 1 + CLEARANCE).sum()),
         "n_on_margin": int(((certificate.margins - 1).abs() <= CLEARANCE).sum()),
         "n_inside_margin": int((certificate.margins < 1 - CLEARANCE).sum()),

@@ -44,7 +44,7 @@ def with_test_set(data: Dataset, cfg: DictConfig) -> Dataset:
     )  # type: ignore[arg-type]
     own = OmegaConf.create({key: cfg[key] for key in ("device", "cache_dir", "progress")})
     own.update(backbone={"weights": None}, dataset=dict.fromkeys(["text", "image"]))
-    test = source_named(cfg.dataset.kind).load_new(reader, path, own, admit)
+    test = source_named(cfg.dataset.kind).load_new(reader, path, own, lambda new: admit(new.labels))
     n, count = len(data.labels), len(test.X)
     assert test.record is not None
     if data.groups is not None and test.groups is None:

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,15 @@ from omegaconf import DictConfig
 from torch import Tensor
 
 from drss_dl._support.errors import InputError, UnprovenRefitError
-from drss_dl._support.inputs import moved
 from drss_dl._support.parallel import check_jobs
 from drss_dl._support.storage import digest_tensors
+from drss_dl.app.calibrating import calibrated_again, remarks_on
 from drss_dl.app.changes import extended, fitted_in, read_new, warn_of_plain_weights
 from drss_dl.app.hydra_job import identify, new_run, output_folder, run_job
 from drss_dl.app.overrides import named_numbers
+from drss_dl.app.predictions import write_predictions
 from drss_dl.app.settings import check_switch, input_files, listed_paths
 from drss_dl.app.spreadsheet import from_text, write_csv
-from drss_dl.app.stability import sure_to_be
 from drss_dl.app.stored_run import StoredRun, write_roster
 from drss_dl.app.summary_text import ASSURANCES
 from drss_dl.keeping.archive import Archive
@@ -32,7 +32,6 @@ from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import default_ids, known_targets
 from drss_dl.keeping.refit import refit
-from drss_dl.keeping.score_range import why_no_ranges
 from drss_dl.rows.stored_rows import StoredRows, joined
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import (
@@ -53,7 +52,7 @@ from drss_dl.sources import roster as rosters
 from drss_dl.sources.archive import read_archive, warn_if_missing
 from drss_dl.sources.gathering import for_refit, gather
 from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.source import NewData
+from drss_dl.sources.source import NewData, of_known_classes
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Layout
 
@@ -73,7 +72,7 @@ def refit_from_files(cfg: DictConfig) -> Model:
     folder.require_writable()
     in_place, added, batch = run.is_in(folder), None, ""
     if cfg.add is not None:
-        admit = partial(known_targets, classes=run.kept.model.classes)
+        admit = of_known_classes(run.kept.model)
         added = read_new(run.kept.model, as_path(cfg.add), cfg, admit)
         batch = digest_tensors({"X": added.X}, str(np.asarray(added.labels).tolist()))
     if in_place and folder.was_interrupted(identify(cfg, batch)):
@@ -82,13 +81,14 @@ def refit_from_files(cfg: DictConfig) -> Model:
         warn_of_plain_weights(run.kept, added)
         added = fitted_in(added, run.roster, run.kept.n_total) if run.roster else added
     start, archive = time.perf_counter(), _archive(run, cfg)
-    kept, model = _proven(run.kept, added, archive, cfg)
+    kept, model = _proven(run, added, archive, cfg)
     merged = f", and the means of {kept.n_merged:,} more," if kept.n_merged else ""
     lines = [
         ASSURANCES[model.assurance],
         f"Refitted from {len(kept):,} of {kept.n_total - len(kept.forgotten):,} samples{merged} "
         f"in {time.perf_counter() - start:.2f} s.",
     ]
+    lines += remarks_on(model)
     if archive is not None and archive.cache_info().currsize:
         lines.append(f"{model.n_fetched:,} deleted samples came back from the archive.")
     elif cfg.archive is not None:
@@ -110,17 +110,24 @@ def refit_from_files(cfg: DictConfig) -> Model:
 
 
 def _proven(
-    kept: KeptSet, added: NewData | None, archive: Any, cfg: DictConfig
+    run: StoredRun, added: NewData | None, archive: Any, cfg: DictConfig
 ) -> tuple[KeptSet, Model]:
     """The run's own archive is the last resort, so that a covered refit stays "certified"."""
-    options = _options(kept, cfg) if added is None or cfg.target is None else None
+    options = _options(run.kept, cfg) if added is None or cfg.target is None else None
 
     def attempt(archive: Any, strict: bool) -> tuple[KeptSet, Model]:
-        if added is None:
-            return kept, refit(kept, archive=archive, strict=strict, **options or {})
-        grown = extended(kept, added, cfg, strict=strict, archive=archive)
-        terms = {"archive": _with_batch(archive, added, grown), "strict": strict}
-        return grown, refit(grown, **terms, **options or _options(grown, cfg))
+        kept = run.kept
+        if added is not None:
+            kept = extended(kept, added, cfg, strict=strict, archive=archive)
+            kept = replace(kept, model=calibrated_again(kept.model, run.roster))
+            archive = _with_batch(archive, added, kept)
+        asked = options or _options(kept, cfg)
+        model = refit(kept, archive=archive, strict=strict, **asked)
+        if model.calibration is None or model.calibration.is_stale:
+            by_class = run.roster and run.roster.groups is None and kept.region_map is None
+            factors = asked["class_factors"] or (asked["group_factors"] if by_class else None)
+            model = calibrated_again(model, run.roster, factors)
+        return kept, model
 
     if archive is not None and cfg.archive is None:
         with suppress(UnprovenRefitError):
@@ -214,14 +221,7 @@ def _write_model(
             f"The {len(model.restore):,} samples in doubt, by position: {folder / RESTORE}"
         )
     if wanted is not None:
-        predicted = model.predict(wanted.X)
-        stable: list[Any] = [""] * len(predicted)
-        if not why_no_ranges(kept):  # a refit outside the shift may disagree with all within it
-            stable = sure_to_be(kept, moved(wanted.X, model.coef.device), predicted).tolist()
-        rows = zip(wanted.ids or range(len(predicted)), predicted.tolist(), stable, strict=True)
-        write_csv(stage / PREDICTIONS, ["id", "prediction", "stable"], rows)
-        yield f"{len(predicted):,} predictions: {folder / PREDICTIONS}"
-        yield why_no_ranges(kept) or f"No covered shift can change {sum(stable):,} of them."
+        yield from write_predictions(model, wanted, kept, stage, folder)
 
 
 def _estimate(kept: KeptSet, X: Tensor) -> dict[Any, float]:

@@ -14,7 +14,7 @@ from torch import Tensor
 from drss_dl._support.inputs import working_device
 from drss_dl.app.settings import build_kernel, trains_head
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
-from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pick
+from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pairs_are_separable, pick
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.embeddings.source import projected
 from drss_dl.sources.encoder import Encoder
@@ -37,6 +37,7 @@ class HeldOutPredictions(NamedTuple):
     rows: np.ndarray
     predicted: np.ndarray  # (models, rows)
     method: str
+    scores: Tensor | None = None  # (rows, P) of one model's folds: NaN where one lacked a class
 
 
 def embed(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> tuple[Any, Encoder | None]:
@@ -77,12 +78,15 @@ def choose_lam(data: Dataset, X: Any, cfg: DictConfig) -> float:
     if isinstance(data.features, StoredRows):
         data, rows = _sample(data, data.features)
         X = X[rows]
-    train, smallest = data.split.train, cfg.dataset.kind == "text" and not trains_head(cfg)
+    train, scheme = data.split.train, cfg.multi_class if cfg.screen == "samples" else "ovr"
+    smallest = not build_kernel(cfg) and pairs_are_separable(
+        len(train), X.shape[1], len(np.unique(data.labels)), scheme
+    )
     weight = 1 if data.weights is None else data.weights[train].mean()
     grid = grid_for(None if build_kernel(cfg) else X[train], weight, smallest)
     if len(rows := data.split.validation):
         trial = HeldOutPredictions(
-            rows, _predict(data, X, train, rows, grid, cfg), "the validation split"
+            rows, _predict(data, X, train, rows, grid, cfg)[0], "the validation split"
         )
     else:
         trial = cross_validate(data, grid, cfg)
@@ -95,17 +99,24 @@ def cross_validate(data: Dataset, lams: Sequence[float], cfg: DictConfig) -> Hel
     """Each fold trains its own head, which would otherwise have seen the held-out labels."""
     if isinstance(data.features, StoredRows):
         sample, rows = _sample(data, data.features)
-        held, predicted, method = cross_validate(sample, lams, cfg)
-        return HeldOutPredictions(
-            rows[held], predicted, f"{method} on {len(rows):,} of the samples"
-        )
+        found = cross_validate(sample, lams, cfg)
+        method = f"{found.method} on {len(rows):,} of the samples"
+        return found._replace(rows=rows[found.rows], method=method)
     count = FOLDS_WITH_A_HEAD if trains_head(cfg) else FOLDS
     splits = list(_folds(data, count, cfg.seed))
     parts = [
         _predict(data, embed(data, rest, cfg)[0], rest, held, lams, cfg) for rest, held in splits
     ]
     rows = np.concatenate([held for _, held in splits])
-    return HeldOutPredictions(rows, np.concatenate(parts, axis=1), f"{count}-fold cross-validation")
+    predicted, scores = np.concatenate([own for own, _ in parts], axis=1), None
+    if whole := [own for _, own in parts if own is not None]:
+        blanks = (
+            whole[0].new_full((len(held), whole[0].shape[1]), torch.nan) for _, held in splits
+        )
+        scores = torch.cat(
+            [b if own is None else own for (_, own), b in zip(parts, blanks, strict=True)]
+        )
+    return HeldOutPredictions(rows, predicted, f"{count}-fold cross-validation", scores)
 
 
 def _folds(data: Dataset, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -143,15 +154,18 @@ def _predict(
     rows: np.ndarray,
     lams: Sequence[float],
     cfg: DictConfig,
-) -> np.ndarray:
+) -> tuple[np.ndarray, Tensor | None]:
+    """The labels and, of one model that has all the classes, the scores."""
     labels, weights = data.labels[train], None if data.weights is None else data.weights[train]
     if len(set(labels.tolist())) < 2:
-        return np.full((len(lams), len(rows)), labels[0])
+        return np.full((len(lams), len(rows)), labels[0]), None
     own = X[train].to(working_device(choose_device(cfg.device)), torch.float64)
     with warnings.catch_warnings(action="ignore"):  # these fits are not the user's
         if cfg.screen == "features":
-            return np.array(
-                [fit_l1_svm(own, labels, lam, weights, tol=ROUGH).predict(X[rows]) for lam in lams]
-            )
+            fits = (fit_l1_svm(own, labels, lam, weights, tol=ROUGH) for lam in lams)
+            return np.array([fit.predict(X[rows]) for fit in fits]), None
         options = {"kernel": build_kernel(cfg), "multi_class": cfg.multi_class, "tol": ROUGH}
-        return fit_svm(own, labels, list(lams), weights, cfg.loss, **options).predict(X[rows])
+        fit = fit_svm(own, labels, list(lams), weights, cfg.loss, **options)
+    if len(lams) > 1 or len(fit.classes) < len(np.unique(data.labels[data.split.train])):
+        return fit.predict(X[rows]), None
+    return fit.predict(X[rows]), fit.decision_function(X[rows]).reshape(-1, len(rows)).T.cpu()

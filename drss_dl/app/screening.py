@@ -49,6 +49,11 @@ class Screening:
         plain = self.encoder is None and not (kernel and kernel.name == "precomputed")
         return columns.feature_names if columns and plain else None
 
+    @property
+    def scored(self) -> str:
+        """The trial whose figures are reported."""
+        return next(name for name in ("test", "validation", "folds") if name in self.trials)
+
     def accuracy(self, name: str) -> float | None:
         trial = self.trials.get(name)
         return (

@@ -28,7 +28,7 @@ MAX_IMAGE_SIZE, MAX_BATCH_PIXELS = 4096, 2**28
 NOT_NUMBERS = ("head.dim", None), ("head.epochs", "auto")
 INPUT_KEYS = (
     *("dataset.path", "dataset.labels", "dataset.test", "backbone.weights", "embeddings"),
-    *("add", "target", "weights", "predict", "archive", "forget", "relabel"),
+    *("add", "target", "weights", "predict", "archive", "forget", "relabel", "input"),
 )
 
 

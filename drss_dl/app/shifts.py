@@ -1,5 +1,6 @@
 """From the `shift` config to a set of weights."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, NumberedClasses, as_float64, encode_labels, find_label
-from drss_dl.shifts import Box, GroupShift, RegionShift, Shift, check_shift
+from drss_dl.shifts import Box, GroupShift, L1Ball, L2Ball, RegionShift, Shift, check_shift
 from drss_dl.sources.settings import build
 
 
@@ -50,3 +51,35 @@ def group(
 
 def _ends(size: float, low: Any, high: Any) -> tuple[Any, Any]:
     return 1 / (1 + size) if low is None else low, 1 + size if high is None else high
+
+
+def described(shift: Shift, groups_are_classes: bool) -> str:
+    return (
+        shift.describe("class")
+        if type(shift) is GroupShift and groups_are_classes
+        else shift.describe()
+    )
+
+
+def with_settings(advice: str, shift: Shift, cfg: DictConfig) -> str:
+    """With what to type on the command line, in place of what to write in Python."""
+
+    def setting(found: re.Match[str]) -> str:
+        scale, S = 1 / int(found[1]), float(cfg.S)
+        smaller: Any = shift.scaled(scale)
+        if type(shift) in (L1Ball, L2Ball):
+            return f"S={smaller.radius:.2g}"
+        if type(shift) not in (Box, GroupShift, RegionShift):
+            return f"a shift of 1/{found[1]} of this size"
+        own = cfg.get("shift") or {}
+        if own.get("low") is None and own.get("high") is None:
+            return f"S={S * scale if type(shift) is Box else (1 + S) ** scale - 1:.2g}"
+        ends = np.array([np.atleast_1d(smaller.low), np.atleast_1d(smaller.high)])
+        ends = ends if own.get("only") is None else ends[:, (ends != 1).any(0)]
+        texts = (
+            f"{e[0]:.3g}" if np.ptp(e) == 0 else f"[{','.join(f'{v:.3g}' for v in e)}]"
+            for e in ends
+        )
+        return "shift.low={} shift.high={}".format(*texts)
+
+    return re.sub(r"shift\.scaled\(1/(\d+)\)", setting, advice)

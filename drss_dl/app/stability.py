@@ -18,18 +18,18 @@ def sure_to_be(kept: KeptSet, X: Tensor, labels: Any) -> np.ndarray:
     return _agree(ScoreRanges(kept, 1, device_of(X)), X, labels)
 
 
-def least_test_accuracy(run: Screening, kept: KeptSet, effort: float) -> float | None:
-    """A proven lower bound, over the whole shift. None without test samples."""
+def proven_right(run: Screening, kept: KeptSet, effort: float) -> np.ndarray | None:
+    """Which test samples get their label under every covered shift. None without any."""
     rows, device = run.data.split.test, run.X.device
     if not len(rows) or why_no_ranges(kept):
         return None
-    ranges, correct = ScoreRanges(kept, effort, device), 0
+    ranges, correct = ScoreRanges(kept, effort, device), []
     for part in batch_slices(
         len(rows), kept.embeddings.shape[1] + 2 * kept.model.intercept.numel()
     ):
         X, labels = moved(run.embeddings[rows[part]], device), run.data.labels[rows[part]]
-        correct += int(_agree(ranges, X, labels).sum())
-    return correct / len(rows)
+        correct.append(_agree(ranges, X, labels))
+    return np.concatenate(correct)
 
 
 def _agree(ranges: ScoreRanges, X: Tensor, labels: Any) -> np.ndarray:

@@ -51,6 +51,7 @@ def facts(summary: dict[str, Any]) -> dict[str, str]:
         )
         + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
     )
+    found |= _weakest(summary)
     if (least := summary.get("least_test_accuracy")) is not None:
         found["Under shift"] = (
             f"the test accuracy is proven to stay at or above {math.floor(1000 * least) / 1000:.1%}"
@@ -111,6 +112,19 @@ def next_step(folder: Path) -> str:
     quoted = as_text(str(folder))  # for Hydra, and then for the shell
     plain = shlex.quote(str(folder)) == str(folder) and not set(str(folder)) & set("=,")
     return f"drss-dl export {f'kept={folder}' if plain else shlex.quote(f'kept={quoted}')} to=DEST"
+
+
+def _weakest(summary: dict[str, Any]) -> dict[str, str]:
+    own, noun = (
+        summary["by_group"][summary["worst_group"]],
+        "class" if summary["groups_are_classes"] else "group",
+    )
+    words = f"{summary['worst_group']}, with {own['accuracy']:.1%} of {own['n']:,} right"
+    if own["least_accuracy"] is not None:
+        words += (
+            f", and at least {math.floor(1000 * own['least_accuracy']) / 1000:.1%} under the shift"
+        )
+    return {"Macro F1": f"{summary['macro_f1']:.3f}", f"Worst {noun}": words}
 
 
 def _keeping(summary: dict[str, Any]) -> dict[str, str]:

@@ -36,7 +36,17 @@ def train(cfg: DictConfig, memo: Memo | None = None) -> Summary:
     check_settings(cfg)
     check_outputs(cfg)
     settings = OmegaConf.masked_copy(
-        cfg, ["backbone", "head", "kernel", "seed", "device", "class_weight", "memory_limit"]
+        cfg,
+        [
+            "backbone",
+            "head",
+            "kernel",
+            "seed",
+            "device",
+            "class_weight",
+            "group_weight",
+            "memory_limit",
+        ],
     )
     key = f"{settings} {cfg.dataset} {_resolved(cfg.dataset)}"
     data, embedded = (memo or Memo()).fetch(key, partial(prepare, cfg))

@@ -59,11 +59,6 @@ IDLE = {
             "it is for kernel.name=polynomial",
         ),
         Idle(
-            "dataset.group",
-            lambda get: get("shift._target_") != "drss_dl.app.shifts.group",
-            "only shift=group uses the groups",
-        ),
-        Idle(
             "S",
             lambda get: None not in (get("shift.low"), get("shift.high")),
             "shift.low and shift.high give the range",

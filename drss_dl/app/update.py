@@ -12,6 +12,7 @@ from omegaconf import DictConfig
 
 from drss_dl._support.errors import InputError, UnprovenRefitError
 from drss_dl._support.storage import digest_file, write_json
+from drss_dl.app.calibrating import calibrated_again, remarks_on
 from drss_dl.app.changes import (
     Changes,
     extended,
@@ -92,7 +93,11 @@ def _applied(
     names, labels = list(changes.relabel), list(changes.relabel.values())
     rows = roster and roster.rows_of(names)
     labels = admit(labels).tolist() if labels else []
-    added = None if cfg.add is None else read_new(kept.model, as_path(cfg.add), cfg, admit)
+    added = (
+        None
+        if cfg.add is None
+        else read_new(kept.model, as_path(cfg.add), cfg, lambda new: admit(new.labels))
+    )
     if added is not None and (both := set(added.ids or ()) & {*names, *changes.forget}):
         raise InputError(f"The id {min(both)!r} is to be added, and also forgotten or relabelled.")
     changes = Changes(changes.forget, dict(zip(names, labels, strict=True)), added)
@@ -138,7 +143,6 @@ def _with_archive(
         "new_classes": classes,
     }
     archive = archive_of(later, parts) if settings.keep.archive else None
-    later = later.holding(later.embedded[:0], later.embeddings[:0])
     summary = write_outputs(
         screening, None, settings, publish, (later, archive), {"update": counts}
     )
@@ -175,7 +179,8 @@ def _by_guard(
             f"Nothing was changed. {error} Here that is archive=..., the run's {ARCHIVE} or its "
             "data, or else strict=false."
         ) from None
-    model, counts = result.model, _counts(changes)
+    model, counts = calibrated_again(result.model, later), _counts(changes)
+    result = replace(result, model=model)
     sizes = {"n_train": result.n_total - len(result.forgotten), "n_kept": len(result)}
     summary = {"screened": "samples", "assurance": model.assurance, "lam": result.lam} | sizes
     summary |= {"n_merged": result.n_merged, "update": counts, "scope": SCOPE}
@@ -191,7 +196,7 @@ def _by_guard(
     lapsed = "it has lapsed, since only an update with the archive certifies again"
     return summary, {
         "Changed": _described(counts),
-        "Model": ASSURANCES[model.assurance],
+        "Model": " ".join([ASSURANCES[model.assurance], *remarks_on(model)]),
         "Certificate": lapsed if result.shift is None else "its guarantee still holds",
         "Kept": f"{sizes['n_kept']:,} of {sizes['n_train']:,} samples",
         "Files": str(output_folder(cfg).path),

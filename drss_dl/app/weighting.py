@@ -18,10 +18,12 @@ from drss_dl.sources.dataset import Dataset
 def weighted(data: Dataset, cfg: DictConfig) -> Dataset:
     """The balance is that of the training split."""
     data, train = replace(data, read_weights=data.weights), data.split.train
-    if (chosen := cfg.get("class_weight")) is None:
-        return data
-    classes, targets = encode_labels(data.labels, "labels")
-    classes = NumberedClasses.of(classes, data.class_names)
-    weights = check_weights(data.weights, len(targets), CPU).clone()
-    weights[train] = class_weighted(named_numbers(chosen), classes, targets[train], weights[train])
-    return replace(data, weights=weights.numpy())
+    groups = data.labels if data.groups is None else data.groups
+    for kind, values in (("class", data.labels), ("group", groups)):
+        if (chosen := named_numbers(cfg.get(f"{kind}_weight"))) is not None:
+            names, places = encode_labels(values, kind)
+            names = NumberedClasses.of(names, data.class_names if values is data.labels else ())
+            weights = check_weights(data.weights, len(places), CPU).clone()
+            weights[train] = class_weighted(chosen, names, places[train], weights[train], kind)
+            data = replace(data, weights=weights.numpy())
+    return data

@@ -10,6 +10,7 @@ screen: samples  # what to certify: samples, or a table's features
 loss: hinge  # hinge or squared_hinge; features always use squared_hinge
 multi_class: ovr  # ovr fits each class against the rest; ovo fits each pair, which certifies far more
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
+group_weight: null  # the same for the groups of dataset.group: balanced makes them count equally
 rule: best  # best uses every rule; sphere and paper are instant, but need a large lam
 effort: 1.0  # scales the work that rule=best may do
 n_jobs: null  # processes for the encoder, scans and many classes; -1 for all cores, or ray

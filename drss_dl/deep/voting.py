@@ -1,5 +1,5 @@
 """A released import path."""
 
-from drss_dl.integrations.loops.voting import VotingLayer
+from drss_dl.svm.voting import VotingLayer
 
 __all__ = ["VotingLayer"]

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
+import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
@@ -137,7 +138,8 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         """
         check_is_fitted(self, "calibration_")
         X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return self.calibration_.probabilities(X @ self.coef_.T + self.intercept_)
+        scores, own = torch.from_numpy(X @ self.coef_.T + self.intercept_), self.certificate_
+        return self.calibration_.in_batches(scores, len(own.classes), own.multi_class)
 
     def _calibrate(self, X: Any, targets: np.ndarray, weights: np.ndarray) -> Calibration:
         if np.bincount(targets).min() < 2:
@@ -147,7 +149,8 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             terms = own.lam, own.nominal_weights[rest], self.loss
             fit = fit_svm(X[rest], targets[rest], *terms, multi_class="ovo")
             scores[held] = np.atleast_2d(fit.decision_function(X[held]).numpy()).T
-        return Calibration.fit(scores, targets, weights, len(self.classes_))
+        scored, known, counted = map(torch.from_numpy, (scores, targets, weights))
+        return Calibration.fit(scored, known, len(own.classes), own.multi_class, counted)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Score some rows.

@@ -99,7 +99,17 @@ def fit_request(
         n_fetched=len(weights) - n_rows,
         **(verdict if archive is None else verdict.as_checked())._asdict(),
     )
-    return fitted, task, found
+    return _with_calibration_noted(fitted, kept.model), task, found
+
+
+def _with_calibration_noted(model: Model, earlier: Model) -> Model:
+    if model.calibration is None:
+        return model
+    pairs = (model.coef, earlier.coef), (model.intercept, earlier.intercept)
+    same = all(
+        a.shape == b.shape and a.cpu().double().allclose(b.double(), 1e-4, 1e-5) for a, b in pairs
+    )
+    return model if same else replace(model, calibration=model.calibration._replace(is_stale=True))
 
 
 def _is_proven(solved: Solved | None) -> bool:

@@ -58,8 +58,8 @@ def keep(
             more there are, the more refits the guard can prove exact.
         reserve: also keep this share at random, for training something other than the last layer.
         seed: for the reserve.
-        held_out: (X, y) that were not trained on, for `KeptSet.estimate_factors`. Only the counts
-            of the model's predictions are stored.
+        held_out: (X, y) that were not trained on, for the model's probabilities and for
+            `KeptSet.estimate_factors`. The samples themselves are not stored.
         encoder: what turns images or texts into embeddings. The commands set it.
         feature_names: the names of X's columns, for `Model.read_table`.
 
@@ -110,6 +110,9 @@ def keep(
             stacklevel=2,
         )
     embeddings, model = _model(certificate, samples.rows(indices), indices)
+    counts = held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1])
+    if held_out and not (model.kernel and model.kernel.name == "precomputed"):
+        model = model.calibrated(*held_out)
     everything = samples.batches(torch.arange(n, device=indices.device))
     kept_set = KeptSet(
         embeddings=compact(embeddings),
@@ -142,7 +145,7 @@ def keep(
         reserved=reserved[indices],
         stands_for=stands_for[indices],
         class_weights=nominal.new_zeros(len(model.classes)).index_add_(0, targets, nominal),
-        held_out=held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1]),
+        held_out=counts,
         ledger=(
             Entry.of(certificate.fingerprint, everything, targets, nominal, certificate.shift),
         ),

@@ -1,22 +1,27 @@
 """A fitted last layer, with what it needs to predict on new rows or images."""
 
+import warnings
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from types import ModuleType
 from typing import Any, Self
 
 import numpy as np
-from torch import Tensor
+import torch
+from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import NumberedClasses
+from drss_dl._support.inputs import CPU, NumberedClasses, check_weights
 from drss_dl._support.storage import FileFormat, PathLike
-from drss_dl.keeping.names import names_in, pack_names, unpack_names
+from drss_dl.keeping.modules import class_scorer
+from drss_dl.keeping.names import known_targets, names_in, pack_names, unpack_names
+from drss_dl.svm.calibration import Calibration
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("model", version=4)
-PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched")
+PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched", "calibration")
 
 
 def model_inputs() -> ModuleType:
@@ -49,6 +54,7 @@ class Model(LastLayer):
         excess: if unproven, the most by which its objective can exceed the full data's model's.
         restore: if unproven, the positions of the deleted samples that may matter.
         n_fetched: how many deleted samples came back from an archive.
+        calibration: what turns scores into probabilities, if there were held-out samples.
     """
 
     encoder: Any = field(default=None, repr=False)
@@ -59,9 +65,94 @@ class Model(LastLayer):
     excess: float = 0.0
     restore: Tensor | None = field(default=None, repr=False)
     n_fetched: int = 0
+    calibration: Calibration | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", NumberedClasses.of(self.classes, names_in(self.layout)))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Estimate each class's probability. The most probable class is the predicted one.
+
+        It warns if the model has been refitted since it was calibrated.
+
+        Args:
+            X: (m, d) embeddings.
+
+        Returns:
+            (m, K) probabilities, in the order of `classes`.
+
+        Raises:
+            InputError: if the model has not been calibrated.
+        """
+        if self.calibration is None:
+            raise InputError(
+                "This model has no probabilities, since it had no held-out samples. Pass "
+                "held_out=(X, y) to keep, or use model.calibrated(X, y)."
+            )
+        self._warn_if_stale()
+        return self.calibration.in_batches(self._scores(X), len(self.classes), self.multi_class)
+
+    def calibrated(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fit the probabilities anew. The predictions stay as they are.
+
+        Args:
+            X: (m, d) embeddings that the model was not trained on.
+            y: their labels.
+            sample_weight: (m,) how much each counts.
+
+        Returns:
+            A new `Model`.
+
+        Raises:
+            InputError: for a label that is no class of the model.
+        """
+        scores, targets = self._scores(X), known_targets(y, self.classes)
+        if len(scores) != len(targets):
+            raise InputError(f"X has {len(scores)} rows but y has {len(targets)} labels.")
+        terms = len(self.classes), self.multi_class, check_weights(sample_weight, len(targets), CPU)
+        return replace(self, calibration=Calibration.fit(scores, targets, *terms))
+
+    def to_module(self) -> nn.Module:
+        """Give the last layer to torch, in float32.
+
+        Returns:
+            A module from (m, d) embeddings to one score for each class, of which the greatest is
+            the predicted class's. It is an `nn.Linear`, or for pairs a `VotingLayer`.
+        """
+        return class_scorer(self)
+
+    def to_onnx(self, folder: PathLike, weights: PathLike | None = None) -> Path:
+        """Write the encoder, the head, the last layer and the probabilities as one graph.
+
+        It needs the extra `onnx`. The graph is run and compared with this model before it is saved.
+
+        Args:
+            folder: for model.onnx, classes.json, and the tokenizer or the images' settings.
+            weights: the encoder's file or folder, if it has moved.
+
+        Returns:
+            The path of model.onnx, whose outputs are "scores" and "probabilities".
+
+        Raises:
+            InputError: if the encoder cannot be exported, or the graph gives other scores.
+        """
+        self._warn_if_stale()
+        if self.calibration is None:
+            warnings.warn(
+                "This model is not calibrated, so it gets no probabilities.", stacklevel=2
+            )
+        return Path(model_inputs().write_onnx(self, Path(folder).expanduser(), weights))
+
+    def _scores(self, X: Any) -> Tensor:
+        return torch.atleast_2d(self.decision_function(X)).T
+
+    def _warn_if_stale(self) -> None:
+        if self.calibration and self.calibration.is_stale:
+            warnings.warn(
+                "The calibration is stale: it was fitted before this model was refitted. Use "
+                "model.calibrated(X, y) with held-out samples.",
+                stacklevel=3,
+            )
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
         """Classify images, with the backbone and the head that were certified.
@@ -134,6 +225,7 @@ class Model(LastLayer):
         plain: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()
         }
+        plain["calibration"] = plain.get("calibration") and Calibration(*plain["calibration"])
         return cls(
             **plain,
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),

@@ -21,7 +21,7 @@ SWEEP_PLOT = "sweep.png"
 RATES = "rates.csv"
 SETTINGS = {  # by command
     **dict.fromkeys(["train", "reproduce"], ".hydra"),
-    **{command: f".hydra-{command}" for command in ("refit", "update")},
+    **{command: f".hydra-{command}" for command in ("refit", "update", "predict")},
 }
 
 MANIFEST = ".drss-dl.json"

@@ -95,5 +95,5 @@ def _smaller_shift(shift: Shift, counts: dict[int, int], removed: int, total: in
         return f"No shift down to 1/{2 ** max(counts)} of this size did better: try a larger λ."
     return (
         f"The largest shift found to do much better is 1/{2**best} of this one: "
-        f"{counts[best] / n:.1%} of the samples can go if {shift.scaled(0.5**best).describe()}."
+        f"{counts[best] / n:.1%} of the samples can go with shift.scaled(1/{2**best})."
     )

@@ -25,15 +25,19 @@ def grid_for(X: Tensor | None, mean_weight: float, smallest: bool) -> list[float
     ]
 
 
+def pairs_are_separable(n: int, width: int, n_classes: int, scheme: str) -> bool:
+    return (scheme == "ovo" or n_classes == 2) and 2 * n / n_classes < width
+
+
 def pick(grid: list[float], correct: np.ndarray, smallest: bool) -> float:
-    """Of the values within half a standard error of the best, the one that certifies most.
+    """Of the values within a standard error of the best, the one that certifies most.
 
     That is the largest, unless the pairs have fewer rows than columns. A small λ then leaves no
     sample inside the margin, and so nothing for a shift to pull on.
     """
     accuracies = correct.mean(1)
     best = accuracies.max()
-    as_good = np.flatnonzero(accuracies >= best - (best * (1 - best) / correct.shape[1]) ** 0.5 / 2)
+    as_good = np.flatnonzero(accuracies >= best - (best * (1 - best) / correct.shape[1]) ** 0.5)
     return grid[as_good[0 if smallest else -1]]
 
 
@@ -49,8 +53,9 @@ def folds(labels: np.ndarray, count: int, seed: int) -> Iterator[tuple[np.ndarra
 def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> float:
     """`terms` are the loss, the kernel and `multi_class`."""
     X, targets, kernel = samples.X, samples.targets.cpu().numpy(), terms["kernel"]
-    in_pairs = terms["multi_class"] == "ovo" and len(samples.classes) > 2
-    smallest = in_pairs and not kernel and 2 * len(X) / len(samples.classes) < X.shape[1]
+    smallest = not kernel and pairs_are_separable(
+        *X.shape, len(samples.classes), terms["multi_class"]
+    )
     grid, correct = grid_for(None if kernel else X, weights.mean().item() or 1, smallest), []
     for rest, held in folds(targets, FOLDS, 0):
         own = X[:, rest.tolist()] if kernel and kernel.name == "precomputed" else X

@@ -141,12 +141,14 @@ class GroupShift(FactorShift):
             factors = self._fitted_factors(ratios.cpu(), (nominal > 0).cpu()).to(low.device)
         return factors.clamp(low, high)
 
-    def describe(self) -> str:
+    def describe(self, noun: str = "group") -> str:
         ranges = zip(self.labels, self.low.tolist(), self.high.tolist(), strict=True)
         moving = [(label, low, high) for label, low, high in ranges if (low, high) != (1, 1)]
         if not moving or (len(self.labels) > 1 and self.low.std() == self.high.std() == 0):
-            return f"each group counts {self.low[0]:g} to {self.high[0]:g} times as much"
-        parts = [f"group {name!r} counts {a:g} to {b:g} times as much" for name, a, b in moving[:4]]
+            return f"each {noun} counts {self.low[0]:g} to {self.high[0]:g} times as much"
+        parts = [
+            f"{noun} {name!r} counts {a:g} to {b:g} times as much" for name, a, b in moving[:4]
+        ]
         return " and ".join(parts + ([f"so on for {len(moving) - 4} more"] if moving[4:] else []))
 
     def state(self) -> dict[str, Any]:

@@ -87,9 +87,8 @@ class RegionShift(GroupShift):
         if len(nominal) < len(self.labels) and self.region_map is None:
             raise InputError(f"{len(self.labels)} regions need more than {len(nominal)} samples.")
 
-    def describe(self) -> str:
-        words = super().describe().replace("each group", f"each of {len(self.labels)} regions")
-        return words.replace("group", "region")
+    def describe(self, noun: str = "region") -> str:
+        return super().describe(noun).replace(f"each {noun}", f"each of {len(self.labels)} {noun}s")
 
     def state(self) -> dict[str, Any]:
         names = "labels", "seed", "low", "high", "group", *RegionMap._fields

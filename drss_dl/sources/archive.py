@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,13 @@ from drss_dl.sources.embeddings.patterns import matching
 from drss_dl.sources.embeddings.shard_sets import is_sharded, open_shard_set
 from drss_dl.sources.gathering import for_refit, gather
 from drss_dl.sources.settings import as_path
-from drss_dl.sources.source import NewData, certified_split, source_named, source_of_record
+from drss_dl.sources.source import (
+    NewData,
+    certified_split,
+    of_known_classes,
+    source_named,
+    source_of_record,
+)
 from drss_dl.sources.tables.schema import Layout
 
 DEFAULTS = {
@@ -78,6 +83,6 @@ def _labelled(kept: KeptSamples, path: Path, cfg: DictConfig) -> NewData:
     if encoder is None and is_sharded(path, Layout()):
         found = open_shard_set(path, Layout())
         return NewData(None, found.X, found.labels)
-    admit = partial(known_targets, classes=kept.model.classes)
+    admit = of_known_classes(kept.model)
     new = source_named(encoder.kind if encoder else "table").load_new(kept.model, path, cfg, admit)
     return new._replace(X=encoder.as_stored(new.X)) if encoder else new

@@ -154,11 +154,13 @@ class HubModel:
         )
 
 
-def library(name: str) -> Any:
+def library(name: str, extra: str = "hub") -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError('Models of the hub need an extra: pip install "drss-dl[hub]"') from None
+        raise InputError(
+            f'This needs {name}, from an extra: pip install "drss-dl[{extra}]"'
+        ) from None
 
 
 @contextmanager

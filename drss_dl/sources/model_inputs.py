@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -57,6 +58,12 @@ def read_archive(kept: Any, paths: list[PathLike]) -> Any:
     from drss_dl.sources import archive  # which imports Hydra
 
     return archive.read_archive(kept, paths)
+
+
+def write_onnx(model: Model, folder: Path, weights: PathLike | None) -> Path:
+    from drss_dl.sources import onnx_export
+
+    return onnx_export.write_onnx(model, folder, weights)
 
 
 def warn_if_missing(paths: Iterable[PathLike]) -> None:

@@ -11,13 +11,13 @@ from omegaconf import DictConfig
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import known_targets
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.splits import Split, split_by_class
 
 FOLDERS = {"table": "tables", "embeddings": "embeddings", "images": "images", "text": "text"}
 
 Record = dict[str, Any]  # how `export` finds and recognises a run's data
-Admit = Callable[[Any], object]  # raises for labels that cannot be trained on
 
 
 class Reading(NamedTuple):
@@ -41,6 +41,13 @@ class NewData(NamedTuple):
     lines: Sequence[int] | None = None
     keys: np.ndarray | None = None
     splits: np.ndarray | None = None
+
+
+Admit = Callable[[NewData], object]  # sees labelled samples before they are embedded, and may raise
+
+
+def of_known_classes(model: Model) -> Admit:
+    return lambda found: known_targets(found.labels, model.classes)
 
 
 class Piece(NamedTuple):

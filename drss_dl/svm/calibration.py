@@ -1,51 +1,95 @@
-"""Probabilities from an SVM's scores, by a scale and a bias for each class."""
+"""Probabilities from an SVM's scores, under which the predicted class is the most probable."""
 
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import log_softmax
+import torch
+from torch import Tensor
+
+from drss_dl._support.memory import batch_slices
+from drss_dl.svm.classes import class_scores, leads
 
 RIDGE = 0.05  # keeps the scale finite where the held-out samples are all told apart
+AHEAD = 1e-3  # the least lead of the predicted class's logit, which float32 still shows
+FITTED_VALUES = 2**24  # scores of held-out samples, beyond which a part of them serves
 
 
 class Calibration(NamedTuple):
-    """A pair's odds are exp(scale × score), and the pairs are joined as by Price et al. (1994)."""
+    """Pairs are joined as by Price et al. (1994), from odds of exp(sharpness × score) in each."""
 
     scale: float
-    bias: np.ndarray  # (K,)
+    sharpness: float = 1.0  # for many classes in pairs
+    bias: float = 0.0  # for the greater of two classes
+    is_stale: bool = False  # whether the model has changed since it was fitted
 
     @classmethod
     def fit(
-        cls, scores: np.ndarray, targets: np.ndarray, weights: np.ndarray, n_classes: int
+        cls,
+        scores: Tensor,
+        targets: Tensor,
+        n_classes: int,
+        scheme: str,
+        weights: Tensor | None = None,
     ) -> Self:
         """From (n, P) scores of samples that the models which gave them were not trained on."""
+        from scipy.optimize import minimize  # slow to import
 
-        def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-            odds, slopes = _log_odds(scores, values[0], n_classes)
-            logs = log_softmax(odds + values[1:], axis=1)
-            miss = (np.exp(logs) - np.eye(n_classes)[targets]) * weights[:, None]
-            total = -weights @ logs[np.arange(len(logs)), targets] + RIDGE * values @ values
-            return total, np.append((miss * slopes).sum(), miss.sum(0)) + 2 * RIDGE * values
+        some = slice(None, None, scores.numel() // FITTED_VALUES + 1)
+        weights = torch.ones_like(targets) if weights is None else weights
+        with torch.inference_mode(False), torch.enable_grad():
+            scores, weights = (own.cpu()[some].double().clone() for own in (scores, weights))
+            targets, weights = (
+                targets.cpu()[some].clone(),
+                weights / weights.mean().clamp(min=1e-300),
+            )
+            winners = class_scores(scores, n_classes, scheme).argmax(1)
+            own = leads(scores, n_classes).float() if scheme == "ovo" else scores
 
-        bounds = [(0, None), *[(None, None)] * n_classes]
-        found = minimize(loss, np.append(1.0, np.zeros(n_classes)), jac=True, bounds=bounds).x
-        return cls(float(found[0]), found[1:])
+            def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
+                point = scores.new_tensor(values).requires_grad_()
+                logits = _logits(own, winners, n_classes, *point[:2].exp(), point[2]).double()
+                losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
+                (
+                    total := weights @ losses
+                    + RIDGE * (point[:2].exp().square().sum() + point[2] ** 2)
+                ).backward()
+                assert point.grad is not None
+                return total.item(), point.grad.numpy()
 
-    def probabilities(self, scores: np.ndarray) -> np.ndarray:
-        odds = _log_odds(scores, self.scale, len(self.bias))[0]
-        result: np.ndarray = np.exp(log_softmax(odds + self.bias, axis=1))
-        return result
+            limits = {
+                "bounds": [(-12, 5), (-2, 5), (None, None)],
+                "options": {"ftol": 1e-6, "maxiter": 40},
+            }
+            found = minimize(loss, np.zeros(3), jac=True, **limits).x
+        return cls(*np.exp(found[:2]).tolist(), float(found[2]))  # type: ignore[call-arg]
+
+    def probabilities(self, scores: Tensor, n_classes: int, scheme: str) -> Tensor:
+        """From (m, P) to (m, K)."""
+        winners = class_scores(scores, n_classes, scheme).argmax(1)
+        own = leads(scores, n_classes) if scheme == "ovo" else scores
+        return _logits(own, winners, n_classes, *self[:3]).softmax(1)
+
+    def in_batches(self, scores: Tensor, n_classes: int, scheme: str) -> np.ndarray:
+        parts = batch_slices(len(scores), 16 * scores.shape[1], device=scores.device)
+        found = [self.probabilities(scores[part], n_classes, scheme).cpu() for part in parts]
+        return torch.cat(found).numpy()
 
 
-def _log_odds(scores: np.ndarray, scale: float, n_classes: int) -> tuple[np.ndarray, np.ndarray]:
-    """(n, K): −log(1 + Σ exp(−scale × the class's score against each other)), and its slope."""
-    negative, positive = np.triu_indices(n_classes, 1)
-    odds, slopes = np.empty((2, len(scores), n_classes))
-    for own in range(n_classes):
-        leads = np.c_[
-            np.zeros(len(scores)), scores[:, positive == own], -scores[:, negative == own]
-        ]
-        logs = log_softmax(-scale * leads, axis=1)
-        odds[:, own], slopes[:, own] = logs[:, 0], (np.exp(logs) * leads).sum(1)
-    return odds, slopes
+def _logits(
+    own: Tensor,  # (m, P) scores, or (m, K, K − 1) leads
+    winners: Tensor,
+    n_classes: int,
+    scale: Tensor | float,
+    sharpness: Tensor | float,
+    bias: Tensor | float,
+) -> Tensor:
+    if own.ndim == 3:
+        rivals = torch.cat([torch.zeros_like(own[..., :1]), -sharpness * own], dim=2)
+        logits = -scale / sharpness * rivals.logsumexp(2)
+    elif n_classes == 2:
+        logits = torch.cat([torch.zeros_like(own), scale * own + bias], dim=1)
+    else:
+        logits = scale * own
+    won = winners[:, None] == torch.arange(n_classes, device=own.device)
+    runner_up = logits.masked_fill(won, -1e30).amax(1, keepdim=True)
+    return torch.where(won, torch.maximum(logits, runner_up + AHEAD), logits)

@@ -1,7 +1,8 @@
 """How many classes become two-class problems, and how their scores become one class again."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import combinations
 from typing import NamedTuple
 
 import torch
@@ -93,13 +94,32 @@ def class_pairs(n_classes: int, device: torch.device) -> Tensor:
     return torch.triu_indices(n_classes, n_classes, 1, device=device)
 
 
+def leads(scores: Tensor, n_classes: int) -> Tensor:
+    """From (..., P) scores of the pairs to (..., K, K − 1): each class's against each other."""
+    pairs, signs = _opponents(n_classes)
+    return scores[..., torch.tensor(pairs, device=scores.device)] * scores.new_tensor(signs)
+
+
 def votes(scores: Tensor, n_classes: int) -> Tensor:
     """From (..., P) scores of the pairs to (..., K): wins, plus a fraction that breaks ties."""
-    negative, positive = class_pairs(n_classes, scores.device)
+    own, is_lesser = leads(scores, n_classes), scores.new_tensor(_opponents(n_classes)[1]) < 0
+    wins, summed = ((own > 0) | ((own == 0) & is_lesser)).to(scores.dtype).sum(-1), own.sum(-1)
+    return wins + summed / (2 * summed.abs().amax(-1, keepdim=True) + 2)
 
-    def by_class(as_negative: Tensor, as_positive: Tensor) -> Tensor:
-        totals = scores.new_zeros(*scores.shape[:-1], n_classes)
-        return totals.index_add(-1, negative, as_negative).index_add(-1, positive, as_positive)
 
-    won, summed = (scores > 0).to(scores.dtype), by_class(-scores, scores)
-    return by_class(1 - won, won) + summed / (2 * summed.abs().amax(-1, keepdim=True) + 2)
+def class_scores(scores: Tensor, n_classes: int, scheme: str) -> Tensor:
+    """From (..., P) to (..., K), whose first greatest is that of the predicted class."""
+    if n_classes == 2:
+        return torch.cat([-scores, scores], dim=-1)
+    return votes(scores, n_classes) if scheme == "ovo" else scores
+
+
+@cache
+def _opponents(n_classes: int) -> tuple[list[list[int]], list[list[int]]]:
+    """For each class, the number of its pair with each other one, and its sign there."""
+    number = {pair: place for place, pair in enumerate(combinations(range(n_classes), 2))}
+    meetings = [
+        [(own, other) for other in range(n_classes) if other != own] for own in range(n_classes)
+    ]
+    pairs = [[number[min(pair), max(pair)] for pair in row] for row in meetings]
+    return pairs, [[1 if own > other else -1 for own, other in row] for row in meetings]

@@ -18,6 +18,7 @@ from drss_dl._support.inputs import (
     check_weights,
     working_device,
 )
+from drss_dl._support.memory import batch_slices
 from drss_dl.arithmetic.rounding import RANGE, require_in_range
 from drss_dl.svm.accuracy import warn_unless_accurate, warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
@@ -72,7 +73,10 @@ class LastLayer:
         """
         scores = self.decision_function(X)
         if self.multi_class == "ovo":
-            scores = votes(scores.mT, len(self.classes)).mT
+            parts = batch_slices(scores.shape[-1], 8 * scores[..., 0].numel(), device=scores.device)
+            scores = torch.cat(
+                [votes(scores[..., own].mT, len(self.classes)).mT for own in parts], -1
+            )
         positions = (scores > 0).long() if len(self.classes) == 2 else scores.argmax(-2)
         labels: np.ndarray = np.array(self.classes)[positions.cpu().numpy()]
         return labels

@@ -17,7 +17,9 @@ QUICK = ["progress=false", "report.scales=[]", "head.epochs=3"]
 
 def config(folder, *overrides, name="train"):
     defaults = (
-        [] if name in ("refit", "export", "update") else [f"cache_dir={folder}/cache", *QUICK]
+        []
+        if name in ("refit", "export", "update", "predict")
+        else [f"cache_dir={folder}/cache", *QUICK]
     )
     with initialize_config_module("drss_dl.conf", version_base="1.3"):
         return compose(name, [f"output_dir={folder}/out", *defaults, *overrides])

@@ -62,8 +62,8 @@ def test_the_command_shows_one_error_and_no_traceback(setting, message, tmp_path
     [
         ("shift=l1_ball", L1Ball(1).describe()),
         ("shift=box S=0.25 loss=squared_hinge", Box(0.75, 1.25).describe()),
-        ("shift=group", "each group counts 0.5 to 2"),
-        ("shift=group shift.only=[8] shift.low=0.1 shift.high=10", "group '8' counts 0.1 to 10"),
+        ("shift=group", "each class counts 0.5 to 2"),
+        ("shift=group shift.only=[8] shift.low=0.1 shift.high=10", "class '8' counts 0.1 to 10"),
     ],
 )
 def test_each_shift_with_the_audit(overrides, words, tmp_path):

@@ -21,7 +21,7 @@ def test_every_torchvision_classifier_has_its_weights_own_settings():
             crop_size=32, resize_size=32
         )
         backbone = Backbone(name, None, 32)
-        backbone._network = torch.nn.Flatten()
+        backbone.network = torch.nn.Flatten()
         torch.testing.assert_close(backbone([IMAGE])[0], theirs(IMAGE).flatten(), msg=name)
         seen.add(backbone.preprocessing)
     assert len(seen) >= 4

@@ -86,7 +86,8 @@ def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
     certify = _certifier(run, cfg)
     if run.screener is not None and len(run.screener.task) > MANY_PROBLEMS:
         found = {s: certify(own.shift.scaled(s), own.rule) for s in set(cfg.report.scales) - {1}}
-        points = sorted((found | {1: own}).items())
+        if len(points := sorted((found | {1: own}).items())) < 2:
+            return []
         return [
             Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in points]),
             Curve("all rules", "best", [(s, 100 * c.rate) for s, c in points]),

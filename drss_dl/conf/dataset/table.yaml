@@ -2,7 +2,7 @@ kind: table
 path: ???  # CSV or other text, xlsx, Parquet, ARFF, LIBSVM, NPZ or .npy; it may be compressed
 label: label  # the column with the labels. Columns go by name, or by position from 0
 weight: null  # the column with the nominal weights
-group: null  # the column with the groups of shift=group; null uses the labels
+group: null  # the column with the groups, or a list such as [sex,label] for each combination; null uses the labels
 id: null  # the column with a different name for each row
 ignore: []  # columns to leave out
 include: []  # columns to use, although they look like ids or free text

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
 from drss_dl.integrations.loops.batches import Reached
-from drss_dl.integrations.loops.voting import VotingLayer
+from drss_dl.svm.voting import VotingLayer
 
 NEVER_LAST = ("original_module", "lora_")  # PEFT's frozen copy of a head, and its adapters
 

@@ -4,8 +4,8 @@ import torch
 from torch import nn
 
 from drss_dl._support.errors import InputError
-from drss_dl.integrations.loops.voting import VotingLayer
 from drss_dl.screening.certificate import Certificate
+from drss_dl.svm.voting import VotingLayer
 
 
 def check_installable(layer: nn.Module) -> nn.Linear | VotingLayer:

@@ -77,7 +77,7 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
     layout = replace(layout, label=layout.label or "label") if admit else layout
     found = open_shard_set(path, layout, cfg.dataset.get("check_shards") is not False)
     if admit is not None:
-        admit(found.labels)
+        admit(NewData(found.ids, None, found.labels))
     X = torch.as_tensor(np.asarray(projected(model.encoder, found.X)))
     terms = found.labels, found.weights, found.groups, _record(path, layout, found), _sizes(found)
     return NewData(found.ids, X, *terms)

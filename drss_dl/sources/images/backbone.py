@@ -87,7 +87,7 @@ class Backbone:
         return np.asarray(image.resize((self.image_size,) * 2, method))
 
     def features(self, resized: Sequence[np.ndarray]) -> Tensor:
-        network = self._network
+        network = self.network
         batch = torch.from_numpy(np.stack(resized)).to(self.device).permute(0, 3, 1, 2) / 255
         mean, std = (batch.new_tensor(values).view(3, 1, 1) for values in self.preprocessing[:2])
         with torch.no_grad(), full_precision(self.device):
@@ -95,7 +95,7 @@ class Backbone:
         return features.cpu().float()
 
     @cached_property
-    def _network(self) -> nn.Module:
+    def network(self) -> nn.Module:
         if self.name == PIXELS:
             return nn.Flatten()
         if self.precision == "bf16" and self.device.type == "cpu" and not cpu_has_bf16():

@@ -161,11 +161,11 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
         names = folders.find_images(path) if path.is_dir() else [path.name]
         return _embedded(NewData(names, None, None), ImageFiles(root, names), model, cfg)
     images = folders.class_images(str(path))
-    admit(labels := np.array(images.labels))
     reader = {"_target_": f"{folders.__name__}.class_images", "root": str(images.root)}
     ids = [f"{path.resolve().name}/{name}" for name in images.ids]
+    admit(found := NewData(ids, None, np.array(images.labels)))
     record = {"images": reader, "sha256": images_digest(images)}
-    return _embedded(NewData(ids, None, labels, record=record), images, model, cfg)
+    return _embedded(found._replace(record=record), images, model, cfg)
 
 
 def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:

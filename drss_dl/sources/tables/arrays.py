@@ -19,7 +19,7 @@ from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import CPU, check_matrix, check_weights
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.splits import to_splits
-from drss_dl.sources.tables.cells import tidied_labels, to_ids
+from drss_dl.sources.tables.cells import combined, tidied_labels, to_ids
 from drss_dl.sources.tables.content import DAMAGE, read_all
 from drss_dl.sources.tables.schema import Column, Layout, Table
 
@@ -116,6 +116,8 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
         if not usual:
             warnings.warn(f"{label!r} is taken for the label. See dataset.label.", stacklevel=2)
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
+    several = layout.group if isinstance(layout.group, list) else [layout.group]
+    groups = [found for own in several if (found := column(own, "group")) is not None]
     splits = column(layout.split, "split")
     names = None if ids is None else [str(value).strip() for value in ids]
     return Table(
@@ -123,7 +125,11 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
         [],
         labels=column(label, "label"),
         weights=None if weights is None else check_weights(weights, count, CPU).numpy(),
-        groups=column(layout.group, "group"),
+        groups=None
+        if len(groups) < len(several)
+        else combined(groups)
+        if groups[1:]
+        else groups[0],
         ids=None if names is None else to_ids(names, range(1, count + 1)),
         splits=None if splits is None else to_splits(*np.unique(splits, return_inverse=True)),
     )

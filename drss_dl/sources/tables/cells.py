@@ -204,3 +204,12 @@ def to_ids(cells: Sequence[str], lines: Sequence[int]) -> Sequence[str]:
         if seen.setdefault(cell, line) != line:
             raise line_error(line, f"the id {cell!r} is also that of line {seen[cell]}.")
     return cells
+
+
+def combined(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """One group for each combination of these columns' values."""
+    distinct, places = zip(*(np.unique(own, return_inverse=True) for own in columns), strict=True)
+    rows, codes = np.unique(np.transpose(places), axis=0, return_inverse=True)
+    names = [" × ".join(str(own[n]) for own, n in zip(distinct, row, strict=True)) for row in rows]
+    found: np.ndarray = np.array(names)[codes.ravel()]
+    return found

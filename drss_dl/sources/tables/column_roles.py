@@ -13,6 +13,7 @@ from drss_dl._support.inputs import CPU, check_matrix
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.splits import to_splits
 from drss_dl.sources.tables.cells import (
+    combined,
     find_decimal_mark,
     to_ids,
     to_labels,
@@ -57,10 +58,17 @@ def read_cells(
     def positions(listed: Sequence[Column], setting: str) -> set[int]:
         return {attempt(find_column, sheet, column, f"dataset.{setting}") for column in listed}
 
+    several = layout.group if isinstance(layout.group, list) else []
+    several = (
+        several
+        if "group" not in layout.optional or all(_has(sheet, own, layout) for own in several)
+        else []
+    )
+    crossed = [attempt(find_column, sheet, own, "dataset.group") for own in several]
     given = {
         part: column
         for part in PARTS
-        if (column := getattr(layout, part)) is not None
+        if isinstance(column := getattr(layout, part), str | int)
         and (part not in layout.optional or _has(sheet, column, layout))
     }
     parts = {
@@ -76,7 +84,7 @@ def read_cells(
     matrix = matrix if matrix is None or has_label is None else matrix[has_label]
     lines, columns = sheet.lines, list(sheet.columns)
     left_out = {names[position]: "dataset.ignore names it" for position in sorted(ignored)}
-    taken = {*parts.values(), *ignored}
+    taken = {*parts.values(), *ignored, *crossed}
     if matrix is None and (vectors := _vector_column(sheet, layout, columns, taken)) is not None:
         matrix, taken = to_matrix(columns[vectors], lines, names[vectors]), taken | {vectors}
     if matrix is not None and layout.features is None:
@@ -151,6 +159,10 @@ def read_cells(
         part("label", to_labels, "the label", False, mark),
         part("group", to_labels, "the group", True, mark),
     )
+    values = [
+        attempt(to_labels, columns[place], lines, "the group", True, mark) for place in crossed
+    ]
+    groups = combined(values) if values and not problems else groups
     if "weight" in layout.optional and layout.weight is not None and "weight" not in parts:
         log.info("It has no column %r, so its rows have no weights.", layout.weight)
     weights, ids = part("weight", _weights, mark), part("id", to_ids)
@@ -183,7 +195,8 @@ def read_cells(
             sheet.delimiter,
             sheet.encoding,
             mark,
-            {part: names[position] for part, position in parts.items()},
+            {part: names[position] for part, position in parts.items()}
+            | ({"group": [names[place] for place in crossed]} if crossed else {}),
             quotes=sheet.quotes,
             class_names=class_names,
         ),

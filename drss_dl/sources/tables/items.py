@@ -92,7 +92,7 @@ def read_items(
     if table.labels is not None and layout.trained is None and "id" not in layout.optional:
         check_classes(table.labels, path)
     if not (given or trained or found):
-        _warn_of_unused(sheet, wanted, names, set(dialect.parts.values()))
+        _warn_of_unused(sheet, wanted, names, {*names, *map(str, dialect.parts.values())})
     return Items(table, cells, layout, name)
 
 
@@ -211,7 +211,7 @@ def _with_label(sheet: Sheet, items: list[int], layout: Layout) -> tuple[Sheet, 
     lists = [name for name in sheet.unread if name.casefold() in LABEL_NAMES]
     if layout.label in lists or (lists and not (layout.label or set(names) & set(LABEL_NAMES))):
         raise InputError(f"the lists in {lists[0]!r} {SEVERAL}.")
-    parts = [own for own in (layout.weight, layout.group, layout.id) if own is not None]
+    parts = [own for own in (layout.weight, layout.group, layout.id) if isinstance(own, str | int)]
     taken: set[int | None] = {*items, *(p for p, name in enumerate(names) if name == layout.split)}
     taken |= {find_column(sheet, own, "dataset") for own in parts if "id" not in layout.optional}
     others = {place: name for place, name in enumerate(names) if place not in taken}

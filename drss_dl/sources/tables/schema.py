@@ -38,7 +38,7 @@ class Dialect(NamedTuple):
 class Layout:
     label: Column | None = "label"  # None reads rows to predict on
     weight: Column | None = None
-    group: Column | None = None
+    group: Any = None  # a column, or a list of them for each combination of their values
     id: Column | None = None
     ignore: Sequence[Column] = ()
     include: Sequence[Column] = ()  # features, although they look like ids or free text

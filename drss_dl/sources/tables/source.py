@@ -105,13 +105,14 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
 def new_data(table: Table, X: Any, admit: Admit | None = None, **record: Any) -> NewData:
     """`record` is what `export` needs beyond the table's own."""
     assert table.layout is not None
-    if admit is not None:
-        admit(table.labels)
     content, later = table.contents[0], table.layout.trained
     record |= record_of(content.path, table.layout, table) | {"later": later and later.pack()}
     ids, sizes = table.ids and list(table.ids), np.full(len(X), len(content.stored) / len(X))
     terms = table.labels, table.weights, table.groups, record, sizes, table.lines
-    return NewData(ids, X, *terms, splits=table.splits)  # type: ignore[arg-type]
+    found = NewData(ids, X, *terms, splits=table.splits)  # type: ignore[arg-type]
+    if admit is not None:
+        admit(found)
+    return found
 
 
 def record_of(path: Path, layout: Layout, table: Table) -> Record:

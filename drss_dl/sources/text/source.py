@@ -97,7 +97,7 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
         ids = [f"{path.resolve().name}/{name}" for name in files.ids] if admit else files.ids
         found = NewData(ids, None, files.labels, record=_record(files, encoding))
         if admit is not None:
-            admit(files.labels)
+            admit(found)
         return _embedded(found, files.texts(encoding), model, cfg)
     layout, column = tables.later_layout(model, cfg, admit is not None), _chosen(cfg)
     table = _read(path, layout, column, admit is not None).table

@@ -1,0 +1,44 @@
+"""How a model does for each class and each group, on the samples that it is scored on."""
+
+from typing import Any
+
+import numpy as np
+
+from drss_dl.app.screening import Screening
+
+
+def breakdown(run: Screening, proven: np.ndarray | None) -> dict[str, Any]:
+    """`proven` says which test samples are right under every covered shift."""
+    from sklearn.metrics import precision_recall_fscore_support  # slow to import
+
+    (rows, (predicted,), *_), data = run.trials[run.scored], run.data
+    truth, classes = data.labels[rows], np.unique(run.labels)
+    figures = np.transpose(
+        precision_recall_fscore_support(truth, predicted, labels=classes, zero_division=0)
+    )
+    by_class = {
+        str(name): {"precision": precision, "recall": recall, "f1": f1, "n": int(count)}
+        for name, (precision, recall, f1, count) in zip(classes, figures.tolist(), strict=True)
+    }
+    names, places = np.unique(
+        truth if data.groups is None else data.groups[rows], return_inverse=True
+    )
+    sizes = np.bincount(places)
+    right = (np.bincount(places, truth == predicted) / sizes).tolist()
+    least = (
+        [None] * len(names) if proven is None else (np.bincount(places, proven) / sizes).tolist()
+    )
+    by_group = {
+        str(name): {"accuracy": accuracy, "least_accuracy": bound, "n": size}
+        for name, accuracy, bound, size in zip(names, right, least, sizes.tolist(), strict=True)
+    }
+    return {
+        "macro_f1": float(
+            figures[np.isin(classes, [*np.unique(truth), *np.unique(predicted)]), 2].mean()
+        ),
+        "by_class": by_class,
+        "by_group": by_group,
+        "groups_are_classes": data.groups is None,
+        "worst_group": str(names[np.argmin(right)]),
+        "worst_group_accuracy": min(right),
+    }
