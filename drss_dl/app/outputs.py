@@ -39,7 +39,7 @@ from drss_dl.runs.names import (
     SUMMARY,
 )
 from drss_dl.screening.audit import AuditReport
-from drss_dl.screening.certificate import SCOPE, Certificate, FeatureCertificate
+from drss_dl.screening.certificate import SCOPE, TIMED_OUT, Certificate, FeatureCertificate
 from drss_dl.shifts.groups import plain_groups
 from drss_dl.sources.gathering import archive_of, is_own_archive
 from drss_dl.sources.roster import Roster
@@ -49,7 +49,7 @@ from drss_dl.sources.splits import shares_of
 RESERVE = 0.02  # by default, where a head is trained
 WORTH_MERGING = 0.15  # the share of the samples inside the margin
 LISTED_COLUMNS = 200
-REMEMBERED = ("S", "rule", "effort", "multi_class", "memory_limit")  # for updates
+REMEMBERED = ("S", "rule", "effort", "time_limit", "multi_class", "memory_limit")  # for updates
 Summary = dict[str, Any]
 Rosters = tuple[Roster, Roster | None]  # the second is the archive
 
@@ -76,9 +76,9 @@ def write_outputs(
     if kept is not None and rosters is None:
         split = {"split": shares_of(cfg), "seed": cfg.seed, "rows": data.split.digest}
         kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
-    proven = (
-        None if kept is None else proven_right(run, kept, cfg.effort * (certificate.rule == "best"))
-    )
+    summary["timed_out"] = timed_out = getattr(certificate, "timed_out", False)
+    searches = certificate.rule == "best" and not timed_out
+    proven = None if kept is None else proven_right(run, kept, cfg.effort * searches)
     summary |= breakdown(run, proven)
     summary["least_test_accuracy"] = None if proven is None else float(proven.mean())
     with (publish or partial(new_run, cfg, certificate.fingerprint, input_files(cfg)))() as stage:
@@ -90,7 +90,8 @@ def write_outputs(
             write_roster(roster, archive, kept, stage)
             write_samples(stage / SAMPLES, roster, kept, certificate)
             summary |= _write_kept_set(run, certificate, kept, stage)
-            summary["advice"] = with_settings(certificate.advice, certificate.shift, cfg)
+            advice = TIMED_OUT if timed_out else certificate.advice
+            summary["advice"] = with_settings(advice, certificate.shift, cfg)
             summary["bytes_archive"] = (stage / ARCHIVE).stat().st_size if archive else 0
             summary["has_shards"] = is_own_archive(roster.parts[0])
             summary["source"] = kept.source

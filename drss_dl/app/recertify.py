@@ -16,6 +16,7 @@ from drss_dl.app.weighting import weighted
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.thinning import check_share
 from drss_dl.rows.stored_rows import SMALL_VALUES
+from drss_dl.screening.certifier import check_time_limit
 from drss_dl.shifts import GroupShift, RegionShift, Shift
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.gathering import as_rows, is_own_archive
@@ -47,6 +48,7 @@ def training_config(kept: KeptSet, roster: Roster, cfg: DictConfig) -> DictConfi
         if (value := OmegaConf.select(cfg, key)) is not None:
             OmegaConf.update(settings, key, value)
     check_number(settings.effort, "effort")
+    check_time_limit(settings.time_limit)
     check_share(settings.keep.share, "keep.share")
     check_jobs(settings.n_jobs)
     return settings

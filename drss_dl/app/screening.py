@@ -1,5 +1,6 @@
 """From a run's samples to their certificate, with the accuracy of its model."""
 
+import logging
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -16,12 +17,15 @@ from drss_dl.app.shifts import build_shift
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
+from drss_dl.screening.rules import NARROW
 from drss_dl.screening.samples import Screener, screen_samples
-from drss_dl.shifts import Shift
+from drss_dl.shifts import RegionShift, Shift
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder
 from drss_dl.sources.settings import choose_device
 from drss_dl.svm.fit import LastLayer
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,7 +78,16 @@ def screen(
         cfg, labels if data.groups is None else data.groups[train], data.class_names
     )
     certificate: Certificate | FeatureCertificate
-    search = search_options(cfg) | {"merge": bool(cfg.keep.get("merge"))}
+    search = {name: cfg.get(name) for name in ("effort", "time_limit", "n_jobs", "progress")}
+    search["merge"] = bool(cfg.keep.get("merge"))
+    if isinstance(shift, RegionShift) and X.shape[1] > NARROW and cfg.screen == "samples":
+        remedy = "shift=group" if cfg.dataset.kind == "table" else "head.dim=10, or shift=group,"
+        log.warning(
+            "Warning: on rows of %d columns, regions often certify little, after a long search. "
+            "%s usually does far better.",
+            X.shape[1],
+            remedy,
+        )
     if cfg.screen == "features":
         screener, certificate = None, screen_features(X, labels, lam, shift, weights, cfg.rule)
     elif isinstance(X, StoredRows):
@@ -120,7 +133,3 @@ def _predict(layer: LastLayer, embeddings: Any, rows: np.ndarray) -> np.ndarray:
     if not isinstance(embeddings, StoredRows):
         return layer.predict(embeddings[rows])
     return np.concatenate([layer.predict(X) for _, X in embeddings.subset(rows).batches("Scoring")])
-
-
-def search_options(cfg: DictConfig) -> dict[str, Any]:
-    return {name: cfg[name] for name in ("effort", "n_jobs", "progress")}

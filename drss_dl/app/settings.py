@@ -9,6 +9,7 @@ from drss_dl._support.inputs import check_number
 from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.parallel import check_jobs
 from drss_dl.keeping.thinning import check_share
+from drss_dl.screening.certifier import check_time_limit
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import check_memory_limit
 from drss_dl.sources.embeddings.patterns import matching
@@ -43,6 +44,7 @@ def check_settings(cfg: DictConfig) -> None:
     check_memory_limit(cfg.get("memory_limit"))
     check_number(cfg.S, "S")
     check_number(cfg.effort, "effort")
+    check_time_limit(cfg.get("time_limit"))
     check_number(cfg.head.lr, "head.lr", positive=True)
     check_number(cfg.head.weight_decay, "head.weight_decay")
     for key, (least, most) in WHOLE_NUMBERS.items():

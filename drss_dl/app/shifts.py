@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, NumberedClasses, as_float64, encode_labels, find_label
+from drss_dl.screening.advice import USE_A_HEAD
 from drss_dl.shifts import Box, GroupShift, L1Ball, L2Ball, RegionShift, Shift, check_shift
 from drss_dl.sources.settings import build
 
@@ -82,4 +83,6 @@ def with_settings(advice: str, shift: Shift, cfg: DictConfig) -> str:
         )
         return "shift.low={} shift.high={}".format(*texts)
 
+    if OmegaConf.select(cfg, "dataset.kind") == "table":  # which has no head
+        advice = advice.replace(f" {USE_A_HEAD}", "")
     return re.sub(r"shift\.scaled\(1/(\d+)\)", setting, advice)

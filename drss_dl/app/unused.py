@@ -74,7 +74,7 @@ IDLE = {
             "it names a column, and these images come from folders",
         ),
         Idle(
-            "keep.* multi_class effort",
+            "keep.* multi_class effort time_limit",
             lambda get: get("screen") == "features",
             "it is for screen=samples",
         ),
@@ -83,7 +83,7 @@ IDLE = {
             lambda get: get("screen") == "features" and get("loss") != "squared_hinge",
             "screen=features always uses the squared hinge",
         ),
-        Idle("effort", lambda get: get("rule") != "best", "only rule=best searches"),
+        Idle("effort time_limit", lambda get: get("rule") != "best", "only rule=best searches"),
     ],
     "refit": [
         Idle("keep.share allow_repeat", lambda get: get("add") is None, "it is for add"),

@@ -13,6 +13,7 @@ class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample we
 group_weight: null  # the same for the groups of dataset.group: balanced makes them count equally
 rule: best  # best uses every rule; sphere and paper are instant, but need a large lam
 effort: 1.0  # scales the work that rule=best may do
+time_limit: null  # seconds after which the search ends with what it has proven; null keeps runs repeatable
 n_jobs: null  # processes for the encoder, scans and many classes; -1 for all cores, or ray
 memory_limit: null  # GB for the rows that are held while shards are screened; null means 4
 audit: false  # search for weights that refute the certificate, and write nothing if there are any
@@ -43,7 +44,7 @@ kernel:  # for a table's samples
   coef0: 1.0  # the polynomial kernel's constant
 
 report:
-  scales: [0.5, 2, 4]  # multiples of the shift that the report also certifies; [] saves that time
+  scales: [0.5, 2, 4]  # multiples of the shift that the report also certifies, with as much work again; [] saves that
 
 hydra:
   job:

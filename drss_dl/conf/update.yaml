@@ -6,6 +6,7 @@ archive: null  # the run's archive if it has moved, or else the data that it rea
 allow_repeat: false  # true adds a file that the run has taken before
 strict: true  # false also writes a model that cannot be proven exact without the archive
 effort: null  # scales the work of certifying again; null is as before
+time_limit: null  # seconds after which that search ends; null is as before
 keep:
   share: null  # the least share of all samples to keep; null is as before
   archive: null  # whether to write the archive again; null is as before

@@ -37,6 +37,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
             large λ.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        time_limit: the seconds after which the search ends, with what it has proven so far.
         n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
             never changes the result.
         class_weight: "balanced", or a factor for each class named. It multiplies the weights.
@@ -68,13 +69,14 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         loss: str = "hinge",
         rule: str = "best",
         effort: float = 1.0,
+        time_limit: float | None = None,
         n_jobs: int | None = None,
         class_weight: Any = None,
         probability: bool = False,
         advice: bool = False,
         merge: bool = False,
     ) -> None:
-        self.merge = merge
+        self.merge, self.time_limit = merge, time_limit
         self.class_weight, self.probability, self.advice = class_weight, probability, advice
         self.lam, self.shift, self.loss = lam, shift, loss
         self.rule, self.effort, self.n_jobs = rule, effort, n_jobs
@@ -112,6 +114,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             self.rule,
             multi_class="ovo",
             effort=self.effort,
+            time_limit=self.time_limit,
             n_jobs=self.n_jobs,
             class_weight=self.class_weight,
             advice=self.advice,

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from drss_dl.screening.problems import Outcome
+from drss_dl.screening.rules import NARROW
 from drss_dl.screening.search.effort import closed_form_work
 from drss_dl.shifts import Shift
 from drss_dl.svm.task import Task
@@ -14,6 +15,11 @@ MAX_HALVINGS = 7
 FEW = 0.5  # of the samples outside the margin
 SHARE_OF_WORK = 0.4  # of the certificate's, so that with the searches' overdrafts it is under half
 LEAST_WORK = 2e10  # about a second, which any advice may take
+
+USE_A_HEAD = (
+    "The rules prove far more on narrow rows than on wide ones like these. A small trained head, "
+    "such as head.dim=10 gives, often certifies much more at the same accuracy."
+)
 
 Retry = Callable[[Shift, float], Outcome]  # tries another shift, with at most so much work
 
@@ -34,6 +40,8 @@ def advise(
             f"Only {removed:,} of the {total:,} samples outside the margin are certified, because "
             f"{_cause(rule, outside, outcome)}."
         )
+        if task.kernel is None and task.features.shape[1] > NARROW and _is_loose(outside, outcome):
+            sentences.append(USE_A_HEAD)
         if retry is None:
             sentences.append(
                 "Try a smaller shift, or a larger memory_limit, so that more rows can be held."
@@ -56,9 +64,14 @@ def _removed(outcome: Outcome) -> int:
     return int(outcome.tally.removable().sum())
 
 
+def _is_loose(outside: Tensor, outcome: Outcome) -> bool:
+    """Whether the bounds hold the rate down, and not the shift itself."""
+    return bool((outside & ~outcome.possible).sum() < FEW * outside.sum())
+
+
 def _cause(rule: str, outside: Tensor, outcome: Outcome) -> str:
-    total, needed = int(outside.sum()), int((outside & ~outcome.possible).sum())
-    if needed >= FEW * total:
+    if not _is_loose(outside, outcome):
+        needed = int((outside & ~outcome.possible).sum())
         return f"the shift really does bring {needed:,} of them to the margin"
     if rule != "best":
         return f"rule={rule} relies on λ alone to hold the model in place, unlike rule=best"

@@ -16,6 +16,10 @@ from drss_dl.shifts import HoldsShift, Shift, pack_shift, unpack_shift
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
+TIMED_OUT = (
+    "The time limit ended the search. All that is certified is proven, and a larger time_limit may "
+    "certify more."
+)
 SCOPE = (
     "This covers the last layer only, on these embeddings and at this λ. "
     "Retraining anything before that layer voids it."
@@ -146,6 +150,7 @@ class Verdicts(HoldsShift):
 
     def __repr__(self) -> str:
         advice, merged = vars(self).get("advice", ""), getattr(self, "n_mergeable", 0)
+        advice = TIMED_OUT if vars(self).get("timed_out") else advice
         more = f", and {merged:,} more are mergeable," if merged else ""
         return (
             f"<{type(self).__name__}: {self.n_removable:,} of {len(self.removable):,} {self.UNIT} "
@@ -180,6 +185,7 @@ class Certificate(Verdicts):
         kernel: the kernel, or None for a linear model.
         multi_class: "ovr" or "ovo".
         advice: if little is certified, why that is, and what would do better.
+        timed_out: whether `time_limit` ended the search, so that more time may certify more.
         origin: hashes of the model's weights and the dataset, if it was made from a model.
         proven_by: for each rule, how many removable samples it was the first to prove. Files from
             before version 4 have them all under "unrecorded".
@@ -205,6 +211,7 @@ class Certificate(Verdicts):
     merge: bool = False
     mergeable: Tensor = None  # type: ignore[assignment]  # which then becomes a mask
     inside: Tensor | None = None
+    timed_out: bool = False
 
     def __post_init__(self) -> None:
         if self.mergeable is None:

@@ -1,5 +1,7 @@
 """From checked samples to a certificate. Only the finding differs between memory and disk."""
 
+import math
+import time
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -44,12 +46,17 @@ class Findings(NamedTuple):
     retry: Retry | None = None  # for advice, where trying a smaller shift is cheap enough
 
 
+def check_time_limit(seconds: float | None) -> float:
+    return math.inf if seconds is None else check_number(seconds, "time_limit, in seconds,")
+
+
 class Certifier(ABC):
     lam: float
     nominal: Tensor
     _home: torch.device  # where the user's X is
     _loss: Loss
     _has_kernel = False
+    latest_work = 0.0  # of the latest certificate, in multiply-adds
 
     def certify(
         self,
@@ -57,6 +64,7 @@ class Certifier(ABC):
         rule: str = "best",
         *,
         effort: float = 1.0,
+        time_limit: float | None = None,
         n_jobs: Workers = None,
         advice: bool = False,
         progress: bool = False,
@@ -69,6 +77,7 @@ class Certifier(ABC):
             rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
                 large λ.
             effort: scales the work that "best" may do. Any effort gives a valid certificate.
+            time_limit: the seconds after which the search ends, with what it has proven so far.
             n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
                 never changes the result.
             advice: whether a small certificate says why it is small, and names a shift that does
@@ -82,11 +91,14 @@ class Certifier(ABC):
         rules, effort = CHOICES[check_rule(rule)], check_number(effort, "effort")
         if merge:
             require_mergeable(check_shift(shift), self._loss, self._has_kernel)
-        method = Method(rules, effort, bool(merge), check_jobs(n_jobs), progress)
+        deadline = time.time() + check_time_limit(time_limit)
+        method = Method(rules, effort, bool(merge), check_jobs(n_jobs), progress, deadline)
         shift, outcome, (task, fit, margins), fingerprint, retry = self._find(shift, method)
+        timed_out, self.latest_work = rule == "best" and time.time() >= deadline, outcome.work
         proven_by, outside = outcome.tally.proven_by(), margins > 1 + CLEARANCE
         coef, intercept = task.coefficients(self.nominal, self.lam, fit)
         inside = outcome.tally.inside(self.nominal, members_of(shift)) if merge else None
+        advised = advice and not timed_out
         certificate = Certificate(
             removable=outcome.tally.removable(),
             proven_by=proven_by,
@@ -105,7 +117,8 @@ class Certifier(ABC):
             fingerprint=fingerprint,
             paper_rate=proven_by.get("paper", 0) / len(margins),
             gap=fit.gap.max().item(),
-            advice=advise(task, shift, rule, outside, outcome, retry) if advice else "",
+            advice=advise(task, shift, rule, outside, outcome, retry) if advised else "",
+            timed_out=timed_out,
         )
         if inside is not None:
             table = inside if len(inside) > 1 else None

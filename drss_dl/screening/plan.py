@@ -65,6 +65,8 @@ class Attempt:
                     if met > rule.until:
                         continue
                     self.budget.renew()  # so that a rule which failed does not starve the next
+                    if self.budget.is_late and not self.directions:
+                        return True
                     if rule.cost and not self.budget.allows(rule.cost(self.anchor)):
                         continue
                     start = None if rule.until == 1 else start

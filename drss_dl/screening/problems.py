@@ -17,7 +17,7 @@ from drss_dl.screening.plan import Rule, Stage, for_directions, for_samples
 from drss_dl.screening.proof.anchor import Anchor, Anchors
 from drss_dl.screening.proof.optima import Optima, Verdicts
 from drss_dl.screening.proof.tally import Tally
-from drss_dl.screening.search.effort import Budget, TaskBudget, closed_form_work
+from drss_dl.screening.search.effort import Bar, Budget, TaskBudget, closed_form_work
 from drss_dl.screening.search.goal import Directions
 from drss_dl.shifts import Shift
 from drss_dl.svm.problem import Solution
@@ -38,15 +38,15 @@ class Method(NamedTuple):
     both_sides: bool = False  # whether to prove samples inside the margin too
     n_jobs: Workers = None
     progress: bool = False
+    deadline: float = math.inf  # as from time.time()
 
     def stage(self, name: Stage) -> list[Rule]:
         return [rule for rule in self.rules if rule.stage == name]
 
     def budget(self, anchors: Anchors) -> TaskBudget:
-        n, d = anchors.features.shape
-        return TaskBudget.of(
-            self.effort * (FOR_BOTH_SIDES if self.both_sides else 1), n, d, len(anchors)
-        )
+        effort, (n, d) = self.effort, anchors.features.shape
+        effort *= FOR_BOTH_SIDES if self.both_sides else 1
+        return TaskBudget.of(effort, n, d, len(anchors), self.deadline)
 
 
 class Outcome(NamedTuple):
@@ -74,14 +74,16 @@ def enclose_problems(anchors: Anchors, method: Method, goal: Directions) -> Iter
     """Each problem's optima, for directions that are not known yet."""
     whole = method.budget(anchors)
     for anchor in anchors:
-        budget = Budget(whole.share(*anchor.rows.shape, 1, len(anchors) - anchor.problem))
+        budget = whole.share(*anchor.rows.shape, 1, len(anchors) - anchor.problem)
         (attempt := for_directions(anchor, goal, budget, len(anchors))).follow(method.rules)
         whole.spend(budget.spent)
         yield attempt.optima
 
 
-def screen_problems(anchors: Anchors, method: Method, budget: TaskBudget | None = None) -> Outcome:
-    """Each problem tries only the samples that no other has ruled out."""
+def screen_problems(
+    anchors: Anchors, method: Method, budget: TaskBudget | None = None, wanted: Tensor | None = None
+) -> Outcome:
+    """Each problem searches only for the `wanted` samples that no other has ruled out."""
     stages = [rules for rules in (method.stage("quick"), method.stage("slow")) if rules]
     length, budget = (
         len(anchors) * (1 + SEARCH_SHARE * len(stages)),
@@ -90,6 +92,7 @@ def screen_problems(anchors: Anchors, method: Method, budget: TaskBudget | None 
     with progress_bar("Screening", length, method.progress) as bar:
         state = _Screening(anchors, method, budget, bar)
         state.apply_closed_forms()
+        state.alive &= True if wanted is None else wanted
         if method.stage("together") and anchors.layout.multi_class == "ovo":
             state.tally.record_unmoved(anchors)
         with job_runner(method.n_jobs, len(anchors) if stages else 1) as run:
@@ -156,12 +159,12 @@ class _Screening:
         return self.alive[self.layout.problem(number).members] & ~self.tally.settled_in(number)
 
     def _job(
-        self, rules: list[Rule], number: int, wave: int, left: int, bar: tuple[tqdm, float] | None
+        self, rules: list[Rule], number: int, wave: int, left: int, bar: Bar | None
     ) -> Callable[[], Job]:
         """Its terms are fixed now, and its large anchor is made only when it is due."""
         wanted = self._wanted(number)
-        work = self.budget.share(len(wanted), self.anchors.features.shape[1], wave, left)
-        terms = wanted, Budget(work, bar), len(self.anchors)
+        budget = self.budget.share(len(wanted), self.anchors.features.shape[1], wave, left, bar)
+        terms = wanted, budget, len(self.anchors)
         return lambda: partial(_search, rules, self.anchors[number], *terms)
 
     def _take(self, result: "_Result", finished: bool) -> None:

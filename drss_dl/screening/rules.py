@@ -93,7 +93,12 @@ def _enclose_by_cells(at: Attempt) -> bool:
 
 def _by_cells(at: Attempt) -> bool:
     wanted = at.left
-    at.wanted = search_for_samples(at.optima.by_cells(along_rays=True), wanted, at.budget)
+    at.wanted, hopeless = search_for_samples(at.optima.by_cells(along_rays=True), wanted, at.budget)
+    if hopeless and _wide(at):  # these know less of the groups than cells do
+        at.tried |= {"pulls", "level_set"}
+    # Where cells have proven most, the other rules do not reach the rest.
+    if at.left.sum() < (wanted & at.wanted).sum() / 2:
+        return True
     # A few stragglers are not worth a search of their own.
     return bool(at.left.sum() <= max(int(wanted.sum()), len(wanted) / 10) / 10)
 

@@ -12,7 +12,7 @@ from drss_dl._support.parallel import Workers
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
-from drss_dl.screening.certifier import Certifier, Findings, Scanner
+from drss_dl.screening.certifier import Certifier, Findings, Scanner, check_time_limit
 from drss_dl.screening.problems import Method, Outcome, screen_problems, solve_anchors
 from drss_dl.screening.proof.anchor import Anchors
 from drss_dl.screening.rules import check_rule
@@ -48,6 +48,7 @@ def screen_samples(
     class_weight: Any = None,
     merge: bool = False,
     effort: float = 1.0,
+    time_limit: float | None = None,
     n_jobs: Workers = None,
     memory_limit: float | None = None,
     advice: bool = True,
@@ -78,6 +79,8 @@ def screen_samples(
         merge: whether to also find the samples that stay inside the margin, which `keep` then
             replaces by their means. It needs the hinge, no kernel, and groups or regions.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        time_limit: the seconds after which the search ends, with what it has proven so far. The
+            first solve comes on top. The result then depends on the machine's speed.
         n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
             never changes the result.
         memory_limit: the GB that a scanned X may take, by default 4. Giving it makes any X be
@@ -103,6 +106,7 @@ def screen_samples(
     """
     check_shift(shift)
     check_rule(rule)
+    check_time_limit(time_limit)
     if memory_limit is not None and check_kernel(kernel):
         raise InputError("A kernel holds all samples at once, so it takes no memory_limit.")
     terms: dict[str, Any] = {"class_weight": class_weight, "tol": tol, "max_iter": max_iter}
@@ -114,9 +118,8 @@ def screen_samples(
         screener = Screener(
             X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, **terms
         )
-    return screener.certify(
-        shift, rule, effort=effort, n_jobs=n_jobs, advice=advice, progress=progress, merge=merge
-    )
+    search: dict[str, Any] = {"effort": effort, "time_limit": time_limit, "n_jobs": n_jobs}
+    return screener.certify(shift, rule, advice=advice, progress=progress, merge=merge, **search)
 
 
 class Screener(Certifier):
@@ -179,7 +182,8 @@ class Screener(Certifier):
             within_reach = smaller.radius <= 2 * outcome.closed_reach
             rules = [rule for rule in method.rules if within_reach or rule.stage != "closed"]
             own = method._replace(rules=rules, both_sides=False)
-            return screen_problems(self.anchors(smaller), own, TaskBudget(method.effort, work))
+            budget = TaskBudget(method.effort, work, method.deadline)
+            return screen_problems(self.anchors(smaller), own, budget)
 
         model = NominalModel(self.task, self.fit, self.fit.margins[0].amin(0))
         return Findings(anchors.shift, outcome, model, self.task.samples.fingerprint, retry)

@@ -65,8 +65,9 @@ def _leave(work: Workspace, place: int) -> None:
     """Drop a column, and rotate the rows below it back to a triangle."""
     upper, size = work.upper, work.size[0] - 1
     for j in range(size + 1):
-        for k in range(max(place, j - 1), size):
-            upper[j, k] = upper[j, k + 1]
+        tail = upper[j, max(place, j - 1) : size + 1]  # loops from zero are vectorised
+        for k in range(len(tail) - 1):
+            tail[k] = tail[k + 1]
     for j in range(place, size):
         work.free[j] = work.free[j + 1]
         top, bottom = upper[j, j:size], upper[j + 1, j:size]
@@ -163,3 +164,47 @@ def settle(
             if mass[i] != before[i]:
                 add_multiple(shortfall, before[i] - mass[i], gram[i])
                 before[i] = mass[i]
+
+
+@compiled
+def settle_rows(
+    rows: np.ndarray,  # (n, d) signed
+    active: np.ndarray,  # (k,) the samples that may change
+    cap: np.ndarray,  # (k,) weight/λ
+    mass: np.ndarray,  # (k,) α·weight/λ
+    beta: np.ndarray,  # Σ mass·row, over all samples
+    work: Workspace,  # empty
+    goal: float,
+    max_rounds: int,
+) -> float:
+    """As `settle`, for the hinge and with no Gram matrix. Returns its multiply-adds."""
+    k, d, room, spent = len(active), len(beta), len(work.free), 0.0
+    is_free, products, scratch = np.zeros(k, np.bool_), np.empty(k), np.empty(room)
+    slope, violation, before = np.empty(k), np.empty(k), mass.copy()
+    for _ in range(max_rounds):
+        worst, first = 0.0, work.size[0]
+        for i in range(k):
+            slope[i], is_free[i] = 1 - dot(rows[active[i]], beta), False
+            violation[i] = max(slope[i] * (mass[i] < cap[i]), -slope[i] * (mass[i] > 0))
+            worst = max(worst, violation[i])
+        if worst <= goal:
+            break
+        for place in range(first):
+            is_free[work.free[place]] = True
+        most = first + 8 + first // 4
+        for i in range(k):
+            urgent = violation[i] >= URGENT * worst and work.size[0] < most
+            if (urgent or 0 < mass[i] < cap[i]) and not is_free[i] and work.size[0] < room:
+                row = rows[active[i]]
+                products[i] = dot(row, row)
+                for place in range(work.size[0]):
+                    products[work.free[place]] = dot(row, rows[active[work.free[place]]])
+                _join(work, products, 0.0, i, scratch)
+        size = work.size[0]
+        _descend(work, cap, mass, slope)
+        spent += (k + size * (size - first)) * d + 3 * size**2 * (1 + size - work.size[0])
+        for i in range(k):
+            if mass[i] != before[i]:
+                add_multiple(beta, mass[i] - before[i], rows[active[i]])
+                before[i] = mass[i]
+    return spent

@@ -36,32 +36,23 @@ class Calibration(NamedTuple):
 
         some = slice(None, None, scores.numel() // FITTED_VALUES + 1)
         weights = torch.ones_like(targets) if weights is None else weights
-        with torch.inference_mode(False), torch.enable_grad():
-            scores, weights = (own.cpu()[some].double().clone() for own in (scores, weights))
-            targets, weights = (
-                targets.cpu()[some].clone(),
-                weights / weights.mean().clamp(min=1e-300),
-            )
-            winners = class_scores(scores, n_classes, scheme).argmax(1)
-            own = leads(scores, n_classes).float() if scheme == "ovo" else scores
+        scores, weights = (own.detach().cpu()[some].double() for own in (scores, weights))
+        targets, weights = targets.cpu()[some], weights / weights.mean().clamp(min=1e-300)
+        winners = class_scores(scores, n_classes, scheme).argmax(1)
+        own = leads(scores, n_classes).float() if scheme == "ovo" else scores
 
-            def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-                point = scores.new_tensor(values).requires_grad_()
-                logits = _logits(own, winners, n_classes, *point[:2].exp(), point[2]).double()
-                losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
-                (
-                    total := weights @ losses
-                    + RIDGE * (point[:2].exp().square().sum() + point[2] ** 2)
-                ).backward()
-                assert point.grad is not None
-                return total.item(), point.grad.numpy()
+        def loss(values: np.ndarray) -> float:
+            point = scores.new_tensor(values)
+            logits = _logits(own, winners, n_classes, *point[:2].exp(), point[2]).double()
+            losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
+            penalty = point[:2].exp().square().sum() + point[2] ** 2
+            return (weights @ losses + RIDGE * penalty).item()
 
-            limits = {
-                "bounds": [(-12, 5), (-2, 5), (None, None)],
-                "options": {"ftol": 1e-6, "maxiter": 40},
-            }
-            found = minimize(loss, np.zeros(3), jac=True, **limits).x
-        return cls(*np.exp(found[:2]).tolist(), float(found[2]))  # type: ignore[call-arg]
+        # By differences, since autograd refuses to run in some forked processes.
+        options = {"ftol": 1e-6, "maxiter": 40, "eps": 1e-4}
+        bounds = [(-12, 5), (-2, 5), (None, None)]
+        first, second, offset = minimize(loss, np.zeros(3), bounds=bounds, options=options).x
+        return cls(float(np.exp(first)), float(np.exp(second)), float(offset))
 
     def probabilities(self, scores: Tensor, n_classes: int, scheme: str) -> Tensor:
         """From (m, P) to (m, K)."""

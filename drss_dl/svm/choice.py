@@ -5,6 +5,7 @@ from typing import Literal
 from torch import Tensor
 
 from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.losses import Loss
 from drss_dl.svm.problem import Problems
 from drss_dl.svm.pruning import INTAKE
 
@@ -12,6 +13,7 @@ WIDE = 128  # columns, up to which Newton steps on a smoothed loss are the quick
 SWEEP_WORK = 5e7  # of one Newton step: below it, loading the compiler costs more than it saves
 ACTIVE_SET_SIZES = 3e4, 1e6  # of the matrix, likewise
 ACTIVE_SET_WIDTH = 32
+PIVOT_FROM = 200  # narrow problems, likewise
 GRAM_WORK = 3e6  # pairs × rows × columns, likewise
 GRAM_ROWS = 1500
 GRAM_ROWS_PER_COLUMN = 32  # with more, a Gram matrix is no help
@@ -40,6 +42,12 @@ def opening(problems: Problems, cold: bool, any_dual: bool) -> Opening:
 def sweeps(features: Tensor) -> bool:
     n, d = features.shape
     return d > WIDE and n * d * min(n, d) >= SWEEP_WORK and features.is_cpu
+
+
+def pivots(features: Tensor, loss: Loss, solved: int) -> bool:
+    """Whether a problem that lies between two of those `solved` gets the compiled active set."""
+    worth_loading = features.shape[1] > ACTIVE_SET_WIDTH or solved > PIVOT_FROM
+    return features.is_cpu and not loss.dual_curvature and worth_loading
 
 
 def smoothed_block(n: int, d: int) -> int:

@@ -12,11 +12,13 @@ from torch import Tensor
 from drss_dl.arithmetic.rounding import TINY
 from drss_dl.svm.losses import Loss
 from drss_dl.svm.rows import Rows
+from drss_dl.svm.work import note_work
 
 TO_BOUNDARY = 0.995  # the share of the longest feasible step that is taken
 DAMPING = 1e-8  # on steps in α: bounds the Newton system's condition, and moves no optimum
 CAUTIOUS_CENTERING = 0.1, 0.5  # the range of the share of the barrier that such a step aims at
 SPREAD = 0.3  # the first prices, over the mean shortfall
+STEP_WORK, ROW_WORK = 3e6, 300  # what a step's calls cost, and each row, in multiply-adds
 LIGHT = 0.1  # of the greatest weight: every lighter row has the same part of the barrier
 
 
@@ -69,7 +71,8 @@ class InteriorPoint:
         Mehrotra's step may raise the barrier, and so go round in a cycle. A cautious step is
         slower, but cannot: it has no second-order term, and stops where the barrier is least.
         """
-        room, prices = self._room, self._prices
+        room, prices, d = self._room, self._prices, self.beta.shape[1]
+        note_work(STEP_WORK + room[0].numel() * (d * min(d, room.shape[2]) + ROW_WORK))
         stiffness = (prices / room).sum(0).add_(self._least_stiffness)
         pull = torch.addcmul(self.shortfall, self._kappa, room[0], value=-1)
         solve = self.rows.newton(self.weights, stiffness, self.lam, residual)

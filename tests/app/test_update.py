@@ -242,6 +242,6 @@ def test_a_run_of_an_earlier_release(tmp_path, version):
         read_csv(stored / "more.csv"),
     )
     assert summary["n_train"] == earlier["n_train"] + len(more) - 1
-    assert summary["shift"] == earlier["shift"]
+    assert summary["shift"] == earlier["shift"].replace("each group", "each class")
     splits = {row["id"]: row["split"] for row in read_csv(tmp_path / "out/samples.csv")}
     assert all(splits[row["id"]] == row["split"] for row in listed if row["id"] != one)

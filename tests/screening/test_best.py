@@ -153,10 +153,8 @@ def test_a_small_certificate_says_why_and_names_a_shift_that_does_better():
     X, y = blobs(300)
     certificate = screen_samples(X, y, 1, L2Ball(16), effort=0.3)
     assert "outside the margin are certified, because" in certificate.advice in repr(certificate)
-    share, radius = re.search(
-        r"([\d.]+)% of the samples can go.* ([\d.]+) in", repr(certificate)
-    ).groups()
-    smaller = screen_samples(X, y, 1, L2Ball(float(radius)), effort=0.3)
+    share, parts = re.search(r"([\d.]+)% of the .*scaled\(1/(\d+)\)", repr(certificate)).groups()
+    smaller = screen_samples(X, y, 1, L2Ball(16).scaled(1 / int(parts)), effort=0.3)
     assert 100 * smaller.rate == pytest.approx(float(share), abs=0.05)
     assert (smaller.advice, smaller.rate > certificate.rate + 0.2) == ("", True)
     assert "larger effort" in screen_samples(X, y, 1, L2Ball(2), effort=0.001).advice

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import time
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -14,10 +15,14 @@ from omegaconf import DictConfig
 from PIL import Image, ImageOps
 
 from drss_dl.app.report.charts import HEIGHT, WIDTH, Axis, Curve, margin_histogram
-from drss_dl.app.screening import Screening, search_options
+from drss_dl.app.screening import Screening
 from drss_dl.app.summary_text import chance_warning, facts, next_step
 from drss_dl.screening.certificate import SCOPE, Certificate, Verdicts
+from drss_dl.screening.certifier import check_time_limit
+from drss_dl.screening.curve import scaled_rates
 from drss_dl.screening.features import screen_features
+from drss_dl.screening.problems import Method
+from drss_dl.screening.rules import CHOICES
 from drss_dl.shifts import Shift
 
 SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
@@ -85,13 +90,8 @@ def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
         return []  # each further point would scan the disk again
     certify = _certifier(run, cfg)
     if run.screener is not None and len(run.screener.task) > MANY_PROBLEMS:
-        found = {s: certify(own.shift.scaled(s), own.rule) for s in set(cfg.report.scales) - {1}}
-        if len(points := sorted((found | {1: own}).items())) < 2:
-            return []
-        return [
-            Curve("the paper's rule", "paper", [(s, 100 * c.paper_rate) for s, c in points]),
-            Curve("all rules", "best", [(s, 100 * c.rate) for s, c in points]),
-        ]
+        searched = _searched(run, cfg, {})
+        return [searched] if len(searched.points) > 1 else []
     quick: dict[float, Verdicts] = {}
     latest = None
     with warnings.catch_warnings(action="ignore"):  # these shifts are not the user's
@@ -105,12 +105,19 @@ def _curves(run: Screening, cfg: DictConfig, widest: float) -> list[Curve]:
         return [paper, Curve("the proven rule", "best", sphere)]
     curves = [paper, Curve("the sphere rule", "sphere", sphere)]
     if own.rule == "best":
-        rates = {0.0: quick[0].rate, 1.0: own.rate}
-        for scale in sorted(set(cfg.report.scales) - set(rates)):
-            if rates[max(known for known in rates if known < scale)] > 0:
-                rates[scale] = certify(own.shift.scaled(scale), "best").rate
-        curves.append(Curve("all rules", "best", sorted((s, 100 * r) for s, r in rates.items())))
+        curves.append(_searched(run, cfg, {0.0: quick[0].rate}))
     return curves
+
+
+def _searched(run: Screening, cfg: DictConfig, known: dict[float, float]) -> Curve:
+    own, deadline = run.certificate, time.time() + check_time_limit(cfg.get("time_limit"))
+    assert run.screener is not None
+    assert isinstance(own, Certificate)
+    method = Method(CHOICES[own.rule], cfg.effort, False, cfg.n_jobs, cfg.progress, deadline)
+    rates = known | scaled_rates(
+        run.screener, own, () if own.timed_out else cfg.report.scales, method
+    )
+    return Curve("all rules", "best", sorted((s, 100 * rate) for s, rate in rates.items()))
 
 
 def _certifier(run: Screening, cfg: DictConfig) -> Callable[[Shift, str], Verdicts]:
@@ -118,7 +125,7 @@ def _certifier(run: Screening, cfg: DictConfig) -> Callable[[Shift, str], Verdic
     if (screener := run.screener) is None:
         problem = run.X, run.labels, own.lam
         return lambda shift, rule: screen_features(*problem, shift, own.nominal_weights, rule)
-    return lambda shift, rule: screener.certify(shift, rule, **search_options(cfg))
+    return lambda shift, rule: screener.certify(shift, rule)
 
 
 def _examples(run: Screening, margins: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:

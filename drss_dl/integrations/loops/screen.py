@@ -35,6 +35,7 @@ from drss_dl.keeping.thinning import check_share
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.certifier import check_time_limit
 from drss_dl.screening.proof.merging import require_mergeable
 from drss_dl.screening.provenance import keys_of, sample_marks, weights_digest
 from drss_dl.screening.rules import check_rule
@@ -63,6 +64,7 @@ class ModelScreening:
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
             certifies far more.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
+        time_limit: the seconds after which the search ends, with what it has proven so far.
         n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
             never changes the result.
         progress: whether to show a bar once the work has taken a second.
@@ -94,6 +96,7 @@ class ModelScreening:
         rule: str = "best",
         multi_class: str = "ovr",
         effort: float = 1.0,
+        time_limit: float | None = None,
         n_jobs: Workers = None,
         progress: bool = True,
         adapter: Adapter | None = None,
@@ -118,6 +121,7 @@ class ModelScreening:
             "rule": check_rule(rule),
             "multi_class": check_scheme(multi_class, 3),
             "effort": check_number(effort, "effort"),
+            "time_limit": time_limit and check_time_limit(time_limit),
             "n_jobs": check_jobs(n_jobs),
             "progress": progress,
             "class_weight": class_weight,

@@ -226,10 +226,13 @@ def test_a_check_clears_only_what_its_bound_allows_in_every_cell(noise):
                 gaps = greatest_mixture(proof.vertices.ball_gaps(corners))
                 least -= (gaps / anchor.lam).sqrt()[:, None] * anchor.rows.norm(dim=1)
             else:
-                proposal = proposal_at(proof, corners.flatten(), dual, gaps.repeat_interleave(4))
+                numbers, depths = proof.level_depths(cells)
+                for number, depth in zip(numbers, depths, strict=True):
+                    assert depth == gaps[(corners == number).any(1)].max()
+                proposal = proposal_at(proof, numbers, dual, depths)
                 proof.check_level_sets(cells, proposal)
-                top = (solved.dual_value[corners] + gaps[:, None]).flatten()
-                slope = proof.vertices.slope(corners.flatten(), proposal.samples)
+                top = solved.dual_value[numbers] + depths
+                slope = proof.vertices.slope(numbers, proposal.samples)
                 least = level_ellipsoids(anchor, slope, top, proposal).least(outward)
             expected = (least > anchor.level).all(0) & (anchor.room > 0)
             proof.give_up(torch.arange(len(expected)) == 5)

@@ -93,15 +93,34 @@ class CellTree(Region):
         least = (middle @ anchor.outward(samples).T).amin(1)
         self._clear(cells, open_, least - self.radii(corners)[:, None] * anchor.norms[samples])
 
+    def level_depths(self, cells: list[int]) -> tuple[Tensor, Tensor]:
+        """The vertices of these cells, each with the greatest gap of those that meet there."""
+        corners = self.numbers(cells)
+        numbers, places = corners.unique(return_inverse=True)
+        gaps = self.vertices.cell_gaps(corners).nan_to_num(torch.inf, torch.inf)
+        each = gaps.repeat_interleave(corners.shape[1])
+        return numbers, gaps.new_zeros(len(numbers)).scatter_reduce(
+            0, places.flatten(), each, "amax"
+        )
+
     def check_level_sets(self, cells: list[int], proposal: Curvature) -> None:
-        """Every optimum in a cell is in a low level set of one of its vertices."""
-        anchor, corners = self.anchor, self.numbers(cells)
-        top = self.vertices.solved.dual_value[corners] + self.vertices.cell_gaps(corners)[:, None]
-        slope = self.vertices.slope(corners.flatten(), proposal.samples)
-        ellipsoids = level_ellipsoids(anchor, slope, top.flatten(), proposal)
-        open_, samples = self._in_doubt(cells)
-        least = ellipsoids.least(anchor.outward(samples))
-        self._clear(cells, open_, least.view(*corners.shape, len(samples)).amin(1))
+        """Every optimum in a cell is in a low level set of one of its vertices.
+
+        The proposal has one row for each vertex of `level_depths`.
+        """
+        anchor, (numbers, depths), (open_, samples) = (
+            self.anchor,
+            self.level_depths(cells),
+            self._in_doubt(cells),
+        )
+        top, rows = self.vertices.solved.dual_value[numbers] + depths, anchor.outward(samples)
+        places = torch.searchsorted(numbers, self.numbers(cells))
+        least = rows.new_full((len(numbers), len(rows)), -torch.inf)
+        for part in batch_slices(len(numbers), len(anchor.rows) + rows.numel(), 4 * BATCH_BYTES):
+            own = Curvature(*(values[part] for values in proposal))
+            slope = self.vertices.slope(numbers[part], own.samples)
+            least[part] = level_ellipsoids(anchor, slope, top[part], own).least(rows)
+        self._clear(cells, open_, least[places].amin(1))
 
     def holds(self, samples: Tensor) -> Tensor:
         return self._candidates.index_fill(0, self._samples[self._doubt.any(0)], False)[samples]

@@ -25,7 +25,8 @@ class Near(NamedTuple):
 
 def curvature_work(near: int, width: int) -> float:
     """About how many multiply-adds one level set costs."""
-    return (STEPS + 2) * (near * (4 * width**2 + 1500) + 4 * width**3)
+    span = min(near, width)
+    return STEPS * (near * (4 * span**2 + 1500) + 4 * span**3) + 8 * (near + width) * width**2
 
 
 def propose_curvature(anchor: Anchor, near: Near, depth: Tensor) -> Curvature:
@@ -36,7 +37,11 @@ def propose_curvature(anchor: Anchor, near: Near, depth: Tensor) -> Curvature:
     """
     loss, (_, t, dual, weights), d = anchor.loss, near, len(anchor.beta)
     rows, depth = anchor.rows[near.samples], depth[:, None] + 1e-200
-    identity = torch.eye(d, dtype=rows.dtype, device=rows.device)
+    if rows.shape[1] < d:  # the same inner products, in fewer columns
+        gram = rows @ rows.mT
+        gram.diagonal(dim1=1, dim2=2).mul_(1 + 1e-9)
+        rows = torch.linalg.cholesky_ex(gram).L
+    identity = torch.eye(rows.shape[2], dtype=rows.dtype, device=rows.device)
     reach = anchor.norms[near.samples] * (2 * depth / anchor.lam).sqrt()
     reach, tilt = reach.minimum(reach.sqrt()), dual.logit(1e-3).where((dual - 0.5).abs() < 0.499, 0)
     share, tangent, band = torch.ones_like(t), dual, torch.full_like(depth, BAND / d)
@@ -50,8 +55,10 @@ def propose_curvature(anchor: Anchor, near: Near, depth: Tensor) -> Curvature:
         lost = loss.value(t) - share * parabola.constant - (1 - share) * tangent * t
         matrix = (rows.mT * (weights * share * parabola.quadratic)[:, None]) @ rows
         lower = torch.linalg.cholesky_ex(matrix + anchor.lam / 2 * identity).L
-        inverse = torch.linalg.solve_triangular(lower, identity.expand_as(lower), upper=False)
-        whitened = inverse @ rows.mT
+        if rows.shape[1] > 2 * d:
+            whitened = torch.linalg.solve_triangular(lower, identity, upper=False) @ rows.mT
+        else:
+            whitened = torch.linalg.solve_triangular(lower, rows.mT, upper=False)
         offset = linear[:, None] @ whitened.mT / 2
         lost = (weights * lost).sum(1, keepdim=True)
         squared = depth + lost + offset.square().sum(2)

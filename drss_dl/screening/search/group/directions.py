@@ -36,8 +36,8 @@ class _Search:
         self.is_precise, self._probes = False, anchor.rows[:0]
 
     def solve(self, vertices: dict[Vertex, Edge | None]) -> None:
-        count = sum(len(factors) for factors, _ in self.solver.add(vertices))
-        self.budget.spend(1e8 + 1e6 * len(self.tree.cells) + count * self.solver.work)
+        work = sum(work for *_, work in self.solver.add(vertices))
+        self.budget.spend(work + 1e6 * len(self.tree.cells))
 
     def review(self, fresh: list[int]) -> tuple[list[int], Tensor] | None:
         tree, known = self.tree, len(self.tree.vertices.numbers)

@@ -1,6 +1,8 @@
 """Solving at many vertices, each from the two ends of its edge, and only as well as that pays."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
@@ -14,6 +16,7 @@ from drss_dl.screening.search.group.curvature import Near
 from drss_dl.svm import choice, coordinate_ascent
 from drss_dl.svm.block_ascent import solve
 from drss_dl.svm.problem import Point, Problems, Solution
+from drss_dl.svm.work import work_done
 
 ACCURACY = 1e-8
 SWEEP_ROUNDS = 6
@@ -34,6 +37,11 @@ def solve_work(n: int, d: int) -> float:
     return 3e6 + 60 * near * d * min(near, d, 200) + 1000 * n * (d + 8) ** 0.5
 
 
+def passes_work(n: int, d: int) -> float:
+    """What a vertex costs beside its pivots, which count their own work."""
+    return 3e6 + n * (10 * d + 1500)
+
+
 def corners_work(anchor: Anchor) -> float:
     assert anchor.groups is not None
     return float(2 ** len(anchor.groups.moving) * solve_work(*anchor.rows.shape))
@@ -51,7 +59,7 @@ class VertexSolver:
         self.vertices, self.anchor, self.tol = vertices, vertices.anchor, tol
         n, d = self.anchor.rows.shape
         self.near_count, self.gap = min(n, near), gap if choice.sweeps(self.anchor.rows) else 0
-        self.work = 5e7 + 20 * n * d if self.gap else solve_work(n, d)
+        self.work = self._expected = 5e7 + 20 * n * d if self.gap else solve_work(n, d)
         self._parts: list[Near] = []
 
     def near(self, numbers: Tensor) -> Near:
@@ -59,11 +67,15 @@ class VertexSolver:
             self._parts = [Near(*map(torch.cat, zip(*self._parts, strict=True)))]
         return Near(*(values[numbers] for values in self._parts[0]))
 
-    def add(self, edges: dict[Vertex, Edge | None]) -> Iterator[tuple[Tensor, Tensor]]:
-        """Hand solutions to the checker, a batch at a time, and yield its factors and margins."""
+    def add(self, edges: dict[Vertex, Edge | None]) -> Iterator[tuple[Tensor, Tensor, float]]:
+        """Hand solutions to the checker, and yield each batch's factors, margins and work."""
         anchor, new, n = self.anchor, list(edges), len(self.anchor.rows)
         parts = batch_slices(len(new), 12 * n, device=anchor.rows.device)
-        for part in batch_slices(len(new), n, max(SWEPT_BYTES, 128 * n)) if self.gap else parts:
+        for part in (
+            batch_slices(len(new), n, max(SWEPT_BYTES, 128 * n))
+            if self.gap or self._pivots()
+            else parts
+        ):
             factors, signs = anchor.rows.new_tensor(new[part]), torch.ones_like(anchor.dual)
             weights = self.vertices.weights(factors)
             problems = Problems.untilted(anchor.rows, signs, weights, anchor.lam, anchor.loss)
@@ -71,17 +83,33 @@ class VertexSolver:
             start = (
                 self._start(factors, own) if own else Point(anchor.beta[None], anchor.dual[None])
             )
-            swept = own and self.gap
-            found = (
-                _sweep(problems, start, self.gap) if swept else solve(problems, start, tol=self.tol)
-            )
-            self.vertices.add(new[part], found.beta, found.dual)
-            shortfall = 1 - found.margins
+            before, expected = work_done(), len(factors) * self._expected
+            if pivoted := self._pivots() and (bool(own) or not choice.sweeps(anchor.rows)):
+                from drss_dl.svm.pivoting import pivot  # slow to import
+
+                (beta, dual), margins = pivot(replace(problems, features=self._by_row), start)
+            elif own and self.gap:
+                beta, dual, margins, *_ = _sweep(problems, start, self.gap)
+            else:
+                beta, dual, margins, *_ = solve(problems, start, tol=self.tol)
+            self.vertices.add(new[part], beta, dual)
+            shortfall = 1 - margins
             leeway = anchor.loss.leeway(shortfall).div_(anchor.norms)
             samples = leeway.topk(self.near_count, dim=1, largest=False, sorted=False).indices
-            kept = (values.gather(1, samples) for values in (shortfall, found.dual, weights))
+            kept = (values.gather(1, samples) for values in (shortfall, dual, weights))
             self._parts.append(Near(samples, *kept))
-            yield factors, found.margins
+            counted, passes = work_done() - before, len(factors) * passes_work(*anchor.rows.shape)
+            work = counted + passes if pivoted else max(counted, expected)
+            self.work = work / len(factors) if own else self.work
+            yield factors, margins, 1e8 + work
+
+    def _pivots(self) -> bool:
+        anchor = self.anchor
+        return choice.pivots(anchor.rows, anchor.loss, len(self.vertices.numbers))
+
+    @cached_property
+    def _by_row(self) -> Tensor:
+        return self.anchor.rows.contiguous()
 
     def _start(self, factors: Tensor, edges: list[Edge]) -> Point:
         anchor, known, solved = self.anchor, self.vertices.numbers, self.vertices.solved
@@ -92,7 +120,7 @@ class VertexSolver:
         share = ((factors - first) * (last - first)).sum(1) / (last - first).square().sum(1)
         share = share.nan_to_num(0).clamp(0, 1)[:, None]
         beta = solved.beta[ends[0]].lerp(solved.beta[ends[1]], share)
-        if not self.gap and self.near_count < len(anchor.rows):
+        if not (self.gap or self._pivots()) and self.near_count < len(anchor.rows):
             return Point(beta, anchor.loss.best_dual(1 - beta @ anchor.rows.T))
         mass = self._mass(ends[0]).lerp_(self._mass(ends[1]), share)
         dual = mass.div_(self.vertices.weights(first.lerp(last, share))).nan_to_num_(0)

@@ -51,5 +51,5 @@ class _Cutter:
                 survey.budget.renew()
                 survey.tighten(survey.trial.along(rows), sides)
             else:  # a scan, whose work may grow with its rows as it would in memory
-                survey.budget.left += WORK_PER_SAMPLE * len(rows)
+                survey.budget.grant(WORK_PER_SAMPLE * len(rows))
                 survey.push_along(rows, falls)

@@ -81,10 +81,11 @@ def _axis_to_halve(
     for row in averages:
         root = max(root, max(dot(row, gaps.ravel()), 0.0) ** 0.5)
     doubt = root > widest
+    shortfall = corners.shortfall
+    a, b, c, d = shortfall[cell[0]], shortfall[cell[1]], shortfall[cell[2]], shortfall[cell[3]]
     for i in range(len(pair.limit)):
-        worst = pair.side[i] * corners.shortfall[cell[0], i]
-        for k in range(1, 4):
-            worst = max(worst, pair.side[i] * corners.shortfall[cell[k], i])
+        side = pair.side[i]
+        worst = max(side * a[i], side * b[i], side * c[i], side * d[i])
         if worst + root * pair.reach[i] > pair.limit[i]:
             if worst + slack > pair.limit[i]:
                 pair.limit[i] = 1e300  # it is needed, or so nearly that it would cost too much
