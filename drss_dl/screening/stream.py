@@ -93,7 +93,7 @@ class Stream:
             held, (task, fit, anchors) = self.working.held.clone(), self._solve()
             found = zip(enclose_problems(anchors, method, goal), fit.beta[0], strict=True)
             regions = [optima.enclosed(searching, also_at=beta) for optima, beta in found]
-            asked = Questions(regions, fit.beta[0], method.both_sides)
+            asked = Questions([own.sketched() for own in regions], fit.beta[0], method.both_sides)
             reading = self.working.scan(asked, 1 + HEADROOM / 2)
             if self.tally.record_scan(reading, held):
                 return NominalModel(task, fit, reading.margins), reading

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from drss_dl.screening.proof.absorption import Absorbed, Absorption
 from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.bodies import Body
+from drss_dl.screening.proof.bodies import Body, Sketched
 from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_critical_scales
 from drss_dl.screening.proof.closed_forms.sphere import Sphere
 from drss_dl.screening.proof.group.tree import CellTree
@@ -25,6 +25,7 @@ from drss_dl.screening.proof.response import Responded, Response
 from drss_dl.shifts import GroupShift
 from drss_dl.shifts.base import overridden
 
+WELL_CLEAR = 1.25  # a margin above which a scan has no use for a tighter bound
 RULE_NAMES = (
     *("paper", "sphere", "unmoved", "rectangles", "response"),
     *("cells", "blocks", "pulls", "level_set", "absorption"),
@@ -153,10 +154,17 @@ class Enclosed(NamedTuple):
 
     problem: int
     center: Tensor  # about where they lie, which says what side of the margin is worth trying
-    bodies: Sequence[tuple[int, Body]]  # each with its rule's code
+    bodies: Sequence[tuple[int, Body | Sketched]]  # each with its rule's code
     level_sets: Sequence[tuple[int, LevelSet]]  # in which each direction gets a search of its own
-    premises: Sequence[Body]
+    premises: Sequence[Body | Sketched]
     halves: Sequence[tuple["Enclosed", "Enclosed"]]
+
+    def sketched(self) -> "Enclosed":
+        """The same region, made ready for very many rows."""
+        return self._replace(
+            bodies=[(code, Sketched.of(body)) for code, body in self.bodies],
+            premises=[Sketched.of(body) for body in self.premises],
+        )
 
     @property
     def is_plain(self) -> bool:
@@ -172,21 +180,21 @@ class Enclosed(NamedTuple):
         return torch.stack(found).amax(0)
 
     def least_in_premises(self, rows: Tensor) -> Tensor:
-        found = [body.least(rows) for body in self.premises]
+        found = [body.least(rows, WELL_CLEAR) for body in self.premises]
         found += [half.least_in_premises(rows) for parts in self.halves for half in parts]
         return torch.stack(found).amin(0)
 
     def rule_above(self, rows: Tensor, levels: Tensor) -> Tensor:
         """The code of the first rule that keeps each row's product above its level, or else 0."""
         codes = torch.zeros_like(levels, dtype=torch.int8)
-        regions: list[tuple[int, Body | LevelSet]] = [*self.bodies, *self.level_sets]
+        regions: list[tuple[int, Body | Sketched | LevelSet]] = [*self.bodies, *self.level_sets]
         for code, region in regions:
             own = (codes == 0).nonzero()[:, 0]
             some = rows if len(own) == len(rows) else rows[own]
             least = (
                 region.searched(some, levels[own])
                 if isinstance(region, LevelSet)
-                else region.least(some)
+                else region.least(some, levels[own])
             )
             codes[own] = (least > levels[own]).to(torch.int8) * code
         for first, second in self.halves:

@@ -72,7 +72,7 @@ class VertexSolver:
         anchor, new, n = self.anchor, list(edges), len(self.anchor.rows)
         parts = batch_slices(len(new), 12 * n, device=anchor.rows.device)
         for part in (
-            batch_slices(len(new), n, max(SWEPT_BYTES, 128 * n))
+            batch_slices(len(new), n, max(SWEPT_BYTES, 256 * n))
             if self.gap or self._pivots()
             else parts
         ):
@@ -104,8 +104,9 @@ class VertexSolver:
             yield factors, margins, 1e8 + work
 
     def _pivots(self) -> bool:
-        anchor = self.anchor
-        return choice.pivots(anchor.rows, anchor.loss, len(self.vertices.numbers))
+        anchor, solved = self.anchor, len(self.vertices.numbers)
+        # Where a gap may be left, rough sweeps cost far less than exact pivots.
+        return not self.gap and choice.pivots(anchor.rows, anchor.loss, solved)
 
     @cached_property
     def _by_row(self) -> Tensor:
