@@ -28,7 +28,7 @@ class KernelValues(nn.Module):
 
 
 def linear(weight: Tensor, bias: Tensor) -> nn.Module:
-    return _filled(nn.Linear(*reversed(weight.shape), device="meta"), weight, bias)
+    return _filled(nn.Linear(weight.shape[1], len(weight), device="meta"), weight, bias)
 
 
 def class_scorer(layer: LastLayer) -> nn.Module:

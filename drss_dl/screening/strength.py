@@ -54,7 +54,7 @@ def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> floa
     """`terms` are the loss, the kernel and `multi_class`."""
     X, targets, kernel = samples.X, samples.targets.cpu().numpy(), terms["kernel"]
     smallest = not kernel and pairs_are_separable(
-        *X.shape, len(samples.classes), terms["multi_class"]
+        len(X), X.shape[1], len(samples.classes), terms["multi_class"]
     )
     grid, correct = grid_for(None if kernel else X, weights.mean().item() or 1, smallest), []
     for rest, held in folds(targets, FOLDS, 0):

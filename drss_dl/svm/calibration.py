@@ -43,7 +43,8 @@ class Calibration(NamedTuple):
 
         def loss(values: np.ndarray) -> float:
             point = scores.new_tensor(values)
-            logits = _logits(own, winners, n_classes, *point[:2].exp(), point[2]).double()
+            terms = point[0].exp(), point[1].exp(), point[2]
+            logits = _logits(own, winners, n_classes, *terms).double()
             losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
             penalty = point[:2].exp().square().sum() + point[2] ** 2
             return (weights @ losses + RIDGE * penalty).item()

@@ -117,7 +117,7 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
             warnings.warn(f"{label!r} is taken for the label. See dataset.label.", stacklevel=2)
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
     several = layout.group if isinstance(layout.group, list) else [layout.group]
-    groups = [found for own in several if (found := column(own, "group")) is not None]
+    groups = [values for own in several if (values := column(own, "group")) is not None]
     splits = column(layout.split, "split")
     names = None if ids is None else [str(value).strip() for value in ids]
     return Table(

@@ -316,7 +316,7 @@ def _numbers_and_gaps(cells: Cells, lines: Sequence[int], name: str, mark: str) 
 def _weights(cells: Sequence[str], lines: Sequence[int], mark: str) -> np.ndarray:
     weights = to_numbers(cells, lines, "the weight", mark)
     if (weights < 0).any():
-        raise line_error(lines[(weights < 0).argmax()], "the weight is negative.")
+        raise line_error(lines[int((weights < 0).argmax())], "the weight is negative.")
     return weights
 
 

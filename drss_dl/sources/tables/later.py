@@ -130,7 +130,9 @@ def _labelled_rows(text: Lines, trained: Dialect) -> str | None:
 def _reported(sheet: Sheet, text: Lines) -> Sheet:
     """Rows are named by their numbers, so a line that is none must not go unmentioned."""
     gaps = np.flatnonzero(np.asarray(sheet.lines[1:]) > np.asarray(sheet.last_lines[:-1]) + 1)
-    skipped = [n for row in gaps for n in range(sheet.last_lines[row] + 1, sheet.lines[row + 1])]
+    skipped = [
+        n for row in gaps.tolist() for n in range(sheet.last_lines[row] + 1, sheet.lines[row + 1])
+    ]
     below = range(sheet.last_lines[-1] + 1, len(text) + 1)
     if skipped := skipped + [line for line in below if text[line - 1].strip()]:
         log.warning(
