@@ -86,7 +86,9 @@ def _write(pieces: list[Piece], roster: Roster, stays: np.ndarray, target: Path)
             name = Path(place_of(piece.record)).name.translate(str.maketrans("", "", "*?[]"))
             source_of_record(piece.record).export(piece, draft / f"{number}-{name}")
         if len(fixed := np.flatnonzero(stays & roster.corrected)):
-            rows = zip((roster.ids[row] for row in fixed), roster.labels[fixed], strict=True)
+            rows = zip(
+                (roster.ids[row] for row in fixed.tolist()), roster.labels[fixed], strict=True
+            )
             write_csv(draft / CORRECTIONS, ["id", "label"], rows)
     print("These formats cannot be joined, so the folder has a copy of each file that was read.")
     if len(fixed):

@@ -34,14 +34,14 @@ def with_test_set(data: Dataset, cfg: DictConfig) -> Dataset:
             raise InputError(f"{path}: {error}") from None
 
     layout = data.source.get("layout")
-    terms = {"encoder": data.encoder, "columns": data.columns}
     reader = Model(
         torch.zeros(1),
         torch.zeros(1),
         classes,
         layout=layout and layout | {"labels": None},
-        **terms,
-    )  # type: ignore[arg-type]
+        encoder=data.encoder,
+        columns=data.columns,
+    )
     own = OmegaConf.create({key: cfg[key] for key in ("device", "cache_dir", "progress")})
     own.update(backbone={"weights": None}, dataset=dict.fromkeys(["text", "image"]))
     test = source_named(cfg.dataset.kind).load_new(reader, path, own, lambda new: admit(new.labels))

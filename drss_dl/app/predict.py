@@ -1,7 +1,7 @@
 """The `predict` command."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -80,7 +80,9 @@ def _accuracy(model: Model, wanted: NewData, labelled: NewData | None) -> Iterat
         places: dict[Any, int] = {
             own: row for row, own in enumerate(wanted.lines or wanted.ids or ())
         }
-        keys = labelled.lines or [own.partition("/")[2] for own in labelled.ids or ()]
+        keys: Sequence[Any] = labelled.lines or [
+            own.partition("/")[2] for own in labelled.ids or ()
+        ]
         predicted = [predicted[places[key]] for key in keys if key in places]
     known = {}
     for label in set(labels):

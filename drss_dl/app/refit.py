@@ -182,9 +182,9 @@ def _with_batch(archive: Any, added: NewData, kept: KeptSet) -> Any:
     def read() -> Archive:
         earlier, classes = archive(), kept.model.classes
         labels = np.array(classes)[known_targets(added.labels, classes).numpy()]
-        weights = np.ones(len(labels)) if added.weights is None else added.weights
+        more = np.ones(len(labels)) if added.weights is None else added.weights
         X = joined([earlier.X, StoredRows.of(added.X)]).scanned_by(earlier.X.n_jobs, False)
-        weights = None if earlier.weights is None else np.append(earlier.weights, weights)
+        weights = None if earlier.weights is None else np.append(earlier.weights, more)
         return earlier._replace(X=X, y=np.append(earlier.y, labels), weights=weights)
 
     return archive and read

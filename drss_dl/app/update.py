@@ -70,8 +70,15 @@ def update(cfg: DictConfig) -> Summary | None:
         forget_in_cache(roster, changes.forget, cfg)
 
     in_place = run.is_in(folder)
-    terms = {"discard": in_place and bool(changes.forget), "before_turn": before_turn}
-    publish = partial(new_run, cfg, work, inputs, own_settings if in_place else (), **terms)
+    publish = partial(
+        new_run,
+        cfg,
+        work,
+        inputs,
+        own_settings if in_place else (),
+        discard=in_place and bool(changes.forget),
+        before_turn=before_turn,
+    )
     if roster is not None and paths is not None:
         summary, lines = _with_archive(run, roster, changes, paths, cfg, publish)
     else:
@@ -91,7 +98,7 @@ def _applied(
         return spelt_like(labels, kept.model.classes)
 
     names, labels = list(changes.relabel), list(changes.relabel.values())
-    rows = roster and roster.rows_of(names)
+    rows = None if roster is None else roster.rows_of(names)
     labels = admit(labels).tolist() if labels else []
     added = (
         None

@@ -74,7 +74,8 @@ def enclose_problems(anchors: Anchors, method: Method, goal: Directions) -> Iter
     """Each problem's optima, for directions that are not known yet."""
     whole = method.budget(anchors)
     for anchor in anchors:
-        budget = whole.share(*anchor.rows.shape, 1, len(anchors) - anchor.problem)
+        n, d = anchor.rows.shape
+        budget = whole.share(n, d, wave=1, waiting=len(anchors) - anchor.problem)
         (attempt := for_directions(anchor, goal, budget, len(anchors))).follow(method.rules)
         whole.spend(budget.spent)
         yield attempt.optima

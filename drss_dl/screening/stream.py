@@ -131,7 +131,7 @@ class Stream:
 
     def _solve(self, lam: float | None = None, tol: float = 0) -> tuple[Task, Solution, Anchors]:
         task, positions, lam = self.working.task(), self.working.positions, lam or self.lam
-        limits = self.limits | {"tol": max(tol, self.limits["tol"])}
+        limits: dict[str, Any] = self.limits | {"tol": max(tol, self.limits["tol"])}
         shift = restrict(self.shift, self.nominal, positions)
         nominal = self.nominal[positions].to(task.features.device)
         fit = task.solve(nominal, lam, **limits)

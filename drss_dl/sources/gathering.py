@@ -31,7 +31,8 @@ def gather(
     `paths` are archives, and then the data of the parts that those lack, in their order.
     """
     stores = [roster, *(_opened(roster, path) for path in paths if FORMAT.recognises(path))]
-    others, found = [path for path in paths if not FORMAT.recognises(path)], []
+    others = [path for path in paths if not FORMAT.recognises(path)]
+    found: list[tuple[np.ndarray, Any]] = []
     for number, (part, start) in enumerate(zip(roster.parts, roster.starts, strict=False)):
         serials = roster.serials[
             (roster.serials >= start) & (roster.serials < start + part["count"])

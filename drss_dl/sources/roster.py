@@ -98,8 +98,8 @@ class Roster:
         columns = {name: getattr(self, name) for name in (*COLUMNS, *NAMED)}
         left = {name: own[rest] for name, own in columns.items() if own is not None}
         held = ~np.isin(self.embedded, self.serials[rows])
-        smaller = replace(self, ids=[self.ids[row] for row in rest], **left)
-        return smaller.holding(self.embedded[held], self.embeddings[held])
+        smaller = replace(self, ids=[self.ids[row] for row in rest.tolist()], **left)
+        return smaller.holding(self.embedded[held], self.embeddings[torch.from_numpy(held)])
 
     def relabelled(self, rows: np.ndarray, labels: Sequence[Any]) -> Self:
         if not len(rows):
@@ -139,7 +139,9 @@ class Roster:
         columns = {name: getattr(self, name) for name in more}
         if batch.weights is not None and self.weights is None:
             columns["weights"] = np.ones(len(self))
-        grown = {n: np.concatenate([own, more[n]]) for n, own in columns.items() if own is not None}
+        grown: dict[str, Any] = {
+            n: np.concatenate([own, more[n]]) for n, own in columns.items() if own is not None
+        }
         parts = [*self.parts, batch.record | {"count": count}]
         return replace(self, ids=[*self.ids, *batch.ids], parts=parts, **grown)
 
@@ -182,6 +184,6 @@ class Roster:
 
 
 def space_of(model: Model) -> str:
-    tensors, encoder = model.encoder.pack() if model.encoder else ({}, {})
+    tensors, encoder = model.encoder.pack() if model.encoder else ({}, {"identity": None})
     numbers, columns = model.columns.pack() if model.columns else ({}, None)
     return digest_tensors(tensors | numbers, json.dumps([encoder.get("identity"), columns]))

@@ -6,7 +6,7 @@ This is the only place where regions are made, intersected and united.
 import math
 from collections.abc import Callable, Sequence
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import torch
@@ -149,7 +149,8 @@ class Optima:
             self._codes = self._codes.index_put((samples,), codes.to(torch.int8))
 
 
-class Enclosed(NamedTuple):
+@dataclass(frozen=True)
+class Enclosed:
     """The same as `Optima`, in a form that bounds any direction."""
 
     problem: int
@@ -161,7 +162,8 @@ class Enclosed(NamedTuple):
 
     def sketched(self) -> "Enclosed":
         """The same region, made ready for very many rows."""
-        return self._replace(
+        return replace(
+            self,
             bodies=[(code, Sketched.of(body)) for code, body in self.bodies],
             premises=[Sketched.of(body) for body in self.premises],
         )

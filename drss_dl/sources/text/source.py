@@ -36,6 +36,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     path, own, limit = as_path(cfg.dataset.path), cfg.backbone, cfg.dataset.max_length
     if limit is not None and (not isinstance(limit, int) or limit < 3):
         raise InputError(f"dataset.max_length must be a whole number of at least 3, not {limit!r}.")
+    texts: Sequence[str]
     if path.is_dir():
         files = TextFiles.below(path)
         texts, column, notes = files.texts(cfg.dataset.encoding), None, tuple[str, ...]()
