@@ -154,3 +154,22 @@ def test_it_says_when_no_shift_is_small_enough(tmp_path, capsys):
 def test_a_setting_that_sizes_an_allocation_has_a_limit(tmp_path, setting):
     with pytest.raises(InputError, match="limit"):
         run(tmp_path, setting)
+
+
+def test_a_run_says_that_its_time_ran_out(tmp_path, capsys):
+    X, y = blobs(200)
+    settings = *write_table(tmp_path / "a.csv", X, label=y), "shift=box", "report.scales=[0.5]"
+    limited = run(tmp_path, *settings, "time_limit=0")
+    assert limited["timed_out"]
+    assert "time limit" in capsys.readouterr().out
+    whole = run(tmp_path, *settings, "time_limit=1e6")
+    assert not whole["timed_out"]
+    assert "time limit" not in capsys.readouterr().out
+    assert limited["screening_rate"] < whole["screening_rate"]
+
+
+@pytest.mark.parametrize(("width", "warned"), [(3, False), (100, True)])
+def test_regions_on_wide_rows_are_warned_of(width, warned, tmp_path, caplog):
+    X, y = blobs(80, width)
+    run(tmp_path, *write_table(tmp_path / "a.csv", X, label=y), "shift=regions", "rule=sphere")
+    assert ("regions often certify little" in caplog.text) == warned

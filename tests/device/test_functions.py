@@ -165,6 +165,19 @@ def test_scans_and_archives(place):
     assert_same(*on_both(place, data, story), place)
 
 
+def test_forgetting_relabelling_and_probabilities(place):
+    def story(X, y):
+        certificate = screen_samples(X, y, 1, Box(0.99, 1.01), rule="sphere", **QUIET)
+        kept, wrong = keep(certificate, X, y), int(certificate.removable.int().argmax())
+        kept = kept.relabel({wrong: -y[wrong]}, archive=(X, y))
+        fixed = y * (1 - 2 * (torch.arange(len(y)) == wrong).to(y.device))
+        model = kept.forget([int(kept.indices[kept.indices != wrong][0])], archive=(X, fixed)).model
+        assert model.assurance == "checked"
+        return model.calibrated(X, y).predict_proba(X)
+
+    np.testing.assert_allclose(*on_both(place, blobs(200, separation=2), story), atol=1e-4)
+
+
 def test_the_work_stays_on_the_device_and_x_leaves_it_in_pieces(monkeypatch):
     monkeypatch.setattr(limits, "CHUNK_BYTES", 2**12)
     X, y = map(torch.tensor, blobs(1500, 10, separation=4))

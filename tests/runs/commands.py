@@ -1,6 +1,7 @@
 """The real commands, in a forked child that may be killed or find the disk full."""
 
 import errno
+import gc
 import itertools
 import os
 import signal
@@ -45,6 +46,7 @@ def command(folder, *arguments, before=lambda: None):
     if (child := os.fork()) == 0:
         code = 1
         try:
+            gc.disable()  # a collection would copy all the parent's pages
             torch.set_num_threads(1)
             os.chdir(folder)
             sys.stdout = sys.stderr = os.fdopen(write, "w", buffering=1)

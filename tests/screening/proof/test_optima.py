@@ -203,7 +203,7 @@ def test_a_scan_takes_the_least_over_a_rows_problems(scheme):
     assert torch.equal(
         read_rows(ROWS, layout, Questions(regions, betas[1])).codes, found.codes.relu()
     )
-    misled = [own._replace(center=-own.center) for own in regions]
+    misled = [replace(own, center=-own.center) for own in regions]
     assert (read_rows(ROWS, layout, Questions(misled, betas[1], True)).codes * sides >= 0).all()
     with pytest.raises(ValueError, match="in their order"):
         read_rows(ROWS, layout, Questions(regions[::-1]))
