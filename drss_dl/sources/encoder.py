@@ -70,11 +70,16 @@ class Encoder:
         return torch.cat(parts)
 
     def loaded(self, weights: PathLike | None = None, device: torch.device = CPU) -> Any:
-        """The backbone, which is checked against what was certified, and then kept."""
+        """The backbone, checked against what was certified, and kept until its files change."""
         if self.backbone is None:
             raise InputError("This model was trained on features made elsewhere, not on images.")
         location = self.weights if weights is None else str(weights)
-        if (known := vars(self).get("_loaded")) and known[0] == (location, device):
+        known = vars(self).get("_loaded")
+        if (
+            known
+            and known[0] == (location, device)
+            and not (self.hub and known[1].model.has_changed())
+        ):
             return known[1]
         backbone, hub = self._backbone(self.backbone, location, device), self.hub or {}
         if backbone.identity != self.identity:

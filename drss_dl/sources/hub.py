@@ -107,6 +107,10 @@ class HubModel:
         for stamp in self._stamps.values():
             stamp.require_unchanged()
 
+    def has_changed(self) -> bool:
+        """Whether a file of the folder that is still there has been written since it was read."""
+        return any(own.path.exists() and own.has_changed() for own in self._stamps.values())
+
     def digest_of(self, *names: str) -> str:
         digests = [f"{name} {digest_file(path)}" for name in names if (path := self.file(name))]
         return hashlib.sha256(" ".join(digests).encode()).hexdigest()

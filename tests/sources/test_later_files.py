@@ -2,6 +2,7 @@
 
 import gzip
 import json
+import shutil
 import zipfile
 
 import numpy as np
@@ -79,6 +80,20 @@ def test_another_vocabulary_is_another_encoder(text_run, tmp_path):
     (tmp_path / "tiny/vocab.txt").write_text("\n".join(WORDS[:5] + WORDS[:4:-1]))
     with pytest.raises(InputError, match="vocabulary"):
         load_model(tmp_path / "out/model.safetensors").predict_texts(["a"])
+
+
+def test_an_encoder_is_kept_until_its_folder_is_written_to(text_run, tmp_path):
+    text_run("t.csv", ["text,label", *(f"{text},{n % 2}" for n, text in enumerate(TEXTS))])
+    encoder = load_model(tmp_path / "out/model.safetensors").encoder
+    vocabulary, first, expected = tmp_path / "tiny/vocab.txt", encoder.loaded(), encoder.embed("a")
+    assert encoder.loaded() is first
+    vocabulary.write_text("\n".join(WORDS[:5] + WORDS[:4:-1]))
+    with pytest.raises(InputError, match="vocabulary"):
+        encoder.embed("a")
+    vocabulary.write_text("\n".join(WORDS))
+    assert torch.equal(encoder.embed("a"), expected)
+    shutil.rmtree(tmp_path / "tiny")
+    assert torch.equal(encoder.embed("a"), expected)
 
 
 def test_rows_to_predict_on_need_no_header_and_no_label(tmp_path):
