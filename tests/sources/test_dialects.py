@@ -109,3 +109,20 @@ def test_trec_lines(tmp_path):
     for label, wanted in ((None, "NUM:date"), ("coarse", "NUM")):
         items = read_items(tmp_path / "data", Layout(label=label), TEXT, None)
         assert (items.cells[0], items.table.labels[0]) == ("When , then ?", wanted)
+
+
+def test_no_fasttext_label_is_missed_or_taken_for_text(tmp_path):
+    path, lines = tmp_path / "data.txt", "__label__a one two\n  __label__b three four\n"
+    path.write_text(lines)
+    items = read_items(path, Layout(), TEXT, None)
+    assert (items.table.labels.tolist(), list(items.cells)) == (
+        ["a", "b"],
+        ["one two", "three four"],
+    )
+    for last, cause in (
+        ("__label__a five __label__b", "several"),
+        ("five __label__b", "first word"),
+    ):
+        path.write_text(lines + last)
+        with pytest.raises(InputError, match=f"line 3: .*{cause}"):
+            read_items(path, Layout(), TEXT, None)

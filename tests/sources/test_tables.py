@@ -127,6 +127,7 @@ FAULTS = [
     (EUROPEAN + "1.5;2;1", "line 5: '1.5' and '1,5' .* differ in decimal mark"),
     ("a\tlabel\n1,234\t0\n2\t1", "line 2: .* decimals or thousands"),
     ("a,label\n1,Yes\n2,no\n3,yes\n4,yes", "line 2: .* only in case"),
+    ("a,label\n1,ｙｅｓ\n2,no\n3,yes\n4,yes", "line 2: .* only in its letters' width"),
     ("label,a\nx,1\n#1,2\ny,3", "line 3: it may be a comment"),
     ("1,2,0\n3,4,1", "line 1: it is no header"),
     (CSV.replace("label", "lable"), "Did you mean 'lable'"),

@@ -20,6 +20,7 @@ LISTED = re.compile(r"\[(.*)\]|\((.*)\)|\{(.*)\}", re.DOTALL)
 SEVERAL = "look like several labels. Give each row one class"
 LONGEST_LABEL, LABEL_BYTES = 256, 2**26  # a longer label is refused if the labels would take more
 INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
+NARROWED = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "#na", "<na>", "n.a.", "\\n"})
 
 
@@ -162,12 +163,16 @@ def _classes(
     cells = [unspaced[cell.replace(" ", "")] for cell in cells]
     counts, spellings = counted(), dict[str, str]()
     for cell, _ in counts.most_common():
-        if (
-            other := spellings.setdefault(cell.casefold().rstrip(".,;") or cell, cell)
-        ) != cell and len(cell) > 1:
-            how = "case" if other.casefold() == cell.casefold() else "its last mark"
+        other = spellings.setdefault(_folded(cell).rstrip(".,;") or cell, cell)
+        if other != cell and len(cell) > 1:
+            how = "its letters' width" if _folded(other) == _folded(cell) else "its last mark"
+            how = "case" if other.casefold() == cell.casefold() else how
             raise refuse(cell, f"holds {cell!r}, which differs from {other!r} only in {how}.")
     return np.array(cells)
+
+
+def _folded(cell: str) -> str:
+    return cell.translate(NARROWED).casefold()
 
 
 def tidied_labels(

@@ -58,17 +58,18 @@ def with_one_hot_label(sheet: Sheet, taken: set[int | None]) -> Sheet | None:
 
 def first_word_sheet(text: Lines) -> Sheet | None:
     """For the lines of fastText and of TREC, whose first word is the label."""
-    head = [line for line in text[:50] if line.strip()]
+    head = [line.lstrip() for line in text[:50] if line.strip()]
     is_trec = bool(head) and all(map(TREC.match, head))
     if not is_trec and 2 * sum(line.startswith(FASTTEXT) for line in head) <= len(head):
         return None
     builder = SheetBuilder(2 + is_trec)
-    for number, line in enumerate(text, 1):
-        if line.strip():
+    for number, line in enumerate(map(str.lstrip, text), 1):
+        if line:
             is_labelled = TREC.match(line) if is_trec else line.startswith(FASTTEXT)
             label, rest = (*line.split(None, 1), "")[:2] if is_labelled else ("", line)
-            if rest.startswith(FASTTEXT):
-                raise line_error(number, f"its first words {SEVERAL}.")
+            if FASTTEXT in rest:  # which fastText takes for a label wherever it stands
+                cause = f"its words {SEVERAL}" if label else "its label must be its first word"
+                raise line_error(number, f"{cause}.")
             label = label.removeprefix(FASTTEXT).removesuffix(",")
             cells = [label, rest.removeprefix(", ").strip(), label.partition(":")[0]]
             builder.add(cells[: builder.width], number)
