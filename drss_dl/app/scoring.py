@@ -2,8 +2,9 @@
 
 import logging
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +15,15 @@ from torch import Tensor
 from drss_dl._support.inputs import working_device
 from drss_dl.app.settings import build_kernel, trains_head
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
-from drss_dl.screening.strength import FOLDS, ROUGH, folds, grid_for, pairs_are_separable, pick
+from drss_dl.screening.strength import (
+    FOLDS,
+    ROUGH,
+    best_to_screen,
+    equally_accurate,
+    folds,
+    grid_for,
+    pairs_are_separable,
+)
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.embeddings.source import projected
 from drss_dl.sources.encoder import Encoder
@@ -90,7 +99,11 @@ def choose_lam(data: Dataset, X: Any, cfg: DictConfig) -> float:
         )
     else:
         trial = cross_validate(data, grid, cfg)
-    lam = pick(grid, trial.predicted == data.labels[trial.rows], smallest)
+    lams = equally_accurate(grid, trial.predicted == data.labels[trial.rows])
+    if cfg.screen == "features":
+        lam = lams[0 if smallest else -1]
+    else:
+        lam = best_to_screen(lams, _fitter(data, X, train, cfg), smallest)
     log.info("Chose λ = %g, from %g to %g, by %s.", lam, grid[0], grid[-1], trial.method)
     return lam
 
@@ -147,6 +160,16 @@ def probe_accuracy(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> float | 
     return float(np.mean(correct))
 
 
+def _fitter(data: Dataset, X: Tensor, train: np.ndarray, cfg: DictConfig) -> Callable[..., Any]:
+    """What fits these rows as the run will, given `lam` and `tol`."""
+    own = X[train].to(working_device(choose_device(cfg.device)), torch.float64)
+    labels, weights = data.labels[train], None if data.weights is None else data.weights[train]
+    if cfg.screen == "features":
+        return partial(fit_l1_svm, own, labels, sample_weight=weights)
+    options = {"loss": cfg.loss, "kernel": build_kernel(cfg), "multi_class": cfg.multi_class}
+    return partial(fit_svm, own, labels, sample_weight=weights, **options)
+
+
 def _predict(
     data: Dataset,
     X: Tensor,
@@ -156,16 +179,13 @@ def _predict(
     cfg: DictConfig,
 ) -> tuple[np.ndarray, Tensor | None]:
     """The labels and, of one model that has all the classes, the scores."""
-    labels, weights = data.labels[train], None if data.weights is None else data.weights[train]
-    if len(set(labels.tolist())) < 2:
+    if len(set((labels := data.labels[train]).tolist())) < 2:
         return np.full((len(lams), len(rows)), labels[0]), None
-    own = X[train].to(working_device(choose_device(cfg.device)), torch.float64)
+    fit_at = _fitter(data, X, train, cfg)
     with warnings.catch_warnings(action="ignore"):  # these fits are not the user's
         if cfg.screen == "features":
-            fits = (fit_l1_svm(own, labels, lam, weights, tol=ROUGH) for lam in lams)
-            return np.array([fit.predict(X[rows]) for fit in fits]), None
-        options = {"kernel": build_kernel(cfg), "multi_class": cfg.multi_class, "tol": ROUGH}
-        fit = fit_svm(own, labels, list(lams), weights, cfg.loss, **options)
+            return np.array([fit_at(lam=lam, tol=ROUGH).predict(X[rows]) for lam in lams]), None
+        fit = fit_at(lam=list(lams), tol=ROUGH)
     if len(lams) > 1 or len(fit.classes) < len(np.unique(data.labels[data.split.train])):
         return fit.predict(X[rows]), None
     return fit.predict(X[rows]), fit.decision_function(X[rows]).reshape(-1, len(rows)).T.cpu()

@@ -105,7 +105,8 @@ def _smaller_shift(shift: Shift, counts: dict[int, int], removed: int, total: in
     passing = [halvings for halvings, count in counts.items() if count >= FEW * total]
     best = min(passing) if passing else max(counts, key=counts.__getitem__)
     if counts[best] <= removed:
-        return f"No shift down to 1/{2 ** max(counts)} of this size did better: try a larger λ."
+        remedy = "a larger λ" if total > n / 3 else "a smaller λ, which leaves more samples outside"
+        return f"No shift down to 1/{2 ** max(counts)} of this size did better: try {remedy}."
     return (
         f"The largest shift found to do much better is 1/{2**best} of this one: "
         f"{counts[best] / n:.1%} of the samples can go with shift.scaled(1/{2**best})."

@@ -1,19 +1,22 @@
 """Choosing λ by accuracy on samples that were not trained on."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 from drss_dl._support.inputs import Samples
-from drss_dl.svm.fit import fit_svm
+from drss_dl.svm.fit import SVMFit, fit_svm
 
 POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm
 WIDE_POWERS = np.arange(-2, 0.6, 0.5)  # where the pairs are separable, no others differ or compete
 ROUGH = 1e-5  # a gap that changes no prediction to speak of
 FOLDS = 5
+IDLE = 1e-3  # the α below which a rough solve's sample counts as outside the margin
+ENOUGH_OUTSIDE = 0.9  # of the most samples that any accurate λ leaves outside the margin
 
 
 def grid_for(X: Tensor | None, mean_weight: float, smallest: bool) -> list[float]:
@@ -29,16 +32,27 @@ def pairs_are_separable(n: int, width: int, n_classes: int, scheme: str) -> bool
     return (scheme == "ovo" or n_classes == 2) and 2 * n / n_classes < width
 
 
-def pick(grid: list[float], correct: np.ndarray, smallest: bool) -> float:
-    """Of the values within a standard error of the best, the one that certifies most.
-
-    That is the largest, unless the pairs have fewer rows than columns. A small λ then leaves no
-    sample inside the margin, and so nothing for a shift to pull on.
-    """
+def equally_accurate(grid: list[float], correct: np.ndarray) -> list[float]:
+    """The values within a standard error of the best, from each one's right predictions."""
     accuracies = correct.mean(1)
     best = accuracies.max()
-    as_good = np.flatnonzero(accuracies >= best - (best * (1 - best) / correct.shape[1]) ** 0.5)
-    return grid[as_good[0 if smallest else -1]]
+    least = best - (best * (1 - best) / correct.shape[1]) ** 0.5
+    return [lam for lam, accuracy in zip(grid, accuracies, strict=True) if accuracy >= least]
+
+
+def best_to_screen(lams: list[float], fit: Callable[..., SVMFit], smallest: bool) -> float:
+    """A larger λ lets a shift move the model less, but draws more samples inside the margin.
+
+    Where the pairs have fewer rows than columns, the `smallest` leaves no sample inside, and so
+    nothing for a shift to pull on.
+    """
+    if smallest or len(lams) == 1:
+        return lams[0]
+    with warnings.catch_warnings(action="ignore"):  # these fits are not the user's
+        dual = fit(lam=lams, tol=ROUGH).dual
+    outside = (dual.reshape(len(lams), -1, dual.shape[-1]).amax(1) < IDLE).sum(1).tolist()
+    enough = ENOUGH_OUTSIDE * max(outside)
+    return max(lam for lam, count in zip(lams, outside, strict=True) if count >= enough)
 
 
 def folds(labels: np.ndarray, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -70,6 +84,9 @@ def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> floa
                     **terms,
                 )
             correct.append(fit.predict(own[held.tolist()]) == targets[held])
-    return (
-        pick(grid, np.concatenate(correct, axis=1), smallest) if correct else grid[len(grid) // 2]
+    if not correct:
+        return grid[len(grid) // 2]
+    lams = equally_accurate(grid, np.concatenate(correct, axis=1))
+    return best_to_screen(
+        lams, partial(fit_svm, X, targets, sample_weight=weights, **terms), smallest
     )

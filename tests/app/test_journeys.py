@@ -13,7 +13,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from drss_dl import InputError, fit_svm, load_kept_set, load_model
+from drss_dl import GroupShift, InputError, fit_svm, load_kept_set, load_model, screen_samples
 from drss_dl.app.export import export
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Layout
@@ -199,6 +199,16 @@ def test_lam_is_chosen_on_held_out_data(tmp_path):
         tmp_path, *write_table(tmp_path / "data.csv", X, label=y), "lam=auto", "rule=sphere"
     )
     assert summary["accuracy"] > 0.9 > (fit_svm(X, y, 10).predict(X) == y).mean()
+
+
+def test_an_automatic_lam_leaves_noisy_samples_outside_the_margin(tmp_path):
+    X, y = blobs(600, 2, separation=0.8)
+    table = write_table(tmp_path / "data.csv", X, label=y)
+    summary = run(tmp_path, *table, "lam=auto", "shift=group", "S=0.25")
+    in_python = screen_samples(X, y, "auto", GroupShift(y, 0.8, 1.25), advice=False)
+    largest = screen_samples(X, y, 500, GroupShift(y, 0.8, 1.25), advice=False)
+    assert (fit_svm(X, y, 500).predict(X) == y).mean() > summary["accuracy"] - 0.01
+    assert min(summary["screening_rate"], in_python.rate) > largest.rate + 0.2
 
 
 def test_a_sparse_table_gives_small_files(tmp_path):
