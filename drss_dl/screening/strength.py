@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from drss_dl._support.inputs import Samples
+from drss_dl.screening.rules import NARROW
 from drss_dl.svm.fit import SVMFit, fit_svm
 
 POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm
@@ -16,7 +17,9 @@ WIDE_POWERS = np.arange(-2, 0.6, 0.5)  # where the pairs are separable, no other
 ROUGH = 1e-5  # a gap that changes no prediction to speak of
 FOLDS = 5
 IDLE = 1e-3  # the α below which a rough solve's sample counts as outside the margin
-ENOUGH_OUTSIDE = 0.9  # of the most samples that any accurate λ leaves outside the margin
+# The share of the samples outside the margin that a tenfold λ is worth. The rules need a large
+# one far more on wide rows.
+WORTH, WORTH_IF_WIDE = 0.15, 0.3
 
 
 def grid_for(X: Tensor | None, mean_weight: float, smallest: bool) -> list[float]:
@@ -49,10 +52,11 @@ def best_to_screen(lams: list[float], fit: Callable[..., SVMFit], smallest: bool
     if smallest or len(lams) == 1:
         return lams[0]
     with warnings.catch_warnings(action="ignore"):  # these fits are not the user's
-        dual = fit(lam=lams, tol=ROUGH).dual
-    outside = (dual.reshape(len(lams), -1, dual.shape[-1]).amax(1) < IDLE).sum(1).tolist()
-    enough = ENOUGH_OUTSIDE * max(outside)
-    return max(lam for lam, count in zip(lams, outside, strict=True) if count >= enough)
+        found = fit(lam=lams, tol=ROUGH)
+    outside = (found.dual.reshape(len(lams), -1, found.dual.shape[-1]).amax(1) < IDLE).sum(1)
+    worth = WORTH_IF_WIDE if found.coef.shape[-1] > NARROW else WORTH
+    merits = (outside.cpu().numpy() + 1) / (1 - worth) ** np.log10(lams)
+    return lams[merits.argmax()]
 
 
 def folds(labels: np.ndarray, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
