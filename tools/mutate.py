@@ -40,9 +40,9 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_intake.py": ["proposals"],
-    f"{TESTS}/test_merging.py": ["merging"],
+    f"{TESTS}/test_merging.py": ["merging", "accuracy"],
     f"{TESTS}/test_rounding.py": ["anchor", "accuracy", "bodies", "guard", "objective", "vertices"],
-    f"{TESTS}/test_joining.py": ["optima", "tally", "assurance"],
+    f"{TESTS}/test_joining.py": ["optima", "tally", "assurance", "anchor"],
     f"{TESTS}/test_blocks.py::test_the_formula": ["surrogate"],
     f"{TESTS}/test_formulas.py::test_by_groups": ["surrogate"],
     f"{TESTS}/test_optima.py": [

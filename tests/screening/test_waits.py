@@ -19,7 +19,6 @@ from drss_dl import (
 )
 from drss_dl.screening import certifier, curve
 from drss_dl.screening.problems import Method
-from drss_dl.screening.proof.bodies import Body, Sketched
 from drss_dl.screening.rules import RULES
 from drss_dl.screening.search import effort
 from drss_dl.svm.losses import get_loss
@@ -125,16 +124,3 @@ def test_pivots_reach_the_optimum_from_that_of_other_weights(seed):
         )
     torch.testing.assert_close(margins, beta @ rows.T)
     assert 0 <= dual.min() <= dual.max() <= 1
-
-
-@pytest.mark.parametrize("noise", [0, 0.01, 1])
-def test_a_sketch_never_bounds_higher_than_its_body_and_decides_the_same(noise):
-    normal = lambda *shape: torch.tensor(np.random.default_rng(shape).normal(size=shape))  # noqa: E731
-    centers = normal(150, 3) @ normal(3, 100) / 10 + noise * normal(150, 100) + 1
-    body, rows = Body.around(centers, normal(150).abs() / 20), normal(400, 100)
-    exact = body.least(rows)
-    level = exact.median()
-    found = Sketched.of(body).least(rows, level)
-    assert (found <= exact + 1e-12).all()
-    assert torch.equal(found > level + 1e-9, exact > level + 1e-9)
-    assert (found < exact - 1e-3).any() or noise != 0.01

@@ -1,6 +1,6 @@
 """How the checker joins its rules' findings, with stand-ins for the rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import SimpleNamespace
 
 import torch
@@ -101,12 +101,12 @@ class Fixed:
         return self.finding
 
 
-def assured(findings, accurate=True):
+def assured(findings, accurate=True, **known):
     fit = SimpleNamespace(
         beta=torch.zeros(1), loss=None, is_accurate=lambda: accurate, gap=lambda: 1
     )
     deleted = Deleted(list(map(Fixed, findings)), True, 3.0, torch.arange(9))
-    found = assure_by_guards(fit, deleted, None)
+    found = assure_by_guards(fit, deleted._replace(**known), None)
     return found.assurance, round(found.excess, 6), found.restore is not None and len(found.restore)
 
 
@@ -116,6 +116,8 @@ def test_checked_needs_every_guard_and_an_accurate_solve():
     assert assured([holds, holds]) == ("checked", 0, False)
     assert assured([holds], accurate=False) == ("unproven", 1, 0)
     assert assured([], accurate=False) == ("unproven", 1, 9)
+    for lacking in ("all_guarded", "weigh_evenly"):
+        assert assured([holds], **{lacking: False}) == ("unproven", torch.inf, 9)
     assert assured([holds, fails]) == ("unproven", 7, 2)
     assert assured([fails, fails._replace(doubtful=None)]) == ("unproven", 13, 9)
 
@@ -128,3 +130,23 @@ def test_certified_needs_the_same_samples_and_pays_for_any_overshoot():
     weights = nominal.new_tensor([0.5 - 1e-10, 1, 2 + 2e-10])
     terms.certifies(SimpleNamespace(weights=weights, lam=1.0, is_accurate=seen.append))
     torch.testing.assert_close(seen[0], nominal.new_tensor([1e-10, 0, 2e-10]), atol=1e-14, rtol=0)
+
+
+def test_proposed_factors_count_only_within_the_shift():
+    nominal, groups = torch.ones(3).double(), torch.tensor([0, 0, 1])
+    terms = Terms(GroupShift(groups, 0.5, 2), 1.0, nominal, nominal > 0)
+    for factor, proposed in ((2, 2), (3, 3), (2, torch.nan), (3, torch.nan), (2, None)):
+        factors, weights = proposed and nominal.new_tensor([1, proposed]), nominal.clone()
+        weights[2] = factor
+        assert bool(terms._replace(factors=factors).why_not_covered(weights, 1.0)) == (factor > 2)
+    boxed = terms._replace(shift=Box(0.5, 2), factors=nominal[:2])
+    assert not boxed.why_not_covered(nominal, 1.0)
+
+
+def test_each_side_has_its_level_and_its_place_among_the_moves():
+    anchor = replace(optima_of(Box(0.9, 1.1)).anchor, kernel_error=1e-4)
+    vars(anchor)["margins"] = torch.tensor([3, 3, 3, 3, 0, 0]).double()
+    assert anchor.sides.tolist() == [0, 1, 2, 3, 10, 11]
+    assert (anchor.slack > 1e-4).all()
+    expected = torch.tensor([1, 1, 1, 1, -1, -1]) + anchor.slack + 1e-6
+    torch.testing.assert_close(anchor.level, expected, atol=1e-12, rtol=0)

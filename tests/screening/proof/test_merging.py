@@ -37,6 +37,11 @@ def test_a_set_has_one_class_one_group_and_one_side_in_each_problem():
     assert len(merge_sets(number >= 0, targets, inside, torch.eye(2)[groups]).unique()) == 8
 
 
+def test_sets_need_no_groups():
+    targets = torch.tensor([0, 1, 0])
+    assert merge_sets(targets >= 0, targets, targets[None] >= 0, None).tolist() == [0, 1, 0]
+
+
 def test_a_set_must_be_larger_than_its_means():
     sets = torch.tensor([0, 0, 1, 1, 1, -1, -1, -1, *[2] * 5])
     assert worth_merging(sets, None).tolist() == [0, 0, 1, 1, 1, 0, 0, 0, *[1] * 5]
@@ -73,6 +78,9 @@ def test_a_refit_pays_for_the_errors_of_its_means_and_for_drift():
     assert exact.is_accurate(exact.beta)
     assert not replace(exact, drift=2e-3).is_accurate(exact.beta)
     assert replace(exact, row_errors=one / 10).gap >= 0.01 / 4
+    rows, errors = tensor(1, 5)[:, None], tensor(0.1, 0)  # the mean lies on the margin
+    pinned = Candidate(rows, tensor(1, 1), 0.5, exact.loss, one, tensor(0.5, 0), errors)
+    assert pinned.gap.item() == pytest.approx(0.05 * 1.1 + 0.05**2)
 
 
 def test_a_fence_on_the_inner_side():

@@ -12,9 +12,10 @@ from hypothesis import strategies as st
 from drss_dl import Box, GroupShift, L2Ball, Screener, fit_svm
 from drss_dl.screening.proof import absorption, response
 from drss_dl.screening.proof.assurance import Fit, assure_by_scan
-from drss_dl.screening.proof.bodies import Body
+from drss_dl.screening.proof.bodies import Body, Sketched
 from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_radius
 from drss_dl.screening.proof.closed_forms.sphere import Sphere
+from drss_dl.screening.proof.factors import groups_of
 from drss_dl.screening.proof.group.tree import CellTree
 from drss_dl.screening.proof.group.vertices import greatest_mixture
 from drss_dl.screening.proof.kernels import kernel_slack
@@ -74,6 +75,60 @@ def test_a_body():
     close(Body.around(centers[0], 2.0, factor, edges, allowance=0.5).radii, 2 + size[None] / 2)
     centers[1, 0] = torch.nan
     assert (Body.around(centers).least(ROWS) == -torch.inf).all()
+
+
+def test_joining_loses_no_body_and_widens_none():
+    centers, part = noise(0, 4, 3), noise(1, 2, 3) / 9
+    bodies = [Body.around(centers[0]), Body.around(centers[1], 0.1)]
+    bodies += [Body.around(centers[2], factor=part), Body.around(centers[3], edges=part)]
+    found, expected = (
+        torch.stack([body.least(ROWS) for body in own]) for own in (Body.joined(bodies), bodies)
+    )
+    assert len(found) == 3
+    close(found.amin(0), expected.amin(0))
+
+
+@pytest.mark.parametrize("blur", [0, 0.01, 1])
+def test_a_sketch_never_bounds_higher_than_its_body_and_decides_the_same(blur):
+    centers = noise(0, 150, 3) @ noise(1, 3, 100) / 10 + blur * noise(2, 150, 100) + 1
+    body, rows = Body.around(centers, noise(3, 150).abs() / 20), noise(4, 400, 100)
+    exact, sketch = body.least(rows), Sketched.of(body)
+    level, rough = exact.median(), sketch.least(rows, -torch.inf)
+    assert torch.equal(sketch.least(rows, level) > level + 1e-9, exact > level + 1e-9)
+    assert (rough <= exact + 1e-12).all()
+    assert (rough < exact - 1e-3).any() == (blur > 0)
+    missed = (centers - centers @ sketch.basis.T @ sketch.basis).norm(dim=1)
+    close(sketch.radii, body.radii + missed)
+
+
+def test_only_many_plain_finite_balls_are_sketched():
+    centers, part = noise(0, 100, 100), noise(1, 1, 100)
+    spoiled = centers.index_put(
+        (torch.tensor(0), torch.tensor(0)), torch.tensor(torch.nan).double()
+    )
+    bodies = [Body.around(centers[:50]), Body.around(spoiled)]
+    bodies += [Body.around(centers, factor=part), Body.around(centers, edges=part)]
+    assert all(Sketched.of(body) is body for body in bodies)
+
+
+def test_a_tree_never_takes_up_a_sample_that_it_was_not_asked_about():
+    everyone = torch.arange(len(X))
+    tree = CellTree(anchor_of(GroupShift(Y, 0.5, 2)), everyone < 5, along_rays=True)
+    tree.give_up(everyone == 0)
+    tree.give_up(everyone == 1)
+    assert (tree.n_doubtful, tree.holds(everyone).any()) == (3, False)
+
+
+def test_a_box_of_factors_has_an_axis_even_if_no_weight_counts():
+    nominal = torch.zeros(len(X)).double()
+    assert groups_of(GroupShift(Y, 0.5, 2), nominal).box(nominal).low == (1,)
+
+
+def test_a_search_cannot_change_the_rows_that_are_bounded():
+    proof, rows = LevelSet(anchor_of(Box(0.9, 1.1))), ROWS.clone()
+    close(proof.searched(rows), proof.least(ROWS))
+    proof.search = lambda own, falls: own.zero_()
+    close(proof.searched(rows), proof.least(ROWS))
 
 
 def test_bounds_intersect_while_halves_and_premises_unite():
