@@ -1,8 +1,10 @@
 """The LIBSVM format: `label [qid:group] index:value ... [# comment]`."""
 
 import re
+import sys
 from array import array
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
@@ -31,16 +33,16 @@ def read_libsvm(text: Sequence[str], layout: Layout) -> Table:
         or chosen != (None,) * 4
     ):
         raise InputError("a LIBSVM file has no columns to choose, except dataset.group=qid.")
-    labels, groups, lines, counts = [], [], [], []
+    labels, groups, lines, ends = [], [], array("i"), array("q")
     indices, numbers, values, value_lines = array("q"), list[np.ndarray](), list[str](), list[int]()
     for line, content in enumerate(text, start=1):
         if tokens := content.partition("#")[0].split():
             label, group, pairs = _parse_row(tokens, line)
-            labels.append(label)
-            groups.append(group)
+            labels.append(sys.intern(label))
+            groups.append(sys.intern(group))
             lines.append(line)
-            counts.append(len(pairs))
             indices.extend(pairs)
+            ends.append(len(indices))
             values += pairs.values()
             value_lines += [line] * len(pairs)
         if values and (len(values) > BATCH_CELLS or line == len(text)):
@@ -48,15 +50,17 @@ def read_libsvm(text: Sequence[str], layout: Layout) -> Table:
             values, value_lines = [], []
     if not indices:
         raise InputError("it holds no index:value pairs.")
-    rows, columns = np.repeat(np.arange(len(lines)), counts), np.array(indices)
+    row_of, columns = partial(np.asarray(ends).searchsorted, side="right"), np.asarray(indices)
     known = _known_columns(layout) or range(min(1, columns.min()), columns.max() + 1)
     widest = int(columns.argmax() if columns.min() >= known.start else columns.argmin())
-    source = f"line {lines[rows[widest]]}: the index {columns[widest]}"
+    source = f"line {lines[row_of(widest)]}: the index {columns[widest]}"
     if int(columns[widest]) not in known:
         raise InputError(f"{source} is not among the model's, {known[0]} to {known[-1]}.")
     require_dense_fits(len(lines), len(known), source)
-    X = np.zeros((len(lines), len(known)))
-    X[rows, columns - known.start] = np.concatenate(numbers)
+    X, done = np.zeros((len(lines), len(known))), 0
+    for batch in numbers:
+        places = np.arange(done, done := done + len(batch))
+        X[row_of(places), columns[places] - known.start] = batch
     return Table(
         X,
         [str(index) for index in known],
