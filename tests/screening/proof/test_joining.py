@@ -80,6 +80,28 @@ def test_one_problem_that_needs_a_sample_or_says_nothing_keeps_it():
     assert tally.proven_by() == {"sphere": 1, "cells": 1}
 
 
+def test_a_merged_sample_is_settled_inside_somewhere_counts_and_has_company():
+    tally, nominal = Tally(ClassLayout(torch.zeros(14).long(), 3, "ovr")), torch.ones(14)
+    tally.record(Verdicts(0, codes(*[-6] * 8, 6, 6, 6, -6, -6, -6)))
+    tally.record(Verdicts(1, codes(*[6] * 4, -6, 0, 0, 0, *[6] * 6)))
+    tally.record(Verdicts(2, codes(*[6] * 14)))
+    nominal[3], groups = 0, (torch.arange(14) > 11).long()
+    inside = tally.inside(nominal, groups)
+    assert inside.nonzero().tolist() == [[0, 0], [0, 1], [0, 2], [0, 11]]
+    radii = tally.critical_radii(1.0, torch.full([14], 0.5).double())
+    assert radii.round(decimals=6).tolist() == [0.5] * 8 + [1] * 3 + [0.5] * 3
+
+
+def test_halves_are_credited_to_the_later_rule_on_either_side():
+    assert optima._in_both(codes(-6, -2, 2), codes(-2, -6, 6)).tolist() == [-6, -6, 6]
+
+
+def test_a_caller_cannot_write_to_the_verdicts():
+    own = optima_of(Box(0.9, 1.1))
+    own.verdicts().codes.fill_(1)
+    assert not own.settled().any()
+
+
 def test_verdicts_on_some_rows_count_only_if_the_others_cannot_matter():
     tally, rest = (Tally(ClassLayout(torch.arange(n) % 2, 2, "ovr")) for n in (3, 2))
     held = torch.tensor([True, True, False])

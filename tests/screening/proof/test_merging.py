@@ -42,6 +42,11 @@ def test_sets_need_no_groups():
     assert merge_sets(targets >= 0, targets, targets[None] >= 0, None).tolist() == [0, 1, 0]
 
 
+def test_groups_given_as_labels_add_no_mean():
+    sets = torch.zeros(3).long()
+    assert worth_merging(sets, sets).all()
+
+
 def test_a_set_must_be_larger_than_its_means():
     sets = torch.tensor([0, 0, 1, 1, 1, -1, -1, -1, *[2] * 5])
     assert worth_merging(sets, None).tolist() == [0, 0, 1, 1, 1, 0, 0, 0, *[1] * 5]

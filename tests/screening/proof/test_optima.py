@@ -145,6 +145,19 @@ def test_bounds_intersect_while_halves_and_premises_unite():
     close(torch.stack([low, high]), torch.stack([first - 1e-3, first + 1e-3]))
 
 
+def test_a_drift_widens_both_ends_of_a_range():
+    optima, far = plain(body := Body.around(ROWS[0]), body), ROWS.norm(dim=1) / 2
+    close(score_bounds(optima, ROWS, 0.5) - score_bounds(optima, ROWS), torch.stack([-far, far]))
+
+
+def test_only_a_region_with_no_search_in_it_is_plain():
+    optima = Optima(anchor_of(Box(0.9, 1.1)))
+    optima.by_level_set("level_set")
+    fixed, searching = optima.enclosed(), optima.enclosed(searching=True)
+    halved = replace(fixed, halves=[(fixed, searching)])
+    assert [own.is_plain for own in (fixed, searching, halved)] == [True, False, False]
+
+
 def test_the_closed_forms_and_the_kernel():
     anchor = anchor_of(L2Ball(0.3))
     sphere, scores = Sphere(anchor), ROWS @ anchor.beta
