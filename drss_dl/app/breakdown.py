@@ -14,7 +14,9 @@ def breakdown(run: Screening, proven: np.ndarray | None) -> dict[str, Any]:
     (rows, (predicted,), *_), data = run.trials[run.scored], run.data
     truth, classes = data.labels[rows], np.unique(run.labels)
     figures = np.transpose(
-        precision_recall_fscore_support(truth, predicted, labels=classes, zero_division=0)
+        precision_recall_fscore_support(
+            truth, predicted, labels=classes, average=None, zero_division=0
+        )
     )
     by_class = {
         str(name): {"precision": precision, "recall": recall, "f1": f1, "n": int(count)}
