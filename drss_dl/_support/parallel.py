@@ -18,9 +18,8 @@ Runner = Callable[[Iterable[Job]], Iterable[Any]]
 Workers = int | str | None  # a number of processes, -1 for one a core, or "ray"
 
 RETRIES = 3  # after a worker has died
-
-
 MAX_JOBS = 1024
+MAX_THREADS = 4  # for searches, each of which takes memory and some of the interpreter's lock
 
 
 def check_jobs(n_jobs: Workers) -> Workers:
@@ -34,16 +33,23 @@ def check_jobs(n_jobs: Workers) -> Workers:
 
 
 @contextmanager
-def job_runner(n_jobs: Workers, count: int) -> Iterator[Runner]:
-    """For `count` jobs in all. None follows joblib's `parallel_config`, or is serial."""
+def job_runner(n_jobs: Workers, count: int, compiled: bool = False) -> Iterator[Runner]:
+    """For `count` jobs in all. None follows joblib's `parallel_config`.
+
+    Without one they run here: in threads if they spend their time in `compiled` code.
+    """
     if count == 1:
         yield lambda jobs: (job() for job in jobs)
     elif n_jobs == "ray":
         yield _as_ray_tasks
     else:
         from joblib import Parallel, delayed
+        from joblib.parallel import get_active_backend
 
-        with _threads_restored(), Parallel(n_jobs, batch_size=1) as parallel:
+        options = {}
+        if compiled and n_jobs is None and get_active_backend()[1] is None:
+            n_jobs, options = min(torch.get_num_threads(), MAX_THREADS), {"prefer": "threads"}
+        with _threads_restored(), Parallel(n_jobs, batch_size=1, **options) as parallel:
             yield lambda jobs: parallel(delayed(_on_one_thread)(job) for job in jobs)
 
 

@@ -26,6 +26,7 @@ from drss_dl.svm.task import Task
 FIRST_WAVE, LARGEST_WAVE = 4, 32
 FAIR_TRIAL = 8  # problems in a wave, after which the slow searches stop if they proved ...
 LEAST_GAIN = 0.1  # ... less than this share of what was wanted of them
+THREADED_SIZE = 1e5  # the numbers in one pair's matrix
 FOR_BOTH_SIDES = 1.25  # times the effort, since there are about twice the samples to prove
 SEARCH_SHARE = 4  # of the progress bar, for each stage of searches, beside the closed forms' 1
 
@@ -96,12 +97,18 @@ def screen_problems(
         state.alive &= True if wanted is None else wanted
         if method.stage("together") and anchors.layout.multi_class == "ovo":
             state.tally.record_unmoved(anchors)
-        with job_runner(method.n_jobs, len(anchors) if stages else 1) as run:
-            for rules in stages:
+        for rules in stages:
+            with job_runner(method.n_jobs, len(anchors), _gains_by_threads(anchors)) as run:
                 state.search_in_waves(rules, run)
     critical = state.tally.critical_radii(anchors.shift.radius, state.critical)
     reach = state.reach.item()
     return Outcome(state.tally, critical, state.possible, budget.fell_short, reach, budget.spent)
+
+
+def _gains_by_threads(anchors: Anchors) -> bool:
+    """Small problems spend their time in Python, where threads only wait for each other."""
+    features, largest = anchors.features, max(map(len, anchors.layout.members))
+    return features.is_cpu and 2 * largest * features.shape[1] >= THREADED_SIZE
 
 
 class _Screening:
