@@ -24,6 +24,7 @@ class Rule(NamedTuple):
     run: Callable[["Attempt"], object]  # proposes to the checker. True if that ends the attempt
     cost: Callable[[Anchor], float] | None = None  # the least work that is worth starting
     until: float = 1  # it is skipped once such rules have met more than this share of the goal
+    share: Callable[[Anchor], float] = lambda anchor: 1  # of the budget, that it may spend
 
 
 @dataclass(eq=False)
@@ -64,7 +65,7 @@ class Attempt:
                         return True
                     if met > rule.until:
                         continue
-                    self.budget.renew()  # so that a rule which failed does not starve the next
+                    self.budget.renew(rule.share(self.anchor))
                     if self.budget.is_late and not self.directions:
                         return True
                     if rule.cost and not self.budget.allows(rule.cost(self.anchor)):

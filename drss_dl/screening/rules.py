@@ -8,7 +8,7 @@ from drss_dl.screening.proof import absorption
 from drss_dl.screening.proof.level_set.blocks import BlockBound
 from drss_dl.screening.search.absorption import propose_absorption
 from drss_dl.screening.search.group.directions import search_for_directions
-from drss_dl.screening.search.group.samples import search_for_samples
+from drss_dl.screening.search.group.samples import search_for_samples, worthwhile_share
 from drss_dl.screening.search.group.vertices import corners_work
 from drss_dl.screening.search.level_set import rounds
 from drss_dl.screening.search.level_set.blocks import bound_by_blocks
@@ -174,7 +174,7 @@ RULES = (
         _by_response,
     ),
     Rule("cells", "slow", lambda at: at.directions and _at_most_factors(at), _enclose_by_cells),
-    Rule("cells", "slow", _at_most_factors, _by_cells, corners_work),
+    Rule("cells", "slow", _at_most_factors, _by_cells, corners_work, share=worthwhile_share),
     Rule("absorption", "slow", partial(_absorbs, width=VERY_WIDE), _by_absorption, until=0.5),
     Rule("halves", "slow", _may_halve, _by_halves, rounds.least_work, until=0.1),
     Rule("pulls", "slow", _pulls_come_first, _by_pulls, rounds.least_work, until=0.1),

@@ -13,7 +13,7 @@ WIDE = 128  # columns, up to which Newton steps on a smoothed loss are the quick
 SWEEP_WORK = 5e7  # of one Newton step: below it, loading the compiler costs more than it saves
 ACTIVE_SET_SIZES = 3e4, 1e6  # of the matrix, likewise
 ACTIVE_SET_WIDTH = 32
-PIVOT_FROM = 200  # narrow problems, likewise
+PIVOT_FROM = 1e6  # rows, in all the narrow problems solved so far, likewise
 GRAM_WORK = 3e6  # pairs × rows × columns, likewise
 GRAM_ROWS = 1500
 GRAM_ROWS_PER_COLUMN = 32  # with more, a Gram matrix is no help
@@ -46,7 +46,8 @@ def sweeps(features: Tensor) -> bool:
 
 def pivots(features: Tensor, loss: Loss, solved: int) -> bool:
     """Whether a problem that lies between two of those `solved` gets the compiled active set."""
-    worth_loading = features.shape[1] > ACTIVE_SET_WIDTH or solved > PIVOT_FROM
+    n, d = features.shape
+    worth_loading = d > ACTIVE_SET_WIDTH or solved * n > PIVOT_FROM
     return features.is_cpu and not loss.dual_curvature and worth_loading
 
 

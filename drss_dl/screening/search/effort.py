@@ -74,7 +74,7 @@ class Budget:
         deadline: float = math.inf,
         cap: float = math.inf,  # on all that is spent, whatever is lent or renewed
     ) -> None:
-        self.total = self._left = work
+        self.total = self._left = self._whole = work
         self.spent, self.fell_short = 0.0, False
         self._bar, self._deadline, self._cap = bar, deadline, cap
         self._started: float | None = None
@@ -110,9 +110,10 @@ class Budget:
         yield
         self._left, self._bar = self._left - loan, bar
 
-    def renew(self) -> None:
+    def renew(self, share: float = 1) -> None:
         """Start afresh for another rule, so that one which failed does not starve the next."""
         self._bar = self._bar if self._left == self.total else None
+        self.total = share * self._whole
         self._left, self._started = self.total, self._started or time.time()
 
     def allows(self, work: float) -> bool:

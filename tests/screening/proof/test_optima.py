@@ -213,6 +213,10 @@ def test_the_rectangles():
     assert rectangles.Rectangles(anchor, mesh._replace(corners=corners * 0)).body() is None
 
 
+def test_three_moving_factors_have_no_plane():
+    assert rectangles.weight_plane(anchor_of(GroupShift(np.arange(24) % 3, 0.5, 2))) is None
+
+
 def fed_hull(loss, cuts, size, seed=0):
     anchor = anchor_of(GroupShift(Y, [0.5, 0.8], [2, 1.5]), loss)
     proof = CellTree(anchor, anchor.nominal < 0, along_rays=False)

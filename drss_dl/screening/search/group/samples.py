@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
+from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.curvature import Curvature
 from drss_dl.screening.proof.group.tree import CellTree
@@ -25,6 +26,12 @@ BATCH_BYTES = 2**26
 NARROW = 48  # columns, up to which ellipsoids are cheap, and may rescue any search
 FRUITLESS = 0.4  # the share of its budget that a search may spend without proving any sample
 TRIAL_CELLS, HOPELESS = 16, 30  # from so many cells on, a search ends if it needs so many budgets
+FEW_ROWS, LEAST_SHARE = 1000, 0.1
+
+
+def worthwhile_share(anchor: Anchor) -> float:
+    """Of the budget. Cells would use all of it however few the samples, each at a higher price."""
+    return min(1, max(LEAST_SHARE, len(anchor.rows) / FEW_ROWS))
 
 
 def search_for_samples(tree: CellTree, wanted: Tensor, budget: Budget) -> tuple[Tensor, bool]:
