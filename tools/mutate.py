@@ -8,7 +8,7 @@ goes wrong, and general mutation tools do neither. It needs fork, and edits no f
 """
 
 import ast
-import copy
+import gc
 import importlib
 import os
 import signal
@@ -40,7 +40,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_intake.py": ["proposals"],
-    f"{TESTS}/test_merging.py": ["merging", "accuracy"],
+    f"{TESTS}/test_merging.py": ["merging", "accuracy", "guard"],
     f"{TESTS}/test_rounding.py": ["anchor", "accuracy", "bodies", "guard", "objective", "vertices"],
     f"{TESTS}/test_joining.py": ["optima", "tally", "assurance", "anchor"],
     f"{TESTS}/test_blocks.py::test_the_formula": ["surrogate"],
@@ -74,7 +74,15 @@ SECONDS = 90
 class Mutant(NamedTuple):
     path: Path
     name: str
-    tree: ast.Module
+    node: int | None = None  # its place in `ast.walk`. None leaves the file as it is
+    replacement: ast.AST | None = None
+
+    def source(self) -> str:
+        tree = ast.parse(self.path.read_text("utf-8"))
+        if self.node is not None and self.replacement is not None:
+            target = list(ast.walk(tree))[self.node]
+            target.__class__, target.__dict__ = type(self.replacement), dict(vars(self.replacement))
+        return ast.unparse(ast.fix_missing_locations(tree))
 
 
 def faults(node: ast.AST) -> Iterator[tuple[str, ast.AST]]:
@@ -132,11 +140,9 @@ def mutants(path: Path) -> Iterator[Mutant]:
         }
         for node in (part for statement in function.body for part in ast.walk(statement)):
             for words, replacement in () if id(node) in annotations else faults(node):
-                changed = copy.deepcopy(tree)
-                target = list(ast.walk(changed))[numbers[id(node)]]
-                target.__class__, target.__dict__ = type(replacement), dict(vars(replacement))
                 seen[name := f"{path.stem}.{function.name}: {words}"] += 1
-                yield Mutant(path, name + (f" #{seen[name]}" if seen[name] > 1 else ""), changed)
+                name += f" #{seen[name]}" if seen[name] > 1 else ""
+                yield Mutant(path, name, numbers[id(node)], replacement)
 
 
 def survives(mutant: Mutant, tests: list[str]) -> bool:
@@ -152,18 +158,13 @@ def survives(mutant: Mutant, tests: list[str]) -> bool:
     def get_code(loader: SourceFileLoader, name: str) -> CodeType | None:
         if Path(loader.path) != mutant.path:
             return original(loader, name)
-        return compile(ast.unparse(ast.fix_missing_locations(mutant.tree)), loader.path, "exec")
+        return compile(mutant.source(), loader.path, "exec")
 
     with patch.object(SourceFileLoader, "get_code", get_code):
-        os._exit(pytest.main(["-x", "-q", "--tb=no", "-p", "no:cacheprovider", *tests]))
+        os._exit(pytest.main(["-x", "--tb=no", "--assert=plain", "-pno:cacheprovider", *tests]))
 
 
-def main() -> None:
-    os.chdir(ROOT)
-    sys.path.insert(0, str(ROOT))
-    os.environ["OMP_NUM_THREADS"] = "1"
-    for slow in ("torch", "cvxpy", "sklearn.datasets", "torchvision", "hypothesis", "pytest"):
-        importlib.import_module(slow)  # once, for every child
+def tests_by_file() -> dict[Path, list[str]]:
     suites = {
         path: [suite for suite, names in SUITES.items() if path.stem in names]
         for path in sorted((ROOT / PROOF).rglob("[!_]*.py"))
@@ -174,15 +175,36 @@ def main() -> None:
         for name in ("base", "balls", "boxes", "groups")
     }
     suites[ROOT / "drss_dl/shifts/groups.py"] = [*SHIFT_TESTS, f"{TESTS}/test_blocks.py"]
+    return suites
+
+
+def excuses() -> set[str]:
     listed = tomllib.loads((ROOT / "tools/survivors.toml").read_text("utf-8"))
-    excused = {name for group in listed.values() for name in group["mutants"]}
+    return {name for group in listed.values() for name in group["mutants"]}
+
+
+def import_libraries() -> None:
+    """Once, for every child: all that the tests import, except our own code."""
+    os.environ |= {"OMP_NUM_THREADS": "1", "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    for suite in [*SUITES, *SHIFT_TESTS, "tests/conftest.py"]:
+        importlib.import_module(suite.partition(".py")[0].replace("/", "."))
+    for name in [name for name in sys.modules if name.startswith(("drss_dl", "tests"))]:
+        del sys.modules[name]
+    gc.freeze()  # or a child's collections would copy all these pages
+
+
+def main() -> None:
+    os.chdir(ROOT)
+    sys.path.insert(0, str(ROOT))
+    import_libraries()
+    excused = excuses()
     total = survivors = unexcused = 0
-    for path, tests in suites.items():
+    for path, tests in tests_by_file().items():
         parts = sys.argv[1:] or [""]
         chosen = [mutant for mutant in mutants(path) if any(part in mutant.name for part in parts)]
         if not chosen:
             continue
-        if not survives(Mutant(path, "", ast.parse(path.read_text("utf-8"))), tests):
+        if not survives(Mutant(path, ""), tests):
             sys.exit(f"The tests of {path.name} fail without any fault.")
         for mutant in chosen:
             alive = survives(mutant, tests)
