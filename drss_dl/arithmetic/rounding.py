@@ -15,11 +15,12 @@ RANGE = 1e30
 """Features, weights, λ and 1/λ stay below this, so that underflow is lost in the clearance."""
 
 TINY = 1e-300
+EPSILON = torch.finfo(torch.float64).eps
 
 
 def rounding(terms: int) -> float:
     """A bound, with room to spare, on the relative error of a float64 sum of products."""
-    return 4 * (terms + 16) * torch.finfo(torch.float64).eps
+    return 4 * (terms + 16) * EPSILON
 
 
 def raised(values: Tensor, terms: int) -> Tensor:
