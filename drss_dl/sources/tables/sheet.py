@@ -46,7 +46,7 @@ class Cells(Sequence[str]):
         return np.asarray(pc.is_in(pc.utf8_lower(self.arrow), pa.array(words, self.arrow.type)))
 
     def where(self, mask: np.ndarray) -> "Cells":
-        return self if mask.all() else Cells(self.arrow.filter(mask))
+        return self if mask.all() else Cells(self.arrow.filter(pa.array(mask)))
 
     def some(self, count: int = 2000) -> list[str]:
         """Evenly spaced."""
