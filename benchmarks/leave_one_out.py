@@ -20,9 +20,10 @@ def run(setting: Setting) -> None:
 
 
 def without_each(name: str, anchors: Anchors) -> Iterator[list[object]]:
-    """Only the rules that proved something there, and halving, which proves nothing itself."""
+    """Only the rules that proved something there, and two that help others to."""
     proven_by, whole = _measure(anchors, RULES)
     helpers = ["halves"] * bool({"blocks", "pulls"} & set(proven_by))
+    helpers += ["unmoved"] * (len(anchors) > 1 and "unmoved" not in proven_by)
     for omitted in [*proven_by, *helpers]:
         rest, time = _measure(anchors, [rule for rule in RULES if rule.name != omitted])
         shares = (f"{sum(own.values()) / len(anchors.nominal):.3f}" for own in (rest, proven_by))
