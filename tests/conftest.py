@@ -40,12 +40,20 @@ def hub_answers():
     return True
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--thorough", action="store_true", help="run the longest tests too, as CI does"
+    )
+
+
 def pytest_itemcollected(item):
-    if item.get_closest_marker("shared") or item.get_closest_marker("hub"):
+    if any(map(item.get_closest_marker, ("shared", "hub", "thorough"))):
         item.add_marker("slow")
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("thorough") and not item.config.getoption("thorough"):
+        pytest.skip("needs --thorough")
     if item.get_closest_marker("shared") and not SHARED.is_dir():
         pytest.skip("needs ../shared/data")
     if item.get_closest_marker("hub") and not (SHARED.is_dir() and hub_answers()):

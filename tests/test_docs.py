@@ -71,7 +71,7 @@ def test_a_notebook_keeps_its_outputs(path):
     [pytest.param(path, marks=[pytest.mark.hub] * (path.stem == "text")) for path in NOTEBOOKS],
     ids=name,
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_notebook_runs(path, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -4,7 +4,10 @@ from tests.app.runs import QUICK, read_csv, run, script, write_table
 from tests.datasets import blobs
 
 
-@pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
+@pytest.mark.parametrize(
+    "launcher",
+    ["basic", *(pytest.param(own, marks=pytest.mark.thorough) for own in ("joblib", "ray"))],
+)
 @pytest.mark.slow
 def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, request):
     if launcher == "ray":
@@ -35,7 +38,7 @@ def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, reque
     assert "screening_rate" in result.stdout
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_ray_workers_in_another_folder_find_relative_paths(tmp_path, local_ray):
     write_table(tmp_path / "a.csv", blobs()[0], label=blobs()[1])
     settings = "dataset=table", "dataset.path=a.csv", "output_dir=out", "rule=sphere"

@@ -47,7 +47,7 @@ class Stream(IterableDataset):
         return iter(dataset())
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_processes_give_the_certificate_of_one(tmp_path):
     command = [sys.executable, "-m", "tests.integrations.ddp_job", tmp_path]
     subprocess.run(command, cwd=ROOT, check=True, timeout=240)

@@ -115,7 +115,11 @@ def sabotage(patch, saboteur, passed, as_if_wide):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("memory_limit", [None, 1], ids=["in memory", "scanned"])
+@pytest.mark.parametrize(
+    "memory_limit",
+    [None, pytest.param(1, marks=pytest.mark.thorough)],
+    ids=["in memory", "scanned"],
+)
 def test_no_proposal_gives_a_wrong_verdict(memory_limit):
     passed, beyond, X_y = Counter(), 0, [blobs(40, 2, seed) for seed in range(3)]
     for seed, (fault, kind) in enumerate(product(FAULTS, SHIFTS)):

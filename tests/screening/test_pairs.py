@@ -85,7 +85,7 @@ def test_too_many_pairs_and_a_mistyped_scheme_are_refused():
         fit_svm(*clusters(3), multi_class="ovo ")
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_hundred_classes():
     X, y = clusters(100, each=4, d=3, spread=30)
     certificate = screen_samples(

@@ -50,7 +50,7 @@ def test_two_processes():
     assert_same_as_serial()
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_local_ray_instance(local_ray):
     from ray.util.joblib import register_ray
 

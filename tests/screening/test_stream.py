@@ -243,7 +243,7 @@ def test_local_processes(tmp_path):
     assert_same_despite_a_killed_worker(2, tmp_path)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_ray_tasks(local_ray, tmp_path):
     local_ray.init(
         address="local", num_cpus=2, include_dashboard=False, _node_ip_address="127.0.0.1"
