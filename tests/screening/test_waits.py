@@ -92,8 +92,8 @@ def test_cells_spend_on_few_samples_in_proportion_to_their_number(monkeypatch):
     X, y = blobs(200)
     monkeypatch.setitem(certifier.CHOICES, "best", [r for r in RULES if r.name == "cells"])
     screener = Screener(X, y, 1)
-    screener.certify(GroupShift(np.arange(200) % 5, 0.2, 5), effort=0.5)
-    assert 0 < screener.latest_work < 0.25 * effort.allowed_work(0.5, *X.shape)
+    screener.certify(GroupShift(np.arange(200) % 5, 0.2, 5))
+    assert 0 < screener.latest_work < 0.2 * effort.allowed_work(1, *X.shape)
 
 
 def test_advice_on_wide_rows_names_the_head():

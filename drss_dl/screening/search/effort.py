@@ -13,6 +13,7 @@ WORK_PER_SAMPLE = 3e6
 FULL_PROBLEMS = 10  # a task of many problems gets the base work of so many, and the next two
 TASK_WORK_PER_SAMPLE = 1e8
 WORK_PER_PROBLEM = 1e9
+SLIGHT_WORK = 1.2e10  # under a second, of which no rule is given only a share
 GENEROSITY, STRICT_GENEROSITY = 16, 3
 
 Bar = tuple[tqdm, float]
@@ -113,7 +114,7 @@ class Budget:
     def renew(self, share: float = 1) -> None:
         """Start afresh for another rule, so that one which failed does not starve the next."""
         self._bar = self._bar if self._left == self.total else None
-        self.total = share * self._whole
+        self.total = max(share * self._whole, min(self._whole, SLIGHT_WORK))
         self._left, self._started = self.total, self._started or time.time()
 
     def allows(self, work: float) -> bool:

@@ -26,12 +26,14 @@ BATCH_BYTES = 2**26
 NARROW = 48  # columns, up to which ellipsoids are cheap, and may rescue any search
 FRUITLESS = 0.4  # the share of its budget that a search may spend without proving any sample
 TRIAL_CELLS, HOPELESS = 16, 30  # from so many cells on, a search ends if it needs so many budgets
-FEW_ROWS, LEAST_SHARE = 1000, 0.1
+ROWS_PER_CORNER = 75  # with fewer rows, a search gets a part of the budget
 
 
 def worthwhile_share(anchor: Anchor) -> float:
     """Of the budget. Cells would use all of it however few the samples, each at a higher price."""
-    return min(1, max(LEAST_SHARE, len(anchor.rows) / FEW_ROWS))
+    assert anchor.groups is not None
+    corners = max(4, 2 ** len(anchor.groups.moving))
+    return min(1, len(anchor.rows) / (ROWS_PER_CORNER * corners))
 
 
 def search_for_samples(tree: CellTree, wanted: Tensor, budget: Budget) -> tuple[Tensor, bool]:
