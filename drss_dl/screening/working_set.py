@@ -107,7 +107,7 @@ class WorkingSet:
         levels = torch.where(self.held, -torch.inf, below).float()
         found, X = Reading.blank(samples.layout), samples.X
         if not all(region.is_plain for region in asked.regions):
-            X = X.scanned_by(None, X.progress)
+            X = X.scanned_by(1, X.progress)  # a search has state, which threads must not share
 
         def job_for(part: Part) -> Callable[[], tuple[Reading, Tensor, Tensor]]:
             targets, own = (values[part.span].clone() for values in (samples.targets, levels))

@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from drss_dl import (
 from drss_dl.rows import shards, stored_rows
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening import stream
+from drss_dl.screening.proof.level_set.ranges import LevelSet
 from drss_dl.screening.working_set import WorkingSet
 from tests.datasets import LOSSES, SHIFTS, awkward_problems, blobs, clusters
 from tests.oracle import assert_safe
@@ -103,6 +105,21 @@ def test_a_tight_limit_costs_little_of_the_rate(shift):
     )
     assert tight.rate > roomy.rate - 0.08 > 0.6
     assert audit(tight, X, y, targets=16).violations == 0
+
+
+def test_a_scan_that_searches_keeps_to_one_thread(monkeypatch):
+    """A level set remembers the rows of its latest search, and its budget."""
+    threads, searched = set(), LevelSet.searched
+
+    def watched(*terms):
+        threads.add(threading.current_thread())
+        return searched(*terms)
+
+    monkeypatch.setattr(LevelSet, "searched", watched)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    monkeypatch.setattr(torch, "set_num_threads", lambda count: None)
+    screen_samples(*blobs(2000, 6, separation=2), 10, Box(0.9, 1.1), memory_limit=6e-4, **QUICK)
+    assert threads == {threading.current_thread()}
 
 
 def test_rows_that_the_first_rounds_missed_are_found(tmp_path, monkeypatch):

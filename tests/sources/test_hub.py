@@ -122,7 +122,7 @@ def test_what_cannot_be_vouched_for_is_refused(tiny, name, content, message):
         TextEncoder(HubModel(str(tiny)), None, CPU, "fp32")
 
 
-def test_a_stored_model_keeps_its_embedding_or_says_that_it_cannot(tmp_path, tiny):
+def test_a_stored_model_keeps_its_embedding_or_says_that_it_cannot(tmp_path, tiny, monkeypatch):
     kinds = [("Transformer", ""), ("Pooling", "1")]
     modules = [
         {"name": k, "path": p, "type": f"sentence_transformers.models.{k}"} for k, p in kinds
@@ -142,7 +142,7 @@ def test_a_stored_model_keeps_its_embedding_or_says_that_it_cannot(tmp_path, tin
     torch.testing.assert_close(own.embed(["late"]), wanted)
     torch.testing.assert_close(earlier.embed(["came late"]), wanted)
     torch.testing.assert_close(own.embed(["late " * 10**5]), own.embed(["late " * 20]))
-    write(tiny, "config_sentence_transformers.json", prompts | {"truncate_dim": 4})
+    monkeypatch.setattr(torch.nn.LayerNorm, "forward", lambda self, x: x)  # as a new library might
     with pytest.raises(InputError, match="no longer gives"):
         replace(own).embed(["late"])
 

@@ -45,17 +45,15 @@ class Trial:
         """Bounds along other directions. It remembers those of its axes, and the latest others."""
         if rows is self.axes.rows:
             return self._reach("axes", rows)
-        known = self._watched.get("others")
-        if known is not None and not (known.rows.shape == rows.shape and known.rows.equal(rows)):
-            del self._watched["others"]
         return self._reach("others", finite(rows, *rows.shape))
 
     def _reach(self, name: str, rows: Tensor) -> Reach:
         if self.enclosure is None:
             raise ValueError("The region has no enclosure yet.")
-        if name not in self._watched:
-            self._watched[name] = Reach(self.enclosure, rows)
-        return self._watched[name]
+        known = self._watched.get(name)  # read once, so that it is these rows' in any thread
+        if known is None or not (known.rows is rows or known.rows.equal(rows)):
+            known = self._watched[name] = Reach(self.enclosure, rows)
+        return known
 
 
 class LevelSet(Region):
