@@ -89,7 +89,7 @@ def test_the_scan_alone_is_safe_and_holds_few_rows(shift, tmp_path, monkeypatch)
     (X, y), sizes, task = blobs(3000, 4, separation=2), [], WorkingSet.task
     monkeypatch.setattr(stream, "WORTH_REFINING", 2)
     monkeypatch.setattr(WorkingSet, "task", lambda own: sizes.append(own.held.sum()) or task(own))
-    order = y.argsort()  # as files often are
+    order = y.argsort(kind="stable")  # as files often are
     X, y = X[order], y[order]
     certificate = screen_samples(mapped(X, tmp_path), y, 20, shift(y), **QUICK)
     assert certificate.rate > 0.7
