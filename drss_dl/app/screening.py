@@ -37,6 +37,7 @@ class Screening:
     X: Any  # the training samples' embeddings, in the certificate's order
     encoder: Encoder | None
     trials: dict[str, HeldOutPredictions]  # "validation", "test", or else "folds"
+    work: float  # that the screener took for the certificate
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -116,6 +117,7 @@ def screen(
         X,
         encoder,
         trials or {"folds": cross_validate(data, [lam], cfg)},
+        screener.latest_work if screener else 0,
     )
 
 

@@ -4,7 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
-from drss_dl import Box, GroupShift, InputError, L1Ball, load_certificate, screen_samples
+from drss_dl import Box, GroupShift, InputError, L1Ball, Screener, load_certificate, screen_samples
 from tests.app.runs import read_csv, run, script, write_images, write_table
 from tests.datasets import blobs, three_blobs
 
@@ -166,6 +166,18 @@ def test_a_run_says_that_its_time_ran_out(tmp_path, capsys):
     assert not whole["timed_out"]
     assert "time limit" not in capsys.readouterr().out
     assert limited["screening_rate"] < whole["screening_rate"]
+
+
+def test_the_plot_may_take_the_work_of_the_runs_own_certificate(tmp_path, monkeypatch):
+    (X, y), given = blobs(200), []
+    monkeypatch.setattr(
+        "drss_dl.app.report.page.scaled_rates", lambda *terms: given.append(terms[-1]) or {}
+    )
+    run(tmp_path, *write_table(tmp_path / "a.csv", X, label=y), "shift=box", "lam=1")
+    (screener := Screener(X, y, 1)).certify(
+        load_certificate(tmp_path / "out/certificate.safetensors").shift
+    )
+    assert given == [pytest.approx(screener.latest_work, rel=0.5)]
 
 
 @pytest.mark.parametrize(("width", "warned"), [(3, False), (100, True)])

@@ -113,9 +113,21 @@ def test_the_curve_takes_no_more_work_than_its_certificate(monkeypatch):
 
     monkeypatch.setattr(curve, "LEAST_WORK", 0)
     monkeypatch.setattr(curve, "screen_problems", counted)
-    rates = curve.scaled_rates(screener, certificate, [4, 0.5, 2], Method(RULES))
+    rates = curve.scaled_rates(
+        screener, certificate, [4, 0.5, 2], Method(RULES), screener.latest_work
+    )
     assert sum(works) <= screener.latest_work
     assert rates[0.5] > rates[1] == certificate.rate >= rates.get(2, 0)
+
+
+def test_a_smaller_shift_never_shows_a_lower_rate(monkeypatch):
+    X, y = blobs(400)
+    screener = Screener(X, y, 1)
+    certificate = screener.certify(Box(0.8, 1.25))
+    monkeypatch.setattr(curve, "LEAST_WORK", 0)
+    for work in (1e8, 1e9, 1e10):
+        rates = curve.scaled_rates(screener, certificate, [0.9], Method(RULES), work)
+        assert rates.get(0.9, 1) >= certificate.rate > 0.5
 
 
 @pytest.mark.parametrize("seed", range(3))

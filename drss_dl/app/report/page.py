@@ -115,7 +115,7 @@ def _searched(run: Screening, cfg: DictConfig, known: dict[float, float]) -> Cur
     assert isinstance(own, Certificate)
     method = Method(CHOICES[own.rule], cfg.effort, False, cfg.n_jobs, cfg.progress, deadline)
     rates = known | scaled_rates(
-        run.screener, own, () if own.timed_out else cfg.report.scales, method
+        run.screener, own, () if own.timed_out else cfg.report.scales, method, run.work
     )
     return Curve("all rules", "best", sorted((s, 100 * rate) for s, rate in rates.items()))
 
