@@ -41,7 +41,7 @@ def trained(tmp_path_factory):
     return folder
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @settings(max_examples=40)
 @given(
     given_weights=st.dictionaries(st.integers(0, N - 1), st.sampled_from([0, 0.7, 9]), max_size=60),
