@@ -61,7 +61,8 @@ class _Search:
         self._bent = min(self.solver.near_count, 5 * bending // 4 + 24 if few else n)
         # Samples on both sides leave more in doubt for the same work, so more of them may stay so.
         outside = int((wanted & (anchor.side > 0)).sum())
-        self.hopeless, self._size = False, n * min(2, int(wanted.sum()) / max(1, outside)) ** 0.5
+        self._doubt_scale = n * min(2, int(wanted.sum()) / max(1, outside)) ** 0.5
+        self.hopeless = False
         # With two factors there, the cheap solves of more balls were always the faster way.
         curves = narrow and not (few and self.axes <= 2)
         self.curved, self._weigh_below = False, math.inf if curves else 0.0
@@ -83,7 +84,7 @@ class _Search:
         self._check(fresh)
         split_work = (budget.spent - self._spent) / self._halved + 1
         patience = CLOSE_ENOUGH + IMPATIENCE * (1 - budget.left / budget.total)
-        if tree.n_doubtful <= patience * self._size or not budget.allows(split_work):
+        if tree.n_doubtful <= patience * self._doubt_scale or not budget.allows(split_work):
             return None
         if tree.n_doubtful == self.candidates.sum() and self._is_hopeless():
             self.hopeless = budget.fell_short = True
