@@ -17,7 +17,7 @@ FREE_SHARE = 0.25
 """The most of an accelerator's free memory that one batch may plan on."""
 
 CHUNK_BYTES = 2**22
-"""What is copied to the host at a time, to be hashed."""
+"""What is copied at a time, where a whole matrix need not be."""
 
 MAX_COLUMNS = 10**6
 

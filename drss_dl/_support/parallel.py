@@ -3,6 +3,7 @@
 import logging
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import contextmanager
 from typing import Any
@@ -51,6 +52,13 @@ def job_runner(n_jobs: Workers, count: int, compiled: bool = False) -> Iterator[
             n_jobs, options = min(torch.get_num_threads(), MAX_THREADS), {"prefer": "threads"}
         with _threads_restored(), Parallel(n_jobs, batch_size=1, **options) as parallel:
             yield lambda jobs: parallel(delayed(_on_one_thread)(job) for job in jobs)
+
+
+def run_in_threads(jobs: Iterable[Job]) -> None:
+    """For compiled loops that are too brief for joblib, which polls for its results."""
+    with ThreadPoolExecutor(torch.get_num_threads()) as threads:
+        for running in [threads.submit(job) for job in jobs]:
+            running.result()
 
 
 def run_on_shards(jobs: Sequence[Job], n_jobs: Workers) -> Iterator[Any]:

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.memory import CHUNK_BYTES, batch_slices
 
 CLEARANCE = 1e-6
 """A removable sample's proven margin exceeds 1 by at least this much."""
@@ -35,7 +36,10 @@ def lengths(rows: Tensor) -> Tensor:
 
 def shortfall_errors(rows: Tensor, beta: Tensor) -> Tensor:
     """At least the error in each computed 1 − row·β, from (n, d) and (..., d) to (..., n)."""
-    return rounding(rows.shape[1]) * (beta.abs() @ rows.abs().T + 1)
+    sizes, magnitudes = beta.new_empty(*beta.shape[:-1], len(rows)), beta.abs()
+    for part in batch_slices(*rows.shape, CHUNK_BYTES):  # so that the rows are never copied whole
+        sizes[..., part] = magnitudes @ rows[part].abs().T
+    return rounding(rows.shape[1]) * (sizes + 1)
 
 
 def require_in_range(lam: float, **values: Tensor) -> None:

@@ -144,9 +144,7 @@ def _scan_part(
     found, rows, places = Reading.blank(layout), [], []
     for own, batch in part.batches():
         some = ClassLayout(layout.targets[own].to(device), layout.n_classes, layout.multi_class)
-        for whole, read in zip(
-            found, read_rows(batch.to(device).double(), some, asked), strict=True
-        ):
+        for whole, read in zip(found, read_rows(batch.to(device), some, asked), strict=True):
             whole[..., own] = read.cpu()
         wanted = ((found.in_premises[own] <= levels[own]) & (levels[own] > -torch.inf)).nonzero()
         rows.append(batch[wanted[:, 0]])

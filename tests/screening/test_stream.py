@@ -4,6 +4,7 @@ import os
 import pickle
 import signal
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from drss_dl import (
     refit,
     screen_samples,
 )
+from drss_dl._support import parallel
 from drss_dl.rows import shards, stored_rows
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening import stream
@@ -142,6 +144,7 @@ def test_wide_rows_are_solved_by_sweeps(tmp_path, monkeypatch):
     monkeypatch.setattr("drss_dl.svm.choice.SWEEP_WORK", 0)
     monkeypatch.setattr(shards, "BATCH_VALUES", 10**5)
     monkeypatch.setattr(stored_rows, "SHARD_VALUES", 10**5)
+    monkeypatch.setattr(parallel, "ThreadPoolExecutor", lambda _: ThreadPoolExecutor(3))
     certificate = screen_samples(mapped(X / 12, tmp_path), y, 1, GroupShift(y, 0.5, 2), **QUICK)
     found = audit(certificate, X / 12, y, targets=16)
     assert found.violations == 0

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.screening.proof.optima import Enclosed
 from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.problem import with_intercept
 
 FLOOR, CEILING = 1 + CLEARANCE, 1 - CLEARANCE
 
@@ -38,12 +38,12 @@ class Reading(NamedTuple):
 def read_rows(X: Tensor, layout: ClassLayout, asked: Questions) -> Reading:
     if [region.problem for region in asked.regions] != list(range(len(layout))):
         raise ValueError("A scan needs one region for each problem, in their order.")
-    features, found = pad(X, (0, 1), value=1), Reading.blank(layout)
+    features, found = with_intercept(X), Reading.blank(layout)
     for region in asked.regions:
-        members, signs, slots = layout.problem(region.problem)
+        members, signs, slots = binary = layout.problem(region.problem)
         if not len(members):
             continue
-        rows = features[members].mul_(signs[:, None])
+        rows = layout.rows(features, binary) * signs[:, None]
         in_premises = region.least_in_premises(rows)
         found.in_premises[members] = found.in_premises[members].minimum(in_premises)
         if asked.models is not None:
@@ -52,7 +52,7 @@ def read_rows(X: Tensor, layout: ClassLayout, asked: Questions) -> Reading:
             outside = rows @ region.center > 1
             for side, level, hopeful in ((1, FLOOR, outside), (-1, -CEILING, ~outside)):
                 if side > 0 or asked.both_sides:
-                    own = rows[hopeful].mul_(side)
+                    own = rows[hopeful] if side > 0 else rows[hopeful].neg_()
                     codes = region.rule_above(own, own.new_full([len(own)], level))
                     found.codes[slots[hopeful], members[hopeful]] = side * codes
     return found

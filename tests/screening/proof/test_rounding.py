@@ -55,6 +55,15 @@ def test_sums_and_lengths(seed):
         assert (errors <= q(shortfall_errors(own, beta))).all()
 
 
+def test_shortfall_errors_do_not_depend_on_how_the_rows_are_cut(seed, monkeypatch):
+    rows, beta, _ = cancelling(seed)
+    betas = torch.stack([beta, -3 * beta.flip(0)])
+    expected = rounding(rows.shape[1]) * (betas.abs() @ rows.abs().T + 1)
+    monkeypatch.setattr("drss_dl.arithmetic.rounding.CHUNK_BYTES", 7 * 8 * rows.shape[1])
+    torch.testing.assert_close(shortfall_errors(rows, betas), expected, rtol=1e-12, atol=0)
+    torch.testing.assert_close(shortfall_errors(rows, beta), expected[0], rtol=1e-12, atol=0)
+
+
 def test_a_long_sum_whose_roundings_all_go_one_way(seed):
     terms = [1.0] + [2.0**-53] * (1000 + seed)
     total = float(np.cumsum(terms)[-1])

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, NamedTuple
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
+from drss_dl._support.parallel import run_in_threads
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.vertices import Vertices
@@ -149,6 +150,7 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
         shortfall = 1 - found.margins
         active = (loss.leeway(shortfall) < BAND) | (dual != loss.best_dual(shortfall))
         active &= gains > 0
+        jobs = []
         for number in (found.gap > goal).nonzero()[:, 0].tolist():
             own = active[number].nonzero()[:, 0]
             # About so much on each of the rows that lie on the margin adds up to the gap allowed.
@@ -156,8 +158,8 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
             constants = (part.numpy() for part in (rows, ones, gains[number], stiffness[number]))
             state = own.numpy(), dual[number].numpy(), beta[number].numpy()
             limits = slope.item() / 2**turn, 200 * len(own)
-            terms: list[Any] = [*constants, kappa, cap, *state, *limits]
-            sweep(*terms)
+            jobs.append(partial(sweep, *constants, kappa, cap, *state, *limits))
+        run_in_threads(jobs)
         found = problems.assess(Point(beta, dual))
         if (found.gap <= goal).all():
             return found
