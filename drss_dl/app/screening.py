@@ -17,8 +17,8 @@ from drss_dl.app.shifts import build_shift
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
 from drss_dl.screening.features import screen_features
-from drss_dl.screening.rules import NARROW
 from drss_dl.screening.samples import Screener, screen_samples
+from drss_dl.screening.search.effort import NARROW
 from drss_dl.shifts import RegionShift, Shift
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder

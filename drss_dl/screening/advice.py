@@ -5,8 +5,7 @@ from collections.abc import Callable
 from torch import Tensor
 
 from drss_dl.screening.problems import Outcome
-from drss_dl.screening.rules import NARROW
-from drss_dl.screening.search.effort import closed_form_work
+from drss_dl.screening.search.effort import NARROW, closed_form_work
 from drss_dl.shifts import Shift
 from drss_dl.svm.task import Task
 

@@ -7,6 +7,7 @@ from drss_dl.screening.plan import Attempt, Rule
 from drss_dl.screening.proof import absorption
 from drss_dl.screening.proof.level_set.blocks import BlockBound
 from drss_dl.screening.search.absorption import propose_absorption
+from drss_dl.screening.search.effort import NARROW
 from drss_dl.screening.search.group.directions import search_for_directions
 from drss_dl.screening.search.group.samples import search_for_samples, worthwhile_share
 from drss_dl.screening.search.group.vertices import corners_work
@@ -19,7 +20,6 @@ from drss_dl.screening.search.response import propose_response
 from drss_dl.shifts.base import own_pulls
 from drss_dl.shifts.groups import plain_groups
 
-NARROW = 48  # with fewer columns, too few samples lie on the margin to absorb much
 VERY_WIDE = 512  # with more, absorption is the likelier to succeed, and far the cheaper
 MANY = 6  # problems, from which it pays to load the compiled search for narrow rows too
 MOST_FACTORS = 5  # that move, for cells

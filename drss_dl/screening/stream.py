@@ -17,7 +17,7 @@ from drss_dl.screening.problems import (
 from drss_dl.screening.proof.anchor import Anchors
 from drss_dl.screening.proof.scan import CEILING, FLOOR, Questions, Reading
 from drss_dl.screening.proof.tally import Tally
-from drss_dl.screening.rules import NARROW
+from drss_dl.screening.search.effort import NARROW
 from drss_dl.screening.search.goal import Directions
 from drss_dl.screening.working_set import COPIES, FIRST_VALUES, WorkingSet
 from drss_dl.shifts import Shift, restrict

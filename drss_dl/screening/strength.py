@@ -9,7 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from drss_dl._support.inputs import Samples
-from drss_dl.screening.rules import NARROW
+from drss_dl.screening.search.effort import NARROW
 from drss_dl.svm.fit import SVMFit, fit_svm
 
 POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm

@@ -8,6 +8,7 @@ from typing import Self
 
 from tqdm.auto import tqdm
 
+NARROW = 48  # columns, up to which ellipsoids are cheap, and few samples lie on the margin
 BASE_WORK = 1e11  # multiply-adds at effort 1, for each two-class problem
 WORK_PER_SAMPLE = 3e6
 FULL_PROBLEMS = 10  # a task of many problems gets the base work of so many, and the next two

@@ -10,7 +10,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.curvature import Curvature
 from drss_dl.screening.proof.group.tree import CellTree
-from drss_dl.screening.search.effort import Budget
+from drss_dl.screening.search.effort import NARROW, Budget
 from drss_dl.screening.search.group.curvature import ROOM, Near, curvature_work, propose_curvature
 from drss_dl.screening.search.group.growth import grow
 from drss_dl.screening.search.group.vertices import ACCURACY, Edge, VertexSolver
@@ -23,7 +23,6 @@ RETRY_CURVING = 4  # how many times the gaps must fall before ellipsoids are wei
 URGENT = 0.5  # a cell is split if it has this share of the doubts of the worst one
 BALL_ACCURACY = 1e-6
 BATCH_BYTES = 2**26
-NARROW = 48  # columns, up to which ellipsoids are cheap, and may rescue any search
 FRUITLESS = 0.4  # the share of its budget that a search may spend without proving any sample
 TRIAL_CELLS, HOPELESS = 16, 30  # from so many cells on, a search ends if it needs so many budgets
 ROWS_PER_CORNER = 75  # with fewer rows, a search gets a part of the budget
