@@ -37,7 +37,8 @@ def lengths(rows: Tensor) -> Tensor:
 def shortfall_errors(rows: Tensor, beta: Tensor) -> Tensor:
     """At least the error in each computed 1 − row·β, from (n, d) and (..., d) to (..., n)."""
     sizes, magnitudes = beta.new_empty(*beta.shape[:-1], len(rows)), beta.abs()
-    for part in batch_slices(*rows.shape, CHUNK_BYTES):  # so that the rows are never copied whole
+    # In parts, so that the rows are never copied whole.
+    for part in batch_slices(len(rows), rows.shape[1], CHUNK_BYTES):
         sizes[..., part] = magnitudes @ rows[part].abs().T
     return rounding(rows.shape[1]) * (sizes + 1)
 

@@ -155,10 +155,10 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
             own = active[number].nonzero()[:, 0]
             # About so much on each of the rows that lie on the margin adds up to the gap allowed.
             slope = gap / problems.weights[number].max() / 10
-            constants = (part.numpy() for part in (rows, ones, gains[number], stiffness[number]))
+            fixed = rows.numpy(), ones.numpy(), gains[number].numpy(), stiffness[number].numpy()
             state = own.numpy(), dual[number].numpy(), beta[number].numpy()
             limits = slope.item() / 2**turn, 200 * len(own)
-            jobs.append(partial(sweep, *constants, kappa, cap, *state, *limits))
+            jobs.append(partial(sweep, *fixed, kappa, cap, *state, *limits))
         run_in_threads(jobs)
         found = problems.assess(Point(beta, dual))
         if (found.gap <= goal).all():
