@@ -26,7 +26,7 @@ def name(path):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
 )
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_pages_examples_run(page, tmp_path):
     program = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
     result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)

@@ -145,6 +145,7 @@ def test_a_folder_of_photos(tmp_path, capsys):
 
 
 @pytest.mark.parametrize("ending", ["npy", "safetensors", "npz", "parquet"])
+@pytest.mark.thorough
 def test_embeddings_made_elsewhere(ending, tmp_path):
     (X, y), path = clusters(3, 60, 12), tmp_path / f"features.{ending}"
     (tmp_path / "y.txt").write_text("\n".join(f"class {label}" for label in y))
@@ -254,7 +255,7 @@ def test_a_sweep_in_another_folder_keeps_its_table_when_a_job_fails(tmp_path):
     assert [row["lam"] for row in read_csv(tmp_path / "out" / "sweep.csv")] == ["10.0", "20.0"]
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_run_inside_slurm_whose_reader_goes_away(tmp_path):
     command = [
         sys.executable,

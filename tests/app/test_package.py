@@ -34,7 +34,7 @@ def train_from(site, folder, *settings):
     assert len(list(folder.glob("outputs/*/report.html"))) == 1
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_the_wheel_runs_from_an_empty_folder(site, tmp_path):
     train_from(site, tmp_path, "head.epochs=2")
 

@@ -4,11 +4,8 @@ from tests.app.runs import QUICK, read_csv, run, script, write_table
 from tests.datasets import blobs
 
 
-@pytest.mark.parametrize(
-    "launcher",
-    ["basic", *(pytest.param(own, marks=pytest.mark.thorough) for own in ("joblib", "ray"))],
-)
-@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "ray"])
+@pytest.mark.thorough
 def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, request):
     if launcher == "ray":
         request.getfixturevalue("local_ray")

@@ -124,7 +124,7 @@ class LivingRun(RuleBasedStateMachine):
         shutil.rmtree(getattr(self, "folder", "none"), ignore_errors=True)
 
 
-TestLivingRun = pytest.mark.slow(LivingRun.TestCase)
+TestLivingRun = pytest.mark.thorough(LivingRun.TestCase)
 TestLivingRun.settings = settings(max_examples=10, stateful_step_count=5)
 
 

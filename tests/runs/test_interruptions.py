@@ -37,9 +37,8 @@ def visible(state):
 
 @pytest.mark.parametrize(("fault", "stride"), [(killed_before_rename, 1), (disk_full_from, 5)])
 @pytest.mark.parametrize("name", COMMANDS)
-@pytest.mark.slow
-def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride, request):
-    stride *= 1 if request.config.getoption("thorough") else 4
+@pytest.mark.thorough
+def test_a_rerun_ends_as_an_undisturbed_run(tmp_path, name, fault, stride):
     place, start = tmp_path / "place", tmp_path / "start"
     place.mkdir()
     table(place / "a.csv")
