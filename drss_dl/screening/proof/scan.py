@@ -52,7 +52,7 @@ def read_rows(X: Tensor, layout: ClassLayout, asked: Questions) -> Reading:
             outside = rows @ region.center > 1
             for side, level, hopeful in ((1, FLOOR, outside), (-1, -CEILING, ~outside)):
                 if side > 0 or asked.both_sides:
-                    own = rows[hopeful] if side > 0 else rows[hopeful].neg_()
+                    own = rows[hopeful].mul_(side)
                     codes = region.rule_above(own, own.new_full([len(own)], level))
                     found.codes[slots[hopeful], members[hopeful]] = side * codes
     return found
