@@ -1,0 +1,3 @@
+- kept=run
+- add=last.csv
+- output_dir=extended

@@ -1,0 +1,5 @@
+- kept=run
+- add=more.csv
+- forget=forget.txt
+- relabel=relabel.csv
+- output_dir=run

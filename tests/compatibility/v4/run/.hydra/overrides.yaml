@@ -1,0 +1,10 @@
+- dataset=table
+- dataset.path=data.csv
+- dataset.split=[6,2,2]
+- multi_class=ovo
+- shift=group
+- S=0.1
+- keep.merge=true
+- keep.share=0.3
+- report.scales=[]
+- output_dir=run
