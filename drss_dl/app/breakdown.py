@@ -13,10 +13,10 @@ def breakdown(run: Screening, proven: np.ndarray | None) -> dict[str, Any]:
 
     (rows, (predicted,), *_), data = run.trials[run.scored], run.data
     truth, classes = data.labels[rows], np.unique(run.labels)
+    every = np.unique(np.concatenate([truth, classes]))  # scikit-learn takes no class such as 0.5
+    codes = [every.searchsorted(own) for own in (truth, predicted, classes)]
     figures = np.transpose(
-        precision_recall_fscore_support(
-            truth, predicted, labels=classes, average=None, zero_division=0
-        )
+        precision_recall_fscore_support(*codes[:2], labels=codes[2], average=None, zero_division=0)
     )
     by_class = {
         str(name): {"precision": precision, "recall": recall, "f1": f1, "n": int(count)}

@@ -21,6 +21,7 @@ from drss_dl.sources.tables.content import Content
 from drss_dl.sources.tables.decoding import to_lines
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.source import list_layout
 
 log = logging.getLogger(__name__)
 
@@ -49,9 +50,10 @@ def read_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None = No
     return found._replace(X=model.encoder.as_stored(found.X)) if admit and model.encoder else found
 
 
-def read_revisions(cfg: DictConfig) -> Changes:
-    forget = [] if cfg.forget is None else _read_ids(as_path(cfg.forget))
-    relabel = {} if cfg.relabel is None else _read_labels(as_path(cfg.relabel))
+def read_revisions(model: Model, cfg: DictConfig) -> Changes:
+    layout = list_layout(model, cfg)
+    forget = [] if cfg.forget is None else _read_ids(as_path(cfg.forget), layout)
+    relabel = {} if cfg.relabel is None else _read_labels(as_path(cfg.relabel), layout)
     if both := set(forget) & set(relabel):
         raise InputError(f"The id {min(both)!r} is to be both forgotten and relabelled.")
     return Changes(forget, relabel, None)
@@ -109,16 +111,16 @@ def warn_of_plain_weights(kept: KeptSet, batch: NewData) -> None:
         )
 
 
-def _read_ids(path: Path) -> list[str]:
-    lines = _explained(path, lambda: to_lines(Content(path).stored, Layout())[0])
+def _read_ids(path: Path, layout: Layout) -> list[str]:
+    lines = _explained(path, lambda: to_lines(Content(path).stored, layout)[0])
     names = [from_text(line.strip()) for line in lines if line.strip()]
     if not names:
         raise InputError(f"{path} names no sample. Give one id a line.")
     return list(dict.fromkeys(names))
 
 
-def _read_labels(path: Path) -> dict[str, Any]:
-    table, labels = read_table(path, Layout(features=[], header=True)), dict[str, Any]()
+def _read_labels(path: Path, layout: Layout) -> dict[str, Any]:
+    table, labels = read_table(path, layout), dict[str, Any]()
     assert table.labels is not None
     ids = _explained(path, lambda: table.sheet.column("id", "the ids of relabel"))
     for name, label in zip(map(from_text, ids), table.labels.tolist(), strict=True):

@@ -20,6 +20,7 @@ from drss_dl.sources.gathering import place_of
 from drss_dl.sources.roster import HELD_OUT, Roster
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import Piece, source_of_record, staying_rows
+from drss_dl.sources.tables.source import with_code_page
 
 CORRECTIONS = "corrected_labels.csv"
 
@@ -37,7 +38,7 @@ def export(cfg: DictConfig) -> Path:
         )
     require_free(target)
     if roster is None:
-        record = run.source()
+        record = with_code_page(run.source(), cfg)
         piece = Piece(record, next(iter(moved), None), partial(staying_rows, record, kept=kept))
         stays = source_of_record(record).export(piece, target)
         total, held_out = len(stays), len(stays) - kept.n_total
@@ -49,14 +50,16 @@ def export(cfg: DictConfig) -> Path:
             np.flatnonzero(tests[roster.serials])
         )  # a file of their own stays so
         stays = np.isin(roster.positions, [HELD_OUT, *kept.indices.tolist()])
-        _write(list(_pieces(roster, stays, moved)), roster, stays, target)
+        _write(list(_pieces(roster, stays, moved, cfg)), roster, stays, target)
         total, held_out = len(roster), int((roster.positions == HELD_OUT).sum())
     print(f"Wrote {stays.sum():,} of {total:,} samples ({held_out:,} held out) to {target}.")
     print(*_remarks(kept, run.path), sep="\n")
     return target
 
 
-def _pieces(roster: Roster, stays: np.ndarray, moved: list[Path]) -> Iterator[Piece]:
+def _pieces(
+    roster: Roster, stays: np.ndarray, moved: list[Path], cfg: DictConfig
+) -> Iterator[Piece]:
     if len(moved) > len(roster.parts):
         raise InputError(f"source names {len(moved)} paths, but the run read {len(roster.parts)}.")
     for number, (part, start) in enumerate(zip(roster.parts, roster.starts, strict=False)):
@@ -66,7 +69,7 @@ def _pieces(roster: Roster, stays: np.ndarray, moved: list[Path]) -> Iterator[Pi
         labels = dict(zip(rows[fixed].tolist(), roster.labels[fixed].tolist(), strict=True))
         if mask.any() or not number:
             place = moved[number] if number < len(moved) else None
-            yield Piece(part, place, partial(_given, mask), labels)
+            yield Piece(with_code_page(part, cfg), place, partial(_given, mask), labels)
 
 
 def _given(mask: np.ndarray, labels: Any) -> np.ndarray:

@@ -54,7 +54,7 @@ from drss_dl.sources.gathering import for_refit, gather
 from drss_dl.sources.settings import as_path, choose_device
 from drss_dl.sources.source import NewData, of_known_classes
 from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.source import list_layout
 
 log = logging.getLogger(__name__)
 
@@ -197,7 +197,7 @@ def _options(kept: KeptSet, cfg: DictConfig) -> dict[str, Any]:
         if options[kind] is not None:
             raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
         options[kind] = _estimate(kept, read_new(kept.model, as_path(cfg.target), cfg).X)
-    weights = None if cfg.weights is None else _read_weights(as_path(cfg.weights))
+    weights = None if cfg.weights is None else _read_weights(kept, cfg)
     return options | {"sample_weight": weights, "lam": cfg.lam, "device": choose_device(cfg.device)}
 
 
@@ -265,8 +265,9 @@ def _write_extended(
     yield f"Which of them to keep: {folder / ADDED}. {HAZARD}"
 
 
-def _read_weights(path: Path) -> dict[str, float]:
-    table = read_table(path, Layout(label=None, id="id", weight="weight", features=[], header=True))
+def _read_weights(kept: KeptSet, cfg: DictConfig) -> dict[str, float]:
+    layout = replace(list_layout(kept.model, cfg), label=None, id="id", weight="weight")
+    table = read_table(as_path(cfg.weights), layout)
     assert table.weights is not None
     return dict(zip(map(from_text, table.ids or ()), table.weights.tolist(), strict=True))
 

@@ -145,6 +145,7 @@ def probe_accuracy(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> float | 
     if stored or build_kernel(cfg) or data.features.numel() > MAX_PROBED:
         return None
     X, correct = data.features.float().numpy(), []
+    data = replace(data, labels=np.unique(data.labels, return_inverse=True)[1])  # it takes no 0.5
     crossed = np.isin(rows, data.split.train).any()
     for rest, held in _folds(data, FOLDS, cfg.seed) if crossed else [(data.split.train, rows)]:
         if len(set(data.labels[rest].tolist())) < 2:

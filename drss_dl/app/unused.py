@@ -36,6 +36,7 @@ def _reads_samples(get: Lookup) -> bool:
     return any(get(key) is not None for key in ("add", "predict", "target", "archive"))
 
 
+READING = "dataset.[!e]* backbone.*"  # dataset.encoding is also for lists of ids
 IDLE = {
     "train": [
         Idle(
@@ -87,11 +88,11 @@ IDLE = {
     ],
     "refit": [
         Idle("keep.share allow_repeat", lambda get: get("add") is None, "it is for add"),
-        Idle("dataset.* backbone.*", lambda get: not _reads_samples(get), "no samples are read"),
+        Idle(READING, lambda get: not _reads_samples(get), "no samples are read"),
     ],
     "update": [
         Idle("allow_repeat", lambda get: get("add") is None, "it is for add"),
-        Idle("dataset.* backbone.*", lambda get: not _reads_samples(get), "no samples are read"),
+        Idle(READING, lambda get: not _reads_samples(get), "no samples are read"),
     ],
 }
 

@@ -58,7 +58,7 @@ def update(cfg: DictConfig) -> Summary | None:
         folder.finish()
         print(f"An earlier try had already made this update, in {folder.path}.")
         return None
-    changes, paths, roster = read_revisions(cfg), run.archive_paths(cfg), run.roster
+    changes, paths, roster = read_revisions(run.kept.model, cfg), run.archive_paths(cfg), run.roster
     if roster is None and paths:
         roster, paths = run.roster_from_data(paths[0], cfg), paths[:1]
     erased = what_forgetting_means(run, roster, changes.forget, cfg)  # which also checks the ids

@@ -1,6 +1,8 @@
 kept: ???  # a run's folder
 to: ???  # a new file for a table, or a new folder for images and for features with a file of labels
 source: null  # where the data is now, if it has moved; after updates, a list of it and each added batch
+dataset:
+  encoding: null  # of data that is not UTF-8, if the run did not record it
 output_dir: .  # nothing is written here
 
 hydra:

@@ -6,7 +6,8 @@ dataset:  # how to read a table, where that differs from training
   labels: null
   text: null  # the column with the texts; null finds it
   image: null  # the column with the images; null finds it
-  id: null  # the column with the rows' names
+  id: null  # the column with the rows' names; false numbers them
+  na_classes: null  # labels such as NA that are classes; [] leaves their rows out
   header: null
   encoding: null
   quotes: null

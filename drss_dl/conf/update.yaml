@@ -17,7 +17,8 @@ dataset:  # how to read the added table, where that differs from training
   image: null  # the column with the images; null finds it
   weight: null
   group: null
-  id: null  # the column with the rows' names
+  id: null  # the column with the rows' names; false numbers them
+  na_classes: null  # labels such as NA that are classes; [] leaves their rows out
   header: null
   encoding: null
   quotes: null

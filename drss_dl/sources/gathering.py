@@ -46,8 +46,10 @@ def gather(
                 found.append((serials, store.embeddings[np.searchsorted(store.embedded, serials)]))
                 break
         else:
-            X = _read_again(part, others.pop(0) if others else None, model, cfg)
+            X, keys = _read_again(part, others.pop(0) if others else None, model, cfg)
             rows = serials - start
+            if part.get("kind") == "text" and roster.keys is not None:
+                _require_same_texts(keys[rows], roster.keys[np.isin(roster.serials, serials)], part)
             found.append((serials, X.subset(rows) if is_own_archive(part) else X[rows]))
     return found
 
@@ -78,15 +80,26 @@ def _opened(roster: Roster, path: Path) -> Roster:
     return archive
 
 
-def _read_again(part: Record, moved: Path | None, model: Model, cfg: DictConfig) -> StoredRows:
+def _require_same_texts(keys: np.ndarray, certified: np.ndarray, part: Record) -> None:
+    """The same bytes are other texts in another encoding. A key of zeros is not known."""
+    if ((keys != certified).any(1) & certified.any(1)).any():
+        raise InputError(
+            f"{place_of(part)} does not give the texts that were certified. Name their encoding, "
+            "as in dataset.encoding=cp1251."
+        )
+
+
+def _read_again(
+    part: Record, moved: Path | None, model: Model, cfg: DictConfig
+) -> tuple[StoredRows, Any]:
     path = moved or Path(place_of(part))
     if not is_own_archive(part):
         log.info("No archive holds the embeddings of %s, so it is read again.", path)
     try:
-        X = source_of_record(part).load_archive(part, moved, model, cfg).X
+        new = source_of_record(part).load_archive(part, moved, model, cfg)
     except InputError as error:
         raise InputError(f"{error} Name the archive, or that data, with archive=...") from None
-    return StoredRows.of(model.encoder.as_stored(X) if model.encoder else X)
+    return StoredRows.of(model.encoder.as_stored(new.X) if model.encoder else new.X), new.keys
 
 
 def place_of(part: Record) -> str:

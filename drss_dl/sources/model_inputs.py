@@ -29,14 +29,27 @@ def layout_like(model: Model, given: dict[str, Any]) -> Layout:
     stored, is_labelled = model.layout or {}, given.get("label") is not None or given.get("labels")
     optional = ["id", "weight", *["group"] * bool(is_labelled)]
     layout: dict[str, Any] = {part: trained_column(model, part) for part in optional}
-    layout |= {key: stored.get(key) for key in ("decimal", "sheet")}
+    layout |= {key: stored.get(key) for key in ("decimal", "sheet", "na_classes")}
+    layout |= {"code_page": code_page_of(model), "known_classes": list(map(str, model.classes))}
+    layout["revision"] = stored.get("revision", int(not stored))
     layout["legacy"] = stored.get("legacy", bool(stored))
     optional += ["sheet", "array"]
     layout |= {"label": None, "array": stored.get("array"), "trained": _dialect(model)} | given
     if layout["label"] not in (None, trained_column(model, "label")):  # so its columns differ
         layout |= {part: stored.get(part) for part in optional[:-2] if part not in given}
         layout["trained"] = None
+    else:
+        layout["found"] = stored.get("found", ())
+    layout["id"] = None if layout["id"] is False else layout["id"]
     return Layout(**layout, optional=[part for part in optional if part not in given])
+
+
+def code_page_of(model: Model) -> str | None:
+    """The encoding of the training data, for later files that are not in UTF-8."""
+    stored, hub = model.layout or {}, (model.encoder and model.encoder.hub) or {}
+    read = (stored.get("trained") or {}).get("encoding")
+    found: str | None = stored.get("encoding") or read or hub.get("encoding")
+    return found
 
 
 def _dialect(model: Model) -> Dialect | None:

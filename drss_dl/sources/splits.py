@@ -62,6 +62,7 @@ def to_splits(words: Any, places: np.ndarray) -> np.ndarray:
 def shares_of(cfg: DictConfig) -> Any:
     """Beside a test set of the user's own, none is drawn."""
     shares = cfg.dataset.split
+    shares = (None if cfg.dataset.kind == "table" else USUAL_SHARES) if shares == "auto" else shares
     if not isinstance(shares, Sequence) or isinstance(shares, str):
         return shares
     if cfg.dataset.get("test") is None or len(shares) != 3:

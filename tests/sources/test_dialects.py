@@ -1,5 +1,7 @@
 """Whatever pandas or datasets writes and reads back, we read as the same rows and labels."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,12 +59,13 @@ def test_texts(tmp_path_factory, cells, names, writer, label_first):
     frame = pd.DataFrame({"text": cells, "label": labels}).iloc[:, :: -1 if label_first else 1]
     path = written(frame, writer, tmp_path_factory.getbasetemp())
     layout = Layout(label=None, quotes="backslash" if "escapechar" in writer[1] else None)
+    layout = replace(layout, encoding=writer[1].get("encoding"))
     try:
         items = read_items(path, layout, TEXT, None)
     except InputError as error:
         if "dataset.quotes=true or false" not in str(error):
             raise
-        items = read_items(path, layout := Layout(label=None, quotes=True), TEXT, None)
+        items = read_items(path, layout := replace(layout, quotes=True), TEXT, None)
     assert list(items.cells) == cells
     assert list(map(str, items.table.labels)) == list(map(str, labels))
     path.write_bytes(reduced(items.table, layout, np.arange(len(cells)) != 2))
@@ -78,7 +81,8 @@ def test_numbers(tmp_path_factory, seed, names, writer, comma):
     if comma and writer[1].get("sep") == ";":
         writer = writer[0], writer[1] | {"decimal": ","}
     frame = pd.DataFrame(X, columns=["a", "b"]).assign(label=labels)
-    table = read_table(written(frame, writer, tmp_path_factory.getbasetemp()))
+    path = written(frame, writer, tmp_path_factory.getbasetemp())
+    table = read_table(path, Layout(encoding=writer[1].get("encoding")))
     np.testing.assert_allclose(table.X, X, rtol=1e-12)
     assert list(map(str, table.labels)) == list(map(str, labels))
 

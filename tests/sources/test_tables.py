@@ -57,8 +57,10 @@ FORMS = {
     "labels 2 and 4": "a,b,label\n1.5,-2,4\n0,0.25,2\n3,0,4\n",
     "labels 9 and 10": "a,b,label\n1.5,-2,10\n0,0.25,9\n3,0,10\n",
     "words": 'a,b,label\n1.5,-2,"yes, sir"\n0,0.25,no\n3,0,"yes, sir"\n',
-    "windows-1252": "ä,b,label\n1.5,-2,süß\n0,0.25,herb\n3,0,süß\n".encode("cp1252"),
-    "windows-1251": "возраст,b,label\n1.5,-2,собака\n0,0.25,кошка\n3,0,собака\n".encode("cp1251"),
+    "a true minus sign": CSV.replace("-", "\u2212"),
+    "a label called Class": "Survey, by class\n" + CSV.replace("label", "Class"),
+    "numbered columns and a target": CSV.replace("a,b,label", "0,1,target"),
+    "a commented header with y": "# " + CSV.replace("label", "y"),
     "spaced text": "# a b label\n 1.5  -2 1\n0 0.25 -1\n3 0 1\n",
     "arff": "% x, 1, 2\n@relation r\n@attribute a real\n@attribute b real\n"
     "@attribute label {-1,1}\n@data\n" + CSV[10:],
@@ -72,7 +74,7 @@ FORMS = {
     "npz with words": npz(X=X, label=["b", "a", "b"]),
 }
 for kind, clean in {"csv": CSV, "libsvm": SVM}.items():
-    encodings = ["utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32"]
+    encodings = ["utf-8-sig", "utf-16", "utf-32"]
     FORMS |= {f"{kind} in {name}": clean.encode(name) for name in encodings}
     FORMS |= {f"{kind} in {m.__name__}": m.compress(clean.encode()) for m in (gzip, bz2, lzma)}
     FORMS |= {f"{kind} ends {end!r}": clean.replace("\n", end) for end in ("\r\n", "\r", "\n \n")}
@@ -112,6 +114,10 @@ FAULTS = [
     (CSV + "1," + "1" * 100_000 + "x,1", "line 5: column 'b' holds '111"),
     ("a,label\n" + "1,x\n" * 2000 + "1," + "y" * 20_000, "line 2002: .* The limit is 256"),
     ("a,label\n1,ねこ\n2,いぬ".encode("euc_jp") + b"\x81", "dataset.encoding"),
+    ("a,label\r1,herb\r2,süß".encode("cp1252"), "line 3: .* dataset.encoding=cp1252"),
+    (CSV.encode("utf-16-le"), "line 1: .* dataset.encoding=utf-16-le"),
+    ("a,label\n'1.5',x\n'2',y", "line 2: .* dataset.quotes=single"),
+    ("a,label\n1,x\n2,y\n3,'x, y'", "line 4: .* dataset.quotes=single"),
     (CSV + "1,2,", "line 5: the label is empty"),
     (CSV + "1,2,NA", "line 5: the label is missing"),
     (CSV + "1_0,1,1", "line 5: column 'a' holds '1_0'"),
@@ -194,6 +200,19 @@ def test_words_and_gaps_become_categories_and_nan(tmp_path):
     np.testing.assert_array_equal(table.X, [[1, 1], [np.nan, 1], [np.nan, np.nan], [2, 0]])
 
 
-def test_korean_text_in_its_code_page(tmp_path):
-    table = read(tmp_path, "나이,label\n1,고양이\n2,강아지\n".encode("cp949"))
-    assert table.labels.tolist() == ["고양이", "강아지"]
+@pytest.mark.parametrize("encoding", ["cp949", "utf-16-be"])
+def test_text_in_the_encoding_that_is_named(tmp_path, encoding):
+    content = "나이,label\n1,고양이\n2,강아지\n".encode(encoding)
+    assert read(tmp_path, content, encoding=encoding).labels.tolist() == ["고양이", "강아지"]
+
+
+@pytest.mark.parametrize("space", " \u00a0\u202f\u2009'")
+def test_spaces_between_thousands(tmp_path, space):
+    content = "sum;w;label\n\u22121_234,5;1_000;a\n2_000_000;1;b\n7;1;a".replace("_", space)
+    table = read(tmp_path, content, weight="w")
+    assert (table.X[:, 0].tolist(), table.weights[0]) == ([-1234.5, 2e6, 7], 1000)
+
+
+def test_single_quotes(tmp_path):
+    table = read(tmp_path, "'a','label'\n'1.5','it''s, \"so'\n2,'two\nlines'", quotes="single")
+    assert (table.X.tolist(), list(table.labels)) == ([[1.5], [2]], ["it's, \"so", "two lines"])

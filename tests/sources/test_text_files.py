@@ -69,7 +69,7 @@ def refitted(folder, *settings):
         ("fasttext.txt", "", 36, THREE, ""),
         ("class_folders", "", 18, THREE, ""),
         ("control_character.csv", "", 36, THREE, ""),
-        ("latin1_symbols.csv", "", 36, THREE, "read as cp1252"),
+        ("latin1_symbols.csv", "dataset.encoding=cp1252", 36, THREE, ""),
         ("blank_line.txt", f"dataset.labels={CASES}/blank_line_labels.txt", 36, THREE, "1 of the"),
         ("unlabelled_rows.csv", "", 32, THREE, "Left out 4 of 36"),
         ("label_by_suffix.csv", "", 36, THREE, "'topic_label'"),
@@ -82,7 +82,8 @@ def test_rows_and_classes(train, tmp_path, caplog, name, setting, count, classes
     assert said in caplog.text
     staying, copy = sum(row["keep"] == "True" for row in listed(tmp_path)), copied(tmp_path, name)
     if "labels" not in setting:
-        refitted(tmp_path, f"add={copy}", "strict=false", f"archive={CASES / name}")
+        again = f"add={copy}", *["dataset.id=false"] * ("suffix" in name)  # the run has its ids
+        refitted(tmp_path, *again, "strict=false", f"archive={CASES / name}")
         assert len(read_csv(tmp_path / "2/out/added.csv")) == staying
 
 

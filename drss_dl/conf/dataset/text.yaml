@@ -11,13 +11,14 @@ dataset:
   labels: null  # a file of labels, if the table has none
   weight: null
   group: null
-  id: null
+  id: auto  # the column that names the rows; auto takes one called id, and false numbers them
+  na_classes: null  # labels such as NA that are classes; [] leaves their rows out
   header: null
   encoding: null
   quotes: null
   sheet: null
   max_length: null  # longer texts are cut to so many tokens; null is the model's own limit
-  split: [6, 2, 2]
+  split: auto  # auto takes a column called split, if there is one; or shares such as [8,1,1], a column, or null to certify every sample
   test: null
 
 lam: auto

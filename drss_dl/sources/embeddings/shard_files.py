@@ -29,10 +29,12 @@ from drss_dl.sources.tables.arrays import (
     read_parts,
     safetensors_header,
 )
-from drss_dl.sources.tables.content import format_of
+from drss_dl.sources.tables.cells import LONGEST_LABEL
+from drss_dl.sources.tables.content import format_of, require_within_limit
 from drss_dl.sources.tables.filtering import WRITERS, write_npy
+from drss_dl.sources.tables.parquet import opened_parquet, unpacked_sizes
 from drss_dl.sources.tables.schema import Layout, Table
-from drss_dl.sources.tables.sheets import holds_numbers, opened_parquet
+from drss_dl.sources.tables.sheets import holds_numbers
 
 KINDS = ("npy", "safetensors", "parquet")
 FLOATS = {"F16": torch.float16, "BF16": torch.bfloat16, "F32": torch.float32, "F64": torch.float64}
@@ -169,6 +171,9 @@ def _cut(path: Path, offset: int, shape: tuple[int, ...], dtype: torch.dtype) ->
 
 def _parquet(path: Path, array: str | None) -> _Contents:
     def read(name: str) -> np.ndarray:
+        for size in unpacked_sizes(path, name):
+            if size.longest > LONGEST_LABEL:  # NumPy gives each cell the room of the longest
+                require_within_limit(4 * size.longest * count)
         with opened_parquet(path) as file:
             column = file.read([name])[name]
         if column.null_count:

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,10 @@ from drss_dl._support.memory import MAX_MATRIX_BYTES, MAX_TEXT_BYTES
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.sources.embeddings import patterns
 from drss_dl.sources.embeddings.shard_files import ShardFile
-from drss_dl.sources.tables.cells import tidied_labels
-from drss_dl.sources.tables.reader import read_labels
-from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.cells import require_single_labels, tidied_labels
+from drss_dl.sources.tables.reader import joined_layout, left_to_labels, read_labels
+from drss_dl.sources.tables.schema import BY_NAME, Layout, Table
+from drss_dl.sources.tables.usual_names import NO_ID
 
 
 class ShardSet(NamedTuple):
@@ -26,6 +27,7 @@ class ShardSet(NamedTuple):
     groups: np.ndarray | None
     ids: list[str] | None
     splits: np.ndarray | None
+    layout: Layout  # with the columns that were found
 
     @property
     def paths(self) -> list[Path]:
@@ -76,19 +78,33 @@ def open_shard_set(pattern: Path, layout: Layout, check: bool = True) -> ShardSe
         _require_no_copies(filled)
     sizes = [file.size for file in files]
     counts = zip(label_paths, sizes if label_paths[1:] else [sum(sizes)], strict=False)
-    label_files = [read_labels(replace(layout, labels=str(path)), n) for path, n in counts]
     tables = [(file.path, table) for file, table in opened if table is not None]
-    labelled = [(t.contents[0].path, t) for t in label_files if len(t.X)] or tables
+    used = _common_layout(layout, tables)
+    rest = left_to_labels(layout, used)
+    label_files = [read_labels(replace(rest, labels=str(path)), n) for path, n in counts]
+    listed = [(table.contents[0].path, table) for table in label_files if len(table.X)]
+    if (labels := _joined(listed or tables, "labels", layout)) is not None:
+        require_single_labels(labels, layout)
     return ShardSet(
         files,
         label_files,
         StoredRows([shard for file in filled for shard in file.shards], filled[0].width),
-        _joined(labelled, "labels", not layout.legacy),
-        _joined(tables, "weights", False),
-        _joined(tables, "groups", not layout.legacy),
-        _joined_ids(tables),
-        _joined(tables, "splits", False),
+        labels,
+        _joined(tables, "weights"),
+        _joined(tables, "groups", layout),
+        _joined_ids(listed if listed and used.id is None else tables),
+        _joined(listed if listed and used.split is None else tables, "splits"),
+        joined_layout(layout, used, _common_layout(layout, listed)) if listed else used,
     )
+
+
+def _common_layout(asked: Layout, tables: Sequence[tuple[Path, Table]]) -> Layout:
+    """A part that the files call by different names is looked for anew in each."""
+    layouts, parts = [table.layout or asked for _, table in tables], dict[str, Any]()
+    for part in ("label", "id", "split"):
+        first, *others = {getattr(own, part) for own in layouts}
+        parts[part] = BY_NAME if others else first
+    return replace(asked, found=sorted({part for own in layouts for part in own.found}), **parts)
 
 
 def _opened(path: Path, layout: Layout, shared: dict[str, str]) -> tuple[ShardFile, Table | None]:
@@ -120,16 +136,18 @@ def _present(tables: Sequence[tuple[Path, Table]], part: str) -> bool:
     return not lacking
 
 
-def _joined(tables: Sequence[tuple[Path, Table]], part: str, tidy: bool) -> np.ndarray | None:
-    """Spellings are compared across all the shards, as they are within a table."""
+def _joined(
+    tables: Sequence[tuple[Path, Table]], part: str, layout: Layout | None = None
+) -> np.ndarray | None:
+    """With a layout, spellings are compared across all the shards, as they are within a table."""
     if not _present(tables, part):
         return None
     values = [np.asarray(getattr(table, part)) for _, table in tables]
     joined = np.concatenate(values)
-    if not tidy:
+    if layout is None or layout.legacy:
         return joined
     places = [(str(path), len(own)) for (path, _), own in zip(tables, values, strict=True)]
-    return tidied_labels(joined, part[:-1], places)
+    return tidied_labels(joined, part[:-1], layout, places)
 
 
 def _joined_ids(tables: Sequence[tuple[Path, Table]]) -> list[str] | None:
@@ -139,5 +157,5 @@ def _joined_ids(tables: Sequence[tuple[Path, Table]]) -> list[str] | None:
     for path, table in tables:
         for name in table.ids or ():
             if seen.setdefault(name, path) != path:
-                raise InputError(f"The id {name!r} is in both {seen[name]} and {path}.")
+                raise InputError(f"The id {name!r} is in both {seen[name]} and {path}. {NO_ID}")
     return list(seen)

@@ -24,7 +24,7 @@ from drss_dl.sources.splits import split_of
 from drss_dl.sources.tables import source as tables
 from drss_dl.sources.tables.reader import check_classes, warn_of_idle_settings
 from drss_dl.sources.tables.reduce import reduced, require_same_format
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.schema import BY_NAME, Layout
 
 NO_ENCODER = Encoder(None, None, 0, "", None, None)
 
@@ -42,7 +42,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     check_classes(found.labels, path)
     split = split_of(found.labels, found.splits, cfg)
     on_read(Reading(found.labels, split, found.groups))
-    record = _record(path, layout, found)
+    record = _record(path, found)
     X = found.X.scanned_by(cfg.n_jobs, cfg.progress).on(working_device(choose_device(cfg.device)))
     return Dataset(
         X if X.numel() > SMALL_VALUES or cfg.get("memory_limit") else X[:].double(),
@@ -58,8 +58,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     )
 
 
-def _record(path: Path, layout: Layout, found: ShardSet) -> Record:
-    stored = asdict(replace(layout, trained=None))
+def _record(path: Path, found: ShardSet) -> Record:
+    stored = asdict(replace(found.layout, trained=None))
     record = {"kind": "embeddings", "path": str(path.absolute()), "layout": stored}
     names = relative_names([file.path for file in found.files])
     return record | {"shards": names, "sha256": " ".join(found.digests)}
@@ -74,19 +74,19 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
     layout = tables.later_layout(model, cfg, admit is not None)
     if not is_sharded(path, layout):
         return tables.load_new(model, path, cfg, admit)
-    layout = replace(layout, label=layout.label or "label") if admit else layout
+    layout = replace(layout, label=layout.label or BY_NAME) if admit else layout
     found = open_shard_set(path, layout, cfg.dataset.get("check_shards") is not False)
     if admit is not None:
         admit(NewData(found.ids, None, found.labels))
     X = torch.as_tensor(np.asarray(projected(model.encoder, found.X)))
-    terms = found.labels, found.weights, found.groups, _record(path, layout, found), _sizes(found)
+    terms = found.labels, found.weights, found.groups, _record(path, found), _sizes(found)
     return NewData(found.ids, X, *terms)
 
 
 def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
     if "shards" not in record:
         return tables.load_archive(record, moved, model, cfg)
-    found = _reopened(record, moved)[0]
+    found = _reopened(tables.with_code_page(record, cfg), moved)[0]
     terms = found.labels, found.weights, found.groups, record, _sizes(found)
     return NewData(None, projected(model.encoder, found.X), *terms, splits=found.splits)
 

@@ -110,7 +110,7 @@ def _from_table(cfg: DictConfig) -> tuple[Images, Record, Items]:
         raise InputError("dataset.classes is for folders. Leave the other rows out of the table.")
     items = read_items(path, tables.table_layout(own), IMAGE, own.image)
     folder = path.parent if OmegaConf.is_missing(own, "root") else as_path(own.root)
-    record = tables.record_of(path, items.layout, items.table)
+    record = tables.record_of(path, items.table)
     record |= {"kind": "images", "image": items.column}
     images, root = (
         listed_images(items.table, folder),

@@ -21,10 +21,10 @@ from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.splits import to_splits
 from drss_dl.sources.tables.cells import combined, tidied_labels, to_ids
 from drss_dl.sources.tables.content import DAMAGE, read_all
-from drss_dl.sources.tables.schema import Column, Layout, Table
+from drss_dl.sources.tables.schema import BY_NAME, Column, Layout, Table
+from drss_dl.sources.tables.usual_names import NO_ID, rank, resolved
 
 FEATURE_NAMES = ("X", "x", "features")
-LABEL_NAMES = ("label", "y", "labels")
 
 
 class Stored(NamedTuple):
@@ -79,14 +79,15 @@ def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
     table = read_parts({n: own for n, own in arrays.items() if n != features}, layout, len(X))
     table = replace(table, X=X, feature_names=[str(position) for position in range(X.shape[1])])
     if not layout.legacy and table.labels is not None:
-        table = replace(table, labels=tidied_labels(table.labels, "label"))
+        table = replace(table, labels=tidied_labels(table.labels, "label", layout))
     if not layout.legacy and table.groups is not None:
-        table = replace(table, groups=tidied_labels(table.groups, "group"))
+        table = replace(table, groups=tidied_labels(table.groups, "group", layout))
     return table
 
 
 def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Table:
-    """All but the features. The labels may be "y", or the only other vector."""
+    """All but the features."""
+    layout = with_arrays_found(arrays, layout, count)
     spelt = {name.casefold(): name for name in arrays} | {name: name for name in arrays}
 
     def column(given: Column | None, part: str) -> np.ndarray | None:
@@ -102,19 +103,6 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
             raise InputError(f"{name!r} has shape {values.shape}, but there are {count} rows.")
         return values.ravel().astype(str) if values.dtype.kind == "S" else values.ravel()
 
-    label = layout.label
-    if label == "label" and "label" not in spelt:
-        taken = layout.weight, layout.id, layout.group, layout.split
-        usual = [name for name in LABEL_NAMES if name in arrays]
-        found = usual or [n for n, a in arrays.items() if a.shape == (count,) and n not in taken]
-        if len(found) != 1:
-            raise InputError(
-                f"it is not clear where its labels are, among the arrays {', '.join(arrays)}. "
-                "Name their array with dataset.label, or their file with dataset.labels."
-            )
-        (label,) = found
-        if not usual:
-            warnings.warn(f"{label!r} is taken for the label. See dataset.label.", stacklevel=2)
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
     several = layout.group if isinstance(layout.group, list) else [layout.group]
     groups = [values for own in several if (values := column(own, "group")) is not None]
@@ -123,16 +111,48 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
     return Table(
         np.zeros((count, 0)),
         [],
-        labels=column(label, "label"),
+        labels=column(layout.label, "label"),
         weights=None if weights is None else check_weights(weights, count, CPU).numpy(),
         groups=None
         if len(groups) < len(several)
         else combined(groups)
         if groups[1:]
         else groups[0],
-        ids=None if names is None else to_ids(names, range(1, count + 1)),
+        ids=None
+        if names is None
+        else to_ids(names, range(1, count + 1), NO_ID * ("id" in layout.found)),
         splits=None if splits is None else to_splits(*np.unique(splits, return_inverse=True)),
+        layout=layout,
     )
+
+
+def with_arrays_found(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Layout:
+    """The labels may also be the only vector that has no other part."""
+    vectors = [name for name, own in arrays.items() if own.shape in ((count,), (count, 1))]
+    names = [name for name in arrays if name in vectors or rank("label", name) is not None]
+
+    def values(place: int) -> list[str]:
+        return list(np.unique(arrays[names[place]].read()).astype(str))
+
+    if layout.label == "label" and "label" not in map(str.casefold, arrays):
+        usual = [name for name in ("y", "labels") if name in arrays]  # as stored runs mean it
+        only = usual or ([] if layout.revision else _free(arrays, layout, count))
+        layout = replace(layout, label=only[0] if len(only) == 1 else BY_NAME)
+    if (layout := resolved(layout, names, values, count)).label != BY_NAME:
+        return layout
+    free = [name for name in _free(arrays, layout, count) if name.casefold() not in ("id", "split")]
+    if len(free) != 1:
+        raise InputError(
+            f"it is not clear where its labels are, among the arrays {', '.join(arrays)}. "
+            "Name their array with dataset.label, or their file with dataset.labels."
+        )
+    warnings.warn(f"{free[0]!r} is taken for the label. See dataset.label.", stacklevel=2)
+    return replace(layout, label=free[0], found=[*layout.found, "label"])
+
+
+def _free(arrays: Mapping[str, Stored], layout: Layout, count: int) -> list[str]:
+    taken = layout.weight, layout.id, layout.group, layout.split
+    return [name for name, own in arrays.items() if own.shape == (count,) and name not in taken]
 
 
 def safetensors_header(file: IO[bytes]) -> tuple[int, dict[str, Any]]:

@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import LARGEST_VALUE
 from drss_dl.sources.tables.decoding import line_error
+from drss_dl.sources.tables.schema import Layout
 from drss_dl.sources.tables.sheet import Cells
 
 NUMBER = re.compile(r"[+-]?(\d+([.,]\d*)?|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -22,6 +23,9 @@ LONGEST_LABEL, LABEL_BYTES = 256, 2**26  # a longer label is refused if the labe
 INVISIBLE = re.compile("[\u200b\u2060\ufeff]")
 NARROWED = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms of ASCII
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "?", "#na", "<na>", "n.a.", "\\n"})
+MAYBE_CLASSES = frozenset({"na", "n/a", "n.a.", "nan", "null", "?"})  # among words
+THOUSANDS = "[ \u00a0\u2007\u2009\u202f'’]"  # marks that never stand for a decimal point
+MINUS = "\u2212"
 
 
 def is_number(cell: str) -> bool:
@@ -43,6 +47,16 @@ def without_thousands(cells: Cells) -> Cells:
             plain = pc.replace_substring(cells.arrow, group, "")
             return Cells(pc.if_else(grouped, plain, cells.arrow))
     return cells
+
+
+def plain_numbers(cells: Cells) -> Cells:
+    """With ASCII's minus sign, and without spaces or apostrophes between thousands."""
+    if not cells.matching(f"{MINUS}|{THOUSANDS}").any():
+        return cells
+    signed = Cells(pc.replace_substring(cells.arrow, MINUS, "-"))
+    grouped = signed.matching(rf"^[+-]?[1-9]\d{{0,2}}({THOUSANDS}\d{{3}})+([.,]\d*)?$")
+    plain = pc.replace_substring_regex(signed.arrow, THOUSANDS, "")
+    return without_thousands(Cells(pc.if_else(grouped, plain, signed.arrow)))
 
 
 def find_decimal_mark(columns: Sequence[Cells], lines: Sequence[int], usual: str) -> str:
@@ -94,8 +108,27 @@ def to_numbers(
     return np.array([float(cell.translate(swap)) for cell in cells])
 
 
+def gaps_among(labels: Sequence[str], layout: Layout) -> tuple[set[str], set[str]]:
+    """The labels that stand for none, and those that may as well be a class, as NA may."""
+    marks = {label for label in labels if label.lower() in MISSING}
+    words = {*labels, *layout.known_classes} - marks
+    marks -= {*layout.known_classes, *(layout.na_classes or ())} - {""}
+    if layout.na_classes is not None or all(map(is_number, words)):
+        return marks, set()
+    # No program writes a gap as Na. NA is one code among others, such as EU and APAC.
+    are_codes = all(map(str.isupper, words)) and 2 in map(len, words - {"NO", "OK"})
+    marks -= {"Na", "NA"} if are_codes else {"Na"}
+    doubtful = {label for label in marks if label.lower() in MAYBE_CLASSES}
+    return marks - doubtful, doubtful
+
+
 def to_labels(
-    cells: Sequence[str], lines: Sequence[int], what: str, mixed: bool = False, mark: str = "."
+    cells: Sequence[str],
+    lines: Sequence[int],
+    what: str,
+    layout: Layout,
+    mixed: bool = False,
+    mark: str = ".",
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
     words, places = Cells(cells).distinct()
@@ -105,7 +138,10 @@ def to_labels(
         cause = f"{what} has {len(longest):,} characters. The limit is {LONGEST_LABEL}."
         raise line_error(firsts[words.index(longest)], cause)
     sizes = np.bincount(places).tolist()
-    found: np.ndarray = _classes(list(map(tidy, words)), sizes, firsts, what, mixed, mark)[places]
+    words = list(map(tidy, words))
+    if layout.revision:
+        words = [own if is_number(own := word.replace(MINUS, "-")) else word for word in words]
+    found: np.ndarray = _classes(words, sizes, firsts, what, layout, mixed, mark)[places]
     return found
 
 
@@ -119,7 +155,13 @@ def _are_lists(labels: Sequence[str]) -> bool:
 
 
 def _classes(
-    cells: list[str], sizes: list[int], lines: list[int], what: str, mixed: bool, mark: str
+    cells: list[str],
+    sizes: list[int],
+    lines: list[int],
+    what: str,
+    layout: Layout,
+    mixed: bool,
+    mark: str,
 ) -> np.ndarray:
     """For the different cells, with how often and where each comes."""
 
@@ -138,11 +180,21 @@ def _classes(
             longest := max(cells, key=len), f"holds lists such as {longest}, which {SEVERAL}."
         )
 
+    gaps, doubtful = gaps_among(list(counts), layout)
     for cell in counts:
-        if cell.lower() in MISSING:
+        if cell in doubtful:
+            raise refuse(
+                cell,
+                f"is missing ({cell!r}), unless that is a name. If it is, set "
+                f'"dataset.na_classes=[{cell!r}]".'
+                + " To leave such rows of a table out, set 'dataset.na_classes=[]'."
+                * (not mixed),
+            )
+        if cell in gaps:
             raise refuse(cell, f"is missing ({cell!r})." if cell else "is empty.")
     numbers = [cell for cell in counts if is_number(cell)]
-    for cell in numbers if not mixed else ():
+    has_commas = layout.decimal in ("comma", ",")  # as the user says, so 0,5 is a half
+    for cell in numbers if not (mixed or has_commas) else ():
         if "," in cell and (mark != "," or cell.partition(",")[2].strip("0")):
             raise refuse(
                 cell, f"holds {cell!r}, which looks like several labels. Give each row one class."
@@ -171,12 +223,23 @@ def _classes(
     return np.array(cells)
 
 
+def require_single_labels(labels: np.ndarray, layout: Layout) -> None:
+    """Tags such as card;refund are told from a class's name by their parts, which are classes."""
+    if labels.dtype.kind != "U" or not layout.revision:
+        return
+    distinct = set(np.unique(labels).tolist())
+    classes = {own.casefold() for own in (*distinct, *layout.known_classes)}
+    for label in sorted(distinct - set(layout.known_classes)):
+        if len({tag.strip() for tag in re.split("[;|,]", label.casefold())} & classes) > 1:
+            raise InputError(f"the tags in {label!r} are classes too, and so {SEVERAL}.")
+
+
 def _folded(cell: str) -> str:
     return cell.translate(NARROWED).casefold()
 
 
 def tidied_labels(
-    values: np.ndarray, what: str, files: Sequence[tuple[str, int]] = ()
+    values: np.ndarray, what: str, layout: Layout, files: Sequence[tuple[str, int]] = ()
 ) -> np.ndarray:
     """An array's words, as `to_labels` takes cells. `files` has the name and size of each part."""
     if values.dtype.kind != "U":
@@ -185,7 +248,7 @@ def tidied_labels(
     order = np.argsort(-counts, kind="stable")  # of two spellings, the commoner prevails
     try:
         found = to_labels(
-            words[order].tolist(), firsts[order].tolist(), f"the {what}", what == "group"
+            words[order].tolist(), firsts[order].tolist(), f"the {what}", layout, what == "group"
         )
     except InputError as error:
         place, _, cause = str(error).removeprefix("line ").partition(": ")
@@ -199,15 +262,16 @@ def tidied_labels(
     return tidied
 
 
-def to_ids(cells: Sequence[str], lines: Sequence[int]) -> Sequence[str]:
+def to_ids(cells: Sequence[str], lines: Sequence[int], remedy: str = "") -> Sequence[str]:
     if (own := Cells(cells)).count_distinct() == len(own) and own.matching("(?s).").all():
         return tuple(own)
     seen: dict[str, int] = {}
     for line, cell in zip(lines, cells, strict=True):
         if not cell:
-            raise line_error(line, "the id is empty.")
+            raise line_error(line, f"the id is empty. {remedy}".strip())
         if seen.setdefault(cell, line) != line:
-            raise line_error(line, f"the id {cell!r} is also that of line {seen[cell]}.")
+            cause = f"the id {cell!r} is also that of line {seen[cell]}. {remedy}"
+            raise line_error(line, cause.strip())
     return cells
 
 

@@ -4,6 +4,7 @@ import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from drss_dl.sources.splits import to_splits
 from drss_dl.sources.tables.cells import (
     combined,
     find_decimal_mark,
+    plain_numbers,
     to_ids,
     to_labels,
     to_numbers,
     without_thousands,
 )
+from drss_dl.sources.tables.csv_reader import require_known_quotes
 from drss_dl.sources.tables.decoding import line_error
 from drss_dl.sources.tables.kinds import (
     GAPS,
@@ -29,8 +32,9 @@ from drss_dl.sources.tables.kinds import (
     why_no_feature,
 )
 from drss_dl.sources.tables.labelling import by_name, labelled_rows
-from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
+from drss_dl.sources.tables.schema import BY_NAME, Column, Dialect, Layout, Table
 from drss_dl.sources.tables.sheet import Cells, Sheet, chosen
+from drss_dl.sources.tables.usual_names import NO_ID, holds_split, no_label, resolved
 from drss_dl.sources.tables.vectors import holds_vectors, to_matrix
 
 log = logging.getLogger(__name__)
@@ -48,6 +52,10 @@ def read_cells(
     With `skip`, rows that have no label are left out.
     """
     whole, names, problems = sheet, sheet.names, list[str]()
+    require_known_quotes(sheet, layout)
+    chosen_layout = layout = with_columns_found(sheet, layout)
+    if layout.label == BY_NAME:
+        raise no_label(names) if sheet.has_header else _no_header(sheet, "label", "dataset.label")
 
     def attempt(read: Callable[..., Any], *arguments: Any, remedy: str = "") -> Any:
         try:
@@ -80,11 +88,19 @@ def read_cells(
     raise_all(problems)  # without the right columns, every other finding would mislead
     if "weight" in parts and parts["weight"] == parts.get("label"):
         raise InputError("the label and the weight cannot be the same column.")
+    if layout.na_classes is None and "label" in parts:  # what the file declares is no gap
+        declared = sheet.class_names.get(names[parts["label"]], ())
+        layout = replace(layout, known_classes=[*layout.known_classes, *declared])
+    skip = skip or (layout.na_classes == [] and layout.labels is None)
     sheet, class_names, has_label = _with_named_labels(sheet, parts.get("label"), layout, skip)
     matrix = matrix if matrix is None or has_label is None else matrix[has_label]
     lines, columns = sheet.lines, list(sheet.columns)
     left_out = {names[position]: "dataset.ignore names it" for position in sorted(ignored)}
     taken = {*parts.values(), *ignored, *crossed}
+    if layout.revision and layout.features is None:
+        unused = _unused_parts(sheet, taken | included | words)
+        left_out |= {names[position]: reason for position, reason in unused.items()}
+        taken = (taken | set(unused)) - ({parts.get("id")} & (included | words))
     if matrix is None and (vectors := _vector_column(sheet, layout, columns, taken)) is not None:
         matrix, taken = to_matrix(columns[vectors], lines, names[vectors]), taken | {vectors}
     if matrix is not None and layout.features is None:
@@ -116,10 +132,10 @@ def read_cells(
             "Quote that cell, or delete the line.",
         )
     require_dense_fits(len(lines), len(features), "it")
-    numeric = [
-        columns[p] for p in (*features, parts.get("weight")) if p is not None and p not in words
-    ]
-    mark = _decimal_mark(sheet, layout, numeric, lines)
+    numeric = [p for p in (*features, parts.get("weight")) if p is not None and p not in words]
+    for position in numeric:
+        columns[position] = plain_numbers(columns[position])
+    mark = _decimal_mark(sheet, layout, [columns[position] for position in numeric], lines)
 
     X, kept_names, categories = np.empty((len(lines), len(features))), list[str](), {}
     for place, position in enumerate(features):
@@ -141,7 +157,7 @@ def read_cells(
         why = (
             None
             if layout.features is not None or position in included
-            else why_no_feature(name, found, position in words)
+            else why_no_feature(name, found, position in words, layout.revision)
         )
         if why or (
             position == 0 and name == "" and position not in included and layout.features is None
@@ -156,16 +172,18 @@ def read_cells(
         return attempt(read, columns[parts[name]], lines, *more) if name in parts else None
 
     labels, groups = (
-        part("label", to_labels, "the label", False, mark),
-        part("group", to_labels, "the group", True, mark),
+        part("label", to_labels, "the label", layout, False, mark),
+        part("group", to_labels, "the group", layout, True, mark),
     )
     values = [
-        attempt(to_labels, columns[place], lines, "the group", True, mark) for place in crossed
+        attempt(to_labels, columns[place], lines, "the group", layout, True, mark)
+        for place in crossed
     ]
     groups = combined(values) if values and not problems else groups
     if "weight" in layout.optional and layout.weight is not None and "weight" not in parts:
         log.info("It has no column %r, so its rows have no weights.", layout.weight)
-    weights, ids = part("weight", _weights, mark), part("id", to_ids)
+    weights = part("weight", _weights, mark)
+    ids = part("id", to_ids, NO_ID * ("id" in layout.found))
     splits = part("split", lambda cells, _: to_splits(*cells.distinct()))
     raise_all(problems)
     if matrix is not None:
@@ -173,9 +191,8 @@ def read_cells(
     elif kept_names or layout.features == []:
         X = np.ascontiguousarray(X[:, : len(kept_names)])
     else:
-        raise _no_features(
-            sheet, {names[p]: columns[p] for p in range(len(names)) if p not in taken}
-        )
+        free = {names[p]: columns[p] for p in range(len(names)) if p not in taken}
+        raise _no_features(sheet, free)
     categories = {name: found for name, found in categories.items() if name in kept_names}
     return Table(
         X,
@@ -200,10 +217,28 @@ def read_cells(
             quotes=sheet.quotes,
             class_names=class_names,
         ),
+        layout=chosen_layout,
         sheet=whole,
         splits=splits,
         rows=None if has_label is None else np.flatnonzero(has_label),
     )
+
+
+def with_columns_found(sheet: Sheet, layout: Layout, taken: Sequence[int] = ()) -> Layout:
+    def values(place: int) -> list[str]:
+        return sheet.columns[place].distinct()[0]
+
+    return resolved(layout, sheet.names, values, len(sheet.lines), taken)
+
+
+def _unused_parts(sheet: Sheet, taken: set[int]) -> dict[int, str]:
+    """An id or a split is no feature, even where the user has turned it down for its part."""
+    free = {place: name.casefold() for place, name in enumerate(sheet.names) if place not in taken}
+    return {
+        place: f"it holds the {name}"
+        for place, name in free.items()
+        if name == "id" or (name == "split" and holds_split(sheet.columns[place].distinct()[0]))
+    }
 
 
 def _with_named_labels(
@@ -216,7 +251,7 @@ def _with_named_labels(
     if names := own or (layout.trained.class_names if layout.trained else ()):
         columns[label] = by_name(columns[label], names)
     sheet = sheet._replace(columns=columns)
-    if not (skip or own) or (has_label := labelled_rows(columns[label], sheet.lines)).all():
+    if not (skip or own) or (has_label := labelled_rows(columns[label], sheet.lines, layout)).all():
         return sheet, names, None
     return sheet.where(has_label), names, has_label
 
@@ -235,14 +270,18 @@ def find_column(sheet: Sheet, column: Column, setting: str) -> int:
     if len(found) > 1:
         raise InputError(f"its header has {len(found)} columns called {column!r}.")
     if not found and not sheet.has_header:
-        raise line_error(
-            sheet.lines[0],
-            f"it is no header, so no column is called {column!r}. "
-            f"Give a position from 0, or -1 for the last, as in {setting}=-1.",
-        )
+        raise _no_header(sheet, column, setting)
     if not found:
         raise InputError(f"{unknown_name('column', column, names)} (This is for {setting}.)")
     return found[0]
+
+
+def _no_header(sheet: Sheet, column: Column, setting: str) -> InputError:
+    return line_error(
+        sheet.lines[0],
+        f"it is no header, so no column is called {column!r}. "
+        f"Give a position from 0, or -1 for the last, as in {setting}=-1.",
+    )
 
 
 def _vector_column(
@@ -283,6 +322,8 @@ def _no_features(sheet: Sheet, columns: dict[str, Cells]) -> InputError:
         )
     elif texts:
         advice = f" If {texts[0]!r} holds texts, use dataset=text."
+    elif columns:
+        advice = " To use one that was left out, name it in dataset.include."
     return InputError(f"it has no feature columns.{advice}")
 
 

@@ -15,7 +15,9 @@ from drss_dl._support.errors import InputError, raise_all
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.tables.cells import MISSING, is_number
 from drss_dl.sources.tables.decoding import Lines, line_error
+from drss_dl.sources.tables.schema import BY_NAME, Layout
 from drss_dl.sources.tables.sheet import Cells, Sheet, SheetBuilder, sheet_of_rows
+from drss_dl.sources.tables.usual_names import rank
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +27,12 @@ SAMPLE = 200
 LONGEST_CELL = 2**26
 COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # not a sheet's error
 LITERAL = "The file's quotes enclose no cells, so they are read as text. See dataset.quotes."
-QUOTES = {True: {}, "backslash": {"escapechar": "\\", "doublequote": False}}
+SINGLE = "Set dataset.quotes=single if they enclose cells, or else dataset.quotes=true."
+QUOTES = {
+    True: {},
+    "single": {"quotechar": "'"},
+    "backslash": {"escapechar": "\\", "doublequote": False},
+}
 
 
 class Record(NamedTuple):
@@ -52,7 +59,9 @@ def read_sheet(
 ) -> Sheet:
     """`key` is a name that the header is expected to hold, and `delimiter` is tried first."""
     if quotes not in (None, False, *QUOTES):
-        raise InputError(f"dataset.quotes must be true, false or backslash, not {quotes!r}.")
+        raise InputError(
+            f"dataset.quotes must be true, false, single or backslash, not {quotes!r}."
+        )
     syntax = _find_syntax(text, key, Syntax(delimiter, comments, quotes or quotes is None), spaces)
     if quotes is not None or b'"' not in text.content or syntax.delimiter == " ":
         return _read(text, syntax, key, header)
@@ -74,10 +83,24 @@ def read_sheet(
     return sheet
 
 
-def single_column(text: Lines, header: bool, blanks: bool = False) -> Sheet:
+def quote_of(quotes: bool | str | None) -> str:
+    return "'" if quotes == "single" else '"'
+
+
+def require_known_quotes(sheet: Sheet, layout: Layout) -> None:
+    """Numbers in single quotes would become words, and classes would keep the quotes."""
+    if not (sheet.delimiter and sheet.quotes is True and layout.quotes is None and layout.revision):
+        return
+    for cells in sheet.columns:
+        if cells[0].startswith("'") and cells.matching("^('.*')?$").all():
+            raise line_error(sheet.lines[0], f"{cells[0][:40]} is in single quotes. {SINGLE}")
+
+
+def single_column(text: Lines, header: bool, blanks: bool = False, quotes: Any = None) -> Sheet:
     """Under a header, cells may be quoted. Without one, each line is a cell as it stands."""
     if header:
-        return _read(text, Syntax(WHOLE_LINE, False), None, True)._replace(delimiter="")
+        syntax = Syntax(WHOLE_LINE, False, "single" if quotes == "single" else True)
+        return _read(text, syntax, None, True)._replace(delimiter="")
     count = len(text) - (not text[-1])
     sheet = sheet_of_rows(["0"], ([line.strip()] for line in text), range(1, count + 1))
     if not (filled := sheet.columns[0].matching(".")).any():
@@ -152,7 +175,8 @@ def _read(text: Lines, syntax: Syntax, key: str | None, header: bool | None) -> 
     width, body = len(names or first.cells), [row for row in head if row.line > first.line]
     if 2 * sum(row.commented and len(row.cells) == width for row in body) > len(body) + 1:
         return _read(text, syntax._replace(comments=False), key, header)  # ids may start with '#'
-    open_quotes = np.asarray(pc.count_substring(text.arrow, '"')).cumsum() % 2 * bool(syntax.quotes)
+    quotes = np.asarray(pc.count_substring(text.arrow, quote_of(syntax.quotes)))
+    open_quotes = quotes.cumsum() % 2 * bool(syntax.quotes)
     rows = int((_filled(text) & (open_quotes == 0)).sum())
     require_dense_fits(rows - SAMPLE, width - 1, "it")  # before its cells take any memory
     builder, problems, doubtful = SheetBuilder(width), list[str](), list[int]()
@@ -173,16 +197,26 @@ def _read(text: Lines, syntax: Syntax, key: str | None, header: bool | None) -> 
                 problems.append(
                     f"line {line}: it has {len(own)} cells between {syntax.delimiter!r}, "
                     f"but line {first.line} has {width}."
+                    + f" It has single quotes. {SINGLE}"
+                    * _has_single_quotes(own)
                 )
         position = end
     raise_all(problems)
     return builder.sheet(names, doubtful=doubtful, delimiter=syntax.delimiter, quotes=syntax.quotes)
 
 
+def _has_single_quotes(cells: list[str]) -> bool:
+    return any(own.startswith("'") for own in cells) and any(own.endswith("'") for own in cells)
+
+
 def _plain_cells(lines: Any, syntax: Syntax, width: int) -> Any:
     """All cells of these lines, if each is a row with no quotes."""
     mark = f"\\x{{{ord(syntax.delimiter):x}}}"
-    special = [rf"^[\s\pZ{mark}]*$", *['"'] * bool(syntax.quotes), *[r"^\s*#"] * syntax.comments]
+    special = [
+        rf"^[\s\pZ{mark}]*$",
+        *[quote_of(syntax.quotes)] * bool(syntax.quotes),
+        *[r"^\s*#"] * syntax.comments,
+    ]
     if syntax.delimiter == " " or syntax.quotes == "backslash":
         return None
     if Cells(lines).matching("|".join(special)).any():
@@ -220,7 +254,8 @@ def records_of(
     while position < (len(text) if stop is None else stop):
         line = next(lines)
         commented = comments and COMMENT.match(line) is not None
-        if commented or not quotes or ('"' not in line and (quotes is True or "\\" not in line)):
+        is_plain = quote_of(quotes) not in line and (quotes != "backslash" or "\\" not in line)
+        if commented or not quotes or is_plain:
             cells, used = line.split(delimiter.strip(" ") or None), 1
         else:
             rest = (own.strip(" " * (delimiter == " ")) + "\n" for own in chain([line], lines))
@@ -254,12 +289,28 @@ def _names(record: Record) -> list[str]:
 
 
 def _named_header(records: list[Record], key: str, width: int = 0) -> Record | None:
+    if key == BY_NAME:
+        return _named_header(records, "label", width) or _header_with_label(records)
     found = [
         record
         for record in records
         if len(record.cells) > 1 and key.casefold() in map(str.casefold, _names(record))
     ]
     return min(found, key=lambda r: (len(_names(r)) != width, r.commented), default=None)
+
+
+def _header_with_label(records: list[Record]) -> Record | None:
+    """A name such as y may also be a cell, so it counts only on top, if it does not come again."""
+    width = _usual_width(records)
+    for place, record in enumerate(records):
+        names = _names(record)
+        if len(names) in (width, width - 1) and 2 * sum(map(bool, names)) > max(2, width):
+            below = {cell for own in records[place + 1 :] for cell in own.cells}
+            if any(rank("label", name) is not None and name not in below for name in names):
+                return record
+            if not record.commented:
+                break
+    return None
 
 
 def _is_header(first: Record, records: list[Record]) -> bool:

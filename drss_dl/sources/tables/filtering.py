@@ -12,8 +12,8 @@ import numpy as np
 
 from drss_dl.rows.shards import row_ranges
 from drss_dl.sources.tables.arrays import list_arrays, safetensors_header
+from drss_dl.sources.tables.parquet import MEASURED_BYTES, opened_parquet, unpacked_sizes
 from drss_dl.sources.tables.schema import Layout
-from drss_dl.sources.tables.sheets import opened_parquet
 
 COPIED_BYTES = 2**24
 PARQUET_ROWS = 8192
@@ -71,8 +71,9 @@ def write_parquet(source: IO[bytes], layout: Layout, stays: np.ndarray, target: 
     import pyarrow.parquet as pq
 
     def batches() -> Iterator[Any]:  # apart, so that a full disk is not blamed on the source
+        longest = max((own.longest for own in unpacked_sizes(source)), default=0)
         with opened_parquet(source) as file:
-            yield from file.iter_batches(PARQUET_ROWS)
+            yield from file.iter_batches(min(PARQUET_ROWS, 1 + MEASURED_BYTES // (1 + longest)))
 
     with opened_parquet(source) as file:
         schema, options = file.schema_arrow, _parquet_options(file.metadata)

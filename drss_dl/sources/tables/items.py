@@ -8,22 +8,28 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from drss_dl._support.errors import InputError
-from drss_dl.sources.splits import split_named
 from drss_dl.sources.tables.cells import SEVERAL
-from drss_dl.sources.tables.column_roles import find_column, read_cells
+from drss_dl.sources.tables.column_roles import find_column, read_cells, with_columns_found
 from drss_dl.sources.tables.content import Content, format_of, opened, read_all
-from drss_dl.sources.tables.csv_reader import SAMPLE, read_sheet, single_column
+from drss_dl.sources.tables.csv_reader import (
+    SAMPLE,
+    quote_of,
+    read_sheet,
+    require_known_quotes,
+    single_column,
+)
 from drss_dl.sources.tables.decoding import Lines, to_lines
 from drss_dl.sources.tables.labelling import first_word_sheet, with_one_hot_label
 from drss_dl.sources.tables.later import TITLE_LINES, later_items, with_trained_names
 from drss_dl.sources.tables.reader import (
     check_classes,
     read_labels,
+    say_what_was_found,
     sheet_of,
     warn_of_idle_settings,
     with_labels,
 )
-from drss_dl.sources.tables.schema import Column, Layout, Table
+from drss_dl.sources.tables.schema import BY_NAME, Column, Layout, Table
 from drss_dl.sources.tables.sheet import Sheet
 from drss_dl.sources.tables.sheets import binary_columns, is_arff, parquet_table, read_arff
 
@@ -42,11 +48,11 @@ class Wanted(NamedTuple):
 class Items(NamedTuple):
     table: Table  # with no features
     cells: Sequence[Any]
-    layout: Layout  # with the label that was found
     column: Any  # its name, or a list if there are several
 
     def describe(self, wanted: Wanted) -> tuple[str, ...]:
-        labels = self.layout.labels or f"column {self.layout.label!r}"
+        layout = self.table.layout or Layout()
+        labels = layout.labels or f"column {layout.label!r}"
         return (f"The {wanted.setting} is in column {self.column!r}, and the label in {labels}.",)
 
 
@@ -62,6 +68,7 @@ def read_items(
         keys = [key for key in named if isinstance(key, str) and not key.isdecimal()]
         content = Content(path)
         sheet, binary = _sheet(content, layout, keys, labelled, [] if given else trained)
+        require_known_quotes(sheet, layout)
         if not given and (set(trained) <= {*sheet.names, *binary} or trained[1:]):
             given = trained
         found = [name for name in binary if wanted.setting == "image" and given in ([], [name])]
@@ -71,15 +78,16 @@ def read_items(
             log.warning(
                 "%s has no column %r, as training had, so %r is read.", path, *trained, *names
             )
-        if own_labels := labelled and layout.labels is None:
-            sheet, layout = _with_label(sheet, places, layout)
-            if find_column(sheet, layout.label or 0, "dataset.label") in places:
-                raise InputError(f"the {wanted.setting} and the label cannot be the same column.")
-        table = read_cells(
-            sheet,
-            replace(layout, features=[], label=layout.label if own_labels else None),
-            skip=True,
+        label = BY_NAME if layout.label is None else layout.label
+        own_labels = labelled and layout.labels is None
+        own = with_columns_found(
+            sheet, replace(layout, label=label if own_labels else None), places
         )
+        if own_labels:
+            sheet, own = _with_label(sheet, places, own)
+            if find_column(sheet, own.label or 0, "dataset.label") in places:
+                raise InputError(f"the {wanted.setting} and the label cannot be the same column.")
+        table = read_cells(sheet, replace(own, features=[]), skip=True)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     several = zip(*(sheet.columns[place] for place in places), strict=True)
@@ -91,9 +99,10 @@ def read_items(
     table = with_labels(replace(table, dialect=dialect, items=cells), content, layout)
     if table.labels is not None and layout.trained is None and "id" not in layout.optional:
         check_classes(table.labels, path)
+        say_what_was_found(replace(table.layout or own, label=BY_NAME))  # `describe` names that
     if not (given or trained or found):
         _warn_of_unused(sheet, wanted, names, {*names, *map(str, dialect.parts.values())})
-    return Items(table, cells, layout, name)
+    return Items(table, cells, name)
 
 
 def _listed(column: Any) -> list[Any]:
@@ -115,16 +124,16 @@ def _sheet(
             return with_trained_names(sheet, layout, earlier) if earlier else sheet, {}
         lines, encoding = to_lines(read_all(file), layout)
     if is_arff(lines):
-        return read_arff(lines), {}
+        return read_arff(lines)._replace(encoding=encoding), {}
     is_txt = ".txt" in (suffix.lower() for suffix in content.path.suffixes)
-    key, names = _header_key(lines, keys, layout.legacy)
+    key, names = _header_key(lines, keys, layout)
     if not (layout.legacy or layout.labels) and (by_word := first_word_sheet(lines)):
         sheet = by_word
     elif earlier:
         own = replace(layout, label=None) if layout.labels else layout
         sheet = later_items(lines, own, earlier, [*keys, "id"], is_txt)
     elif key and len(names) == 1:
-        sheet = single_column(lines, header=True)
+        sheet = single_column(lines, header=True, quotes=layout.quotes)
     elif not key and is_txt and (not labelled or layout.labels):
         sheet = single_column(lines, False, blanks=_has_label_for_each(lines, layout))
     else:  # a text may start with '#'
@@ -137,22 +146,23 @@ def _has_label_for_each(lines: Lines, layout: Layout) -> bool:
 
     filled = sum(map(bool, map(str.strip, lines)))
     try:
-        read_labels(replace(layout, label=layout.label or "label"), filled)
+        read_labels(replace(layout, id=None, split=None), filled)
     except InputError:
         return layout.labels is not None
     return False
 
 
-def _header_key(text: Lines, keys: list[str], legacy: bool) -> tuple[str | None, list[str]]:
+def _header_key(text: Lines, keys: list[str], layout: Layout) -> tuple[str | None, list[str]]:
     """A known name in the header, and all its names. One name alone could be a mere label."""
+    marks = f" {quote_of(layout.quotes)}"
     rows = [
-        [name.strip(' "').casefold() for name in re.split("[,;\t|]", line[: 2**16])]
+        [name.strip(marks).casefold() for name in re.split("[,;\t|]", line[: 2**16])]
         for line in text[:SAMPLE]
         if line.strip()
     ]
     for number, names in enumerate(rows[:TITLE_LINES]):
         found = list(dict.fromkeys(key.casefold() for key in keys if key.casefold() in names))
-        if len(found) == 1 and not legacy:
+        if len(found) == 1 and not layout.legacy:
             others = (row for row in rows if row != names and row[1:])
             if sum(found[0] in (row[0], row[-1]) for row in others) > len(rows) / 50:
                 return None, []
@@ -203,26 +213,21 @@ def _warn_of_unused(sheet: Sheet, wanted: Wanted, names: list[str], parts: set[A
 
 
 def _with_label(sheet: Sheet, items: list[int], layout: Layout) -> tuple[Sheet, Layout]:
-    """The split's column is found too."""
+    """Where no column has a usual name for it, the cells decide."""
     names = [name.casefold() for name in sheet.names]
-    if "split" in layout.optional and "split" in names:
-        is_split = None not in map(split_named, sheet.column("split", "").distinct()[0])
-        layout = replace(layout, split="split" if is_split else None)
     lists = [name for name in sheet.unread if name.casefold() in LABEL_NAMES]
-    if layout.label in lists or (lists and not (layout.label or set(names) & set(LABEL_NAMES))):
+    if layout.label in lists or (lists and layout.label == BY_NAME):
         raise InputError(f"the lists in {lists[0]!r} {SEVERAL}.")
     parts = [own for own in (layout.weight, layout.group, layout.id) if isinstance(own, str | int)]
-    taken: set[int | None] = {*items, *(p for p, name in enumerate(names) if name == layout.split)}
+    unused = str(layout.split).casefold(), *("id", "split") * layout.revision
+    taken: set[int | None] = set(items)
+    taken |= {p for p, name in enumerate(names) if name in unused}
     taken |= {find_column(sheet, own, "dataset") for own in parts if "id" not in layout.optional}
     others = {place: name for place, name in enumerate(names) if place not in taken}
-    named = [place for place, name in others.items() if name == "label"]
-    if layout.label is not None:
-        as_trained = layout.label == "label" and not named and with_one_hot_label(sheet, taken)
-        return as_trained or sheet, layout
-    named = named or [place for place, name in others.items() if name in LABEL_NAMES]
-    named = named or [
-        p for p, name in others.items() if re.split("[ _.-]", name)[-1] in LABEL_NAMES[:5]
-    ]
+    if layout.label != BY_NAME:
+        is_made = layout.label == "label" and "label" not in others.values()
+        return (is_made and with_one_hot_label(sheet, taken)) or sheet, layout
+    named = [p for p, name in others.items() if re.split("[ _.-]", name)[-1] in LABEL_NAMES[:5]]
     if not named and (one_hot := with_one_hot_label(sheet, taken)):
         return one_hot, replace(layout, label="label")
     most = max(2, len(sheet.lines) / 2)

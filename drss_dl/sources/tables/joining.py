@@ -9,9 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drss_dl.sources.tables.content import format_of, opened, read_all
+from drss_dl.sources.tables.csv_reader import quote_of
 from drss_dl.sources.tables.decoding import decode
 from drss_dl.sources.tables.reduce import packed_like
-from drss_dl.sources.tables.schema import Table
+from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.tables.sheets import parquet_table
 
 
@@ -56,7 +57,8 @@ def _delimited(pieces: Sequence[Rows], label: str) -> bytes | None:
     if len(marks) > 1 or any(len(set(sheet.names)) < len(sheet.names) for sheet in sheets):
         return None
     text = io.StringIO()
-    writer = csv.DictWriter(text, names, delimiter=dialect.delimiter, lineterminator="\n")
+    style: Any = {"delimiter": dialect.delimiter, "quotechar": quote_of(dialect.quotes)}
+    writer = csv.DictWriter(text, names, lineterminator="\n", **style)
     if dialect.header:
         writer.writeheader()
     for sheet, (_, stays, labels) in zip(sheets, pieces, strict=True):
@@ -74,7 +76,7 @@ def _json_lines(pieces: Sequence[Rows], label: str) -> bytes | None:
     found = []
     for table, stays, labels in pieces:
         with opened(table.contents[0]) as file:
-            text = decode(read_all(file), table.layout.encoding if table.layout else None)[0]
+            text = decode(read_all(file), table.layout or Layout())[0]
         lines = text.removeprefix("\ufeff").replace("\r\n", "\n").split("\n")
         if sum(map(bool, map(str.strip, lines))) != len(stays) or lines[0].lstrip()[:1] == "[":
             return None

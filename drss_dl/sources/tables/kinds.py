@@ -64,7 +64,7 @@ def to_categories(cells: Cells) -> tuple[np.ndarray, list[str]]:
     return found[codes], list(places)
 
 
-def why_no_feature(name: str, values: np.ndarray, are_words: bool) -> str | None:
+def why_no_feature(name: str, values: np.ndarray, are_words: bool, revision: int) -> str | None:
     present = values[~np.isnan(values)]
     count, distinct = len(present), np.unique(present)
     if not count:
@@ -84,9 +84,12 @@ def why_no_feature(name: str, values: np.ndarray, are_words: bool) -> str | None
         return "it looks like an id"
     steps, span = np.diff(present), distinct[-1] - distinct[0]
     in_order = (steps > 0).all() or (steps < 0).all()
-    counts = span == count - 1 or (in_order and (span < 2 * count or len(set(steps)) == 1))
+    is_dense = span < 2 * count or len(set(steps)) == 1
+    counts = span == count - 1 or (in_order and (revision or is_dense))
     return (
-        "it looks like a row counter" if counts and len(distinct) == count >= LEAST_ROWS else None
+        "it only counts, like a row counter"
+        if counts and len(distinct) == count >= LEAST_ROWS
+        else None
     )
 
 

@@ -8,8 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from drss_dl._support.errors import InputError
-from drss_dl.sources.tables.cells import MISSING, SEVERAL
+from drss_dl.sources.tables.cells import SEVERAL, gaps_among
 from drss_dl.sources.tables.decoding import Lines, line_error
+from drss_dl.sources.tables.schema import Layout
 from drss_dl.sources.tables.sheet import Cells, Sheet, SheetBuilder
 
 log = logging.getLogger(__name__)
@@ -28,13 +29,16 @@ def by_name(cells: Cells, names: Sequence[str]) -> Cells:
     return Cells(pa.array([known.get(word, word) for word in words]).take(places))
 
 
-def labelled_rows(cells: Cells, lines: Sequence[int]) -> np.ndarray:
-    has_label = ~cells.among(MISSING)
+def labelled_rows(cells: Cells, lines: Sequence[int], layout: Layout) -> np.ndarray:
+    words, places = cells.distinct()
+    gaps = gaps_among(words, layout)[0]
+    has_label: np.ndarray = np.array([word not in gaps for word in words])[places]
     if not has_label.any():
         raise InputError("none of its rows has a label.")
     if not has_label.all():
         counts = int((~has_label).sum()), len(cells), lines[int(has_label.argmin())]
-        log.warning("Left out %d of %d rows, which have no label, from line %d.", *counts)
+        marks = "".join(f" {word!r} is taken for none." for word in sorted(gaps) if word)
+        log.warning("Left out %d of %d rows, which have no label, from line %d.%s", *counts, marks)
     return has_label
 
 

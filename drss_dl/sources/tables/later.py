@@ -1,6 +1,7 @@
 """Reading a later table, such as one to predict on, as the training table was read."""
 
 import logging
+import re
 from collections.abc import Sequence
 from functools import partial
 from itertools import islice
@@ -14,6 +15,7 @@ from drss_dl.sources.tables.csv_reader import (
     SAMPLE,
     WHOLE_LINE,
     Syntax,
+    quote_of,
     read_sheet,
     records_of,
     single_column,
@@ -30,14 +32,17 @@ TITLE_LINES = 20
 def later_features(text: Lines, layout: Layout) -> Sheet:
     """A first row is a header only if it names the model's columns."""
     trained, needed = _trained(layout), list(layout.features or ())
-    words = [name for name in needed if not is_number(name)]
+    words, quotes = [name for name in needed if not is_number(name)], _quotes(text, layout, None)
+    read = partial(read_sheet, text, quotes=quotes)
     for mark in _delimiters(trained) if trained.header and layout.header is not False else ():
-        for record in islice(records_of(text, Syntax(mark), False), TITLE_LINES):
+        for record in islice(
+            records_of(text, Syntax(mark, True, quotes or True), False), TITLE_LINES
+        ):
             names = {cell.lstrip("# ").casefold() for cell in record.cells}
             key = next((name for name in words if name.casefold() in names), None)
             if (key and len(names) > 1) or names >= {name.casefold() for name in needed}:
-                return _reported(read_sheet(text, key, True, delimiter=mark), text)
-    sheet = read_sheet(text, None, bool(layout.header), delimiter=trained.delimiter)
+                return _reported(read(key, True, delimiter=mark), text)
+    sheet = read(None, bool(layout.header), delimiter=trained.delimiter)
     return _reported(with_trained_names(sheet, layout, needed), text)
 
 
@@ -46,18 +51,17 @@ def later_items(
 ) -> Sheet:
     """Texts, or images' paths. `usual` has the names that such a table's columns often have."""
     trained, column = _trained(layout), columns[0]
-    quotes = (
-        layout.quotes if layout.quotes is not None or trained.quotes is True else trained.quotes
-    )
+    quotes = _quotes(text, layout, None if trained.quotes is True else trained.quotes)
     read = partial(read_sheet, text, comments=False, quotes=quotes)
     known = {name.casefold() for name in (*usual, *(trained.columns if trained.header else ()))}
     known -= {name.casefold() for name in trained.classes}
-    first = next((line.strip().strip('"') for line in text if line.strip()), "")
+    first = next((line.strip().strip(quote_of(quotes)) for line in text if line.strip()), "")
     if layout.header is not False:
         if first.casefold() in known or (layout.header and not set(first) & set(DELIMITERS)):
             return _reported(read(None, True, delimiter=WHOLE_LINE), text)
         for mark in _delimiters(trained):
-            records = list(islice(records_of(text, Syntax(mark, False), False), TITLE_LINES))
+            syntax = Syntax(mark, False, "single" if quotes == "single" else True)
+            records = list(islice(records_of(text, syntax, False), TITLE_LINES))
             for place, record in enumerate(records):
                 names = [cell for cell in record.cells if cell.casefold() in known]
                 on_top = all(len(above.cells) != len(record.cells) for above in records[:place])
@@ -105,6 +109,14 @@ def with_trained_names(sheet: Sheet, layout: Layout, needed: Sequence[str]) -> S
 def _trained(layout: Layout) -> Dialect:
     assert layout.trained is not None
     return layout.trained
+
+
+def _quotes(text: Lines, layout: Layout, usual: bool | str | None) -> bool | str | None:
+    """The training table's single quotes, unless this file has double ones in their place."""
+    if layout.quotes is not None or _trained(layout).quotes != "single":
+        return usual if layout.quotes is None else layout.quotes
+    first = re.search(rb"""(?m)(^|[,;|\t]) *(['"])""", text.content)
+    return None if first and first[2] == b'"' else "single"
 
 
 def _delimiters(trained: Dialect) -> list[str]:

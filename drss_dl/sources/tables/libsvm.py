@@ -14,6 +14,7 @@ from drss_dl.sources.tables.cells import to_labels, to_numbers
 from drss_dl.sources.tables.decoding import line_error
 from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.tables.sheet import BATCH_CELLS
+from drss_dl.sources.tables.usual_names import resolved
 
 ROW = re.compile(r"\s*([^\s;]+\s+)?(qid|\d+):[^\s;,]*(\s|$)")
 PAIR = re.compile(r"(\d{1,18}):(.*)", re.ASCII)
@@ -26,9 +27,15 @@ def looks_like_libsvm(lines: Sequence[str]) -> bool:
 
 def read_libsvm(text: Sequence[str], layout: Layout) -> Table:
     """Indices start at 1, unless a 0 appears. Features keep their index as their name."""
-    chosen = layout.weight, layout.id, layout.split, layout.ignore or None
+    layout = resolved(layout, ["label"], lambda _: (), 0)
+    chosen = (
+        layout.weight,
+        None if "id" in layout.found else layout.id,
+        layout.split,
+        layout.ignore or None,
+    )
     if (
-        layout.label not in ("label", 0, None)
+        (layout.label not in ("label", 0, None) and "label" not in layout.found)
         or layout.group not in ("qid", None)
         or chosen != (None,) * 4
     ):
@@ -64,9 +71,10 @@ def read_libsvm(text: Sequence[str], layout: Layout) -> Table:
     return Table(
         X,
         [str(index) for index in known],
-        labels=None if layout.label is None else to_labels(labels, lines, "the label"),
-        groups=to_labels(groups, lines, "the qid", mixed=True) if layout.group else None,
+        labels=None if layout.label is None else to_labels(labels, lines, "the label", layout),
+        groups=to_labels(groups, lines, "the qid", layout, mixed=True) if layout.group else None,
         lines=lines,
+        layout=layout,
     )
 
 

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -11,17 +11,17 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import encode_labels, warn_of_measurements
 from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.storage import PathLike
-from drss_dl.sources.tables.arrays import list_arrays, read_arrays
-from drss_dl.sources.tables.cells import is_number, tidied_labels, to_labels
+from drss_dl.sources.tables.arrays import list_arrays, read_arrays, with_arrays_found
+from drss_dl.sources.tables.cells import is_number, require_single_labels, tidied_labels, to_labels
 from drss_dl.sources.tables.column_roles import read_cells
 from drss_dl.sources.tables.content import Content, format_of, opened, read_all
-from drss_dl.sources.tables.csv_reader import read_sheet
+from drss_dl.sources.tables.csv_reader import quote_of, read_sheet
 from drss_dl.sources.tables.decoding import to_lines
 from drss_dl.sources.tables.json_reader import read_json_table
 from drss_dl.sources.tables.kinds import may_be_an_id
 from drss_dl.sources.tables.later import later_features, with_trained_names
 from drss_dl.sources.tables.libsvm import looks_like_libsvm, read_libsvm
-from drss_dl.sources.tables.schema import Layout, Table
+from drss_dl.sources.tables.schema import BY_NAME, Layout, Table
 from drss_dl.sources.tables.sheet import Sheet
 from drss_dl.sources.tables.sheets import (
     is_arff,
@@ -43,6 +43,11 @@ READ_FOR = {  # the formats that take each setting
     "array": "text json xlsx parquet npz safetensors shards",
     **dict.fromkeys(["ignore", "include", "categorical"], "text json xlsx parquet npy"),
 }
+BESIDE = ("id", "split")  # the parts that a file of labels may give too
+FOR_LABELS = (
+    *("label", "labels", *BESIDE, "found", "known_classes", "na_classes"),
+    *("encoding", "code_page", "legacy", "revision"),
+)
 MAX_CHECKED_COLUMNS = 2000  # for ids
 
 
@@ -58,6 +63,7 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
     table = with_labels(table, content, layout)
     if table.labels is not None and layout.features is None:
         check_classes(table.labels, source)
+        say_what_was_found(table.layout or layout)
         for name, values in zip(table.feature_names[:MAX_CHECKED_COLUMNS], table.X.T, strict=False):
             if name not in (*table.categories, *layout.include) and may_be_an_id(values):
                 log.warning(
@@ -66,11 +72,52 @@ def read_table(path: PathLike, layout: Layout | None = None) -> Table:
     return table
 
 
+def say_what_was_found(layout: Layout) -> None:
+    for part in layout.found:
+        if (column := getattr(layout, part)) not in ("label", BY_NAME):
+            log.info("The column %r gives the %s. See dataset.%s.", column, part, part)
+
+
 def with_labels(table: Table, content: Content, layout: Layout) -> Table:
+    """`layout` is as it was asked for. The table's own has the columns that were found."""
+    own = table.layout or layout
+    used = replace(layout, id=own.id, split=own.split, found=own.found)
     if layout.labels is None:
-        return replace(table, contents=[content], layout=layout)
-    own = read_labels(replace(layout, label=layout.label or "label"), len(table.X))
-    return replace(table, labels=own.labels, contents=[content, *own.contents], layout=layout)
+        table = replace(table, contents=[content], layout=replace(used, label=own.label))
+    else:
+        listed = read_labels(left_to_labels(layout, own), len(table.X))
+        table = replace(
+            table,
+            labels=listed.labels,
+            ids=table.ids or listed.ids,
+            splits=listed.splits if table.splits is None else table.splits,
+            contents=[content, *listed.contents],
+            layout=joined_layout(layout, used, listed.layout or layout),
+        )
+    try:
+        require_single_labels(np.asarray(table.labels), layout)
+    except InputError as error:
+        raise InputError(f"{layout.labels or content.path}: {error}") from None
+    return table
+
+
+def left_to_labels(asked: Layout, own: Layout) -> Layout:
+    """A file of labels also gives the id and the split, if the features' own file does not."""
+    lacking: Any = {p: getattr(asked, p) if getattr(own, p) is None else None for p in BESIDE}
+    return replace(asked, **lacking)
+
+
+def joined_layout(asked: Layout, own: Layout, listed: Layout) -> Layout:
+    """With the columns that were found in the features' own file, and in that of the labels."""
+    parts: Any = {p: getattr(listed if getattr(own, p) is None else own, p) for p in BESIDE}
+    for part, column in parts.items():
+        wanted = getattr(asked, part)
+        if column is None and wanted not in (None, BY_NAME) and part not in asked.optional:
+            raise InputError(
+                f"dataset.{part}={wanted}, but neither the features' file nor {asked.labels} "
+                "has such a column."
+            )
+    return replace(own, label=listed.label, found=sorted({*own.found, *listed.found}), **parts)
 
 
 def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
@@ -86,21 +133,21 @@ def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
 def read_labels(layout: Layout, count: int) -> Table:
     """A file of labels: an array, one a line with or without a header, or a table's column."""
     path, nothing = Path(layout.labels or "").expanduser(), np.zeros((count, 0))
+    layout = replace(layout, label=BY_NAME) if layout.label is None else layout
+    plain = replace(layout, id=None, split=None)
     if not path.is_file():
         raise InputError(f"There is no file of labels at {path}.")
     try:
         content = Content(path)
         if not count and not content.stored.strip():  # those of an empty shard
-            return Table(nothing, [], np.zeros(0), contents=[content])
+            return Table(nothing, [], np.zeros(0), contents=[content], layout=plain)
         with opened(content) as file:
             kind, table = format_of(file), None
             if kind in ("npy", "npz", "safetensors"):
                 arrays = list_arrays(file, kind)
-                name = (
-                    layout.label
-                    if layout.label in arrays or len(arrays) > 1
-                    else next(iter(arrays))
-                )
+                if len(arrays) > 1:
+                    plain = with_arrays_found(arrays, plain, count)
+                name = plain.label if len(arrays) > 1 else next(iter(arrays))
                 if name not in arrays:
                     raise InputError(
                         f"name one of its arrays with dataset.label: {', '.join(arrays)}"
@@ -109,7 +156,7 @@ def read_labels(layout: Layout, count: int) -> Table:
                 values = values.astype(str) if values.dtype.kind == "S" else values
                 tidy = not layout.legacy and values.size == count > 0
                 table = Table(
-                    nothing, [], tidied_labels(values.ravel(), "label") if tidy else values
+                    nothing, [], tidied_labels(values.ravel(), "label", layout) if tidy else values
                 )
             elif kind == "text":
                 rows = {
@@ -117,7 +164,10 @@ def read_labels(layout: Layout, count: int) -> Table:
                     for n, s in enumerate(to_lines(read_all(file), layout)[0], 1)
                     if s.strip()
                 }
-                lines, cells = list(rows), [cell.strip('"') for cell in rows.values()]
+                lines, cells = (
+                    list(rows),
+                    [own.strip(quote_of(layout.quotes)) for own in rows.values()],
+                )
                 # One line too many is a header only if it is no label, or it would shift them all.
                 skip = int(len(cells) == count + 1 and cells.count(cells[0]) == 1)
                 if not count and len(cells) == skip:
@@ -126,12 +176,11 @@ def read_labels(layout: Layout, count: int) -> Table:
                     table = Table(
                         nothing,
                         [],
-                        to_labels(cells[skip:], lines[skip:], "the label"),
+                        to_labels(cells[skip:], lines[skip:], "the label", layout),
                         lines=lines[skip:],
                     )
         table = table or _read(
-            content,
-            Layout(layout.label, encoding=layout.encoding, features=[], legacy=layout.legacy),
+            content, Layout(features=[], **{key: getattr(layout, key) for key in FOR_LABELS})
         )
         assert table.labels is not None
         if table.labels.shape not in ((count,), (count, 1)):
@@ -140,11 +189,14 @@ def read_labels(layout: Layout, count: int) -> Table:
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return replace(table, labels=table.labels.ravel(), contents=[content])
+    return replace(
+        table, labels=table.labels.ravel(), contents=[content], layout=table.layout or plain
+    )
 
 
 def _read(content: Content, layout: Layout) -> Table:
-    key = layout.features[-1] if layout.features else layout.label
+    label = BY_NAME if "label" in layout.found and layout.label is not None else layout.label
+    key = layout.features[-1] if layout.features else label  # the same, when it is read again
     key = key if isinstance(key, str) and not is_number(key) else None
     with opened(content) as file:
         warn_of_idle_settings(layout, kind := format_of(file), content.path)
@@ -153,7 +205,7 @@ def _read(content: Content, layout: Layout) -> Table:
         if kind == "text":
             text, encoding = to_lines(read_all(file), layout)
             if is_arff(text):
-                return read_cells(read_arff(text), layout)
+                return read_cells(read_arff(text)._replace(encoding=encoding), layout)
             if looks_like_libsvm(text):
                 return read_libsvm(text, layout)
             later = layout.trained is not None and layout.trained.columns
@@ -175,7 +227,7 @@ def _read(content: Content, layout: Layout) -> Table:
             or len(arrays["X"].shape) != 2
         ):
             return read_arrays(arrays, layout)
-        if layout.label == "label":
+        if layout.label in ("label", BY_NAME):
             raise InputError(
                 "it is a NumPy .npy matrix, with no column names. Give the label's position, as in "
                 "dataset.label=-1, or a file of labels, as in dataset.labels=labels.txt."

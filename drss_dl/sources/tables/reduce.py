@@ -83,9 +83,7 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
     kind, buffer = format_of(file), io.BytesIO()
 
     if kind in ("text", "json"):
-        text, encoding = decode(
-            read_all(file), layout.encoding or (table.dialect and table.dialect.encoding)
-        )
+        text, encoding = decode(read_all(file), layout)
         if kind == "json" and (whole := reduced_json(text, table.of_all(stays))) is not None:
             return whole.encode(encoding)
         gone, lines = _lines_of(table, ~stays), re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", text)

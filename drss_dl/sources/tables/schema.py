@@ -10,6 +10,7 @@ from drss_dl.keeping.names import pack_names, unpack_names
 from drss_dl.sources.tables.content import Content
 
 Column = str | int  # a name, or a position from 0
+BY_NAME = "(by name)"  # in place of a column: the one that has a usual name for its part
 
 
 class Dialect(NamedTuple):
@@ -36,7 +37,7 @@ class Dialect(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    label: Column | None = "label"  # None reads rows to predict on
+    label: Column | None = BY_NAME  # None reads rows to predict on
     weight: Column | None = None
     group: Any = None  # a column, or a list of them for each combination of their values
     id: Column | None = None
@@ -45,7 +46,8 @@ class Layout:
     categorical: Sequence[Column] = ()  # words, although they look like numbers
     header: bool | None = None  # None finds out
     decimal: str | None = None  # "point" or "comma"; None finds out
-    encoding: str | None = None  # None finds out
+    encoding: str | None = None  # None takes a byte-order mark's, or UTF-8
+    code_page: str | None = None  # the run's encoding, for a file that is in neither of those
     sheet: str | None = None  # of a workbook
     array: str | None = None  # the array or list column that holds the features
     labels: str | None = None  # a file of labels, one for each row
@@ -53,8 +55,12 @@ class Layout:
     optional: Sequence[str] = ()  # the settings from training whose columns a later file may lack
     prefers_vectors: bool = False  # a column of vectors is the features, although there are others
     split: Column | None = None  # with words such as train and test
-    quotes: bool | str | None = None  # whether they enclose cells, or "backslash"; None finds out
+    quotes: bool | str | None = None  # whether they enclose cells, "single" or "backslash"
     legacy: bool = False  # read as versions before 0.4 did, for what those have stored
+    revision: int = 1  # 0 keeps the counters, splits and tags that stored runs have read as data
+    found: Sequence[str] = ()  # the parts whose columns were found by their names
+    na_classes: Sequence[str] | None = None  # the labels such as NA that are classes, and no gaps
+    known_classes: Sequence[str] = ()  # those of a model, or that the file declares
     trained: Dialect | None = None  # for a later file: how the training table was read
 
 

@@ -3,9 +3,7 @@
 import json
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from pathlib import Path
+from collections.abc import Iterable, Sequence
 from typing import IO, Any
 
 import numpy as np
@@ -16,7 +14,8 @@ from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.sources.tables.content import require_within_limit
 from drss_dl.sources.tables.csv_reader import SAMPLE, Record, find_header
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.sources.tables.parquet import opened_parquet, unpacked_sizes
+from drss_dl.sources.tables.schema import BY_NAME, Layout
 from drss_dl.sources.tables.sheet import Cells, Sheet, SheetBuilder, sheet_of_rows
 
 BYTES_PER_CELL = 8  # as text, toward the limit on a file's content
@@ -66,7 +65,8 @@ def read_workbook(file: IO[bytes], layout: Layout, key: str | None, header: bool
     # A title is padded like the rest, so the table starts at the first row that is mostly filled.
     filled = max((sum(map(bool, record.cells)) for record in records), default=0)
     start = next((i for i, r in enumerate(records) if 2 * sum(map(bool, r.cells)) > filled), 0)
-    named = key and any(key.casefold() in map(str.casefold, r.cells) for r in records[:start])
+    word = "label" if key == BY_NAME else key
+    named = word and any(word.casefold() in map(str.casefold, r.cells) for r in records[:start])
     records, builder = records[0 if named else start :], SheetBuilder(width)
     first, names = find_header(records[:SAMPLE], width, key, header)
     for record in records[[own.line for own in records].index(first.line) + bool(names) :]:
@@ -99,34 +99,17 @@ def read_arff(text: Sequence[str]) -> Sheet:
     return sheet_of_rows(names, map(as_cells, content["data"]), lines)._replace(words=words)
 
 
-@contextmanager
-def opened_parquet(source: Path | IO[bytes]) -> Iterator[Any]:
-    import pyarrow.parquet as pq
-
-    try:
-        # With a buffer, a large row group is not read at once.
-        options = {"buffer_size": 2**20, "pre_buffer": False, "page_checksum_verification": True}
-        with pq.ParquetFile(source, **options) as file:
-            yield file
-    except FileNotFoundError:
-        raise
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"it is damaged, or not Parquet ({error}).") from None
-
-
 def parquet_table(file: IO[bytes]) -> Any:
-
     with opened_parquet(file) as source:
         groups = [source.metadata.row_group(i) for i in range(source.num_row_groups)]
         values = sum(g.column(j).num_values for g in groups for j in range(g.num_columns))
         rows = max(1, source.metadata.num_rows)
         require_dense_fits(rows, values // rows, "it")
-        batches, size = [], 0
         require_within_limit(sum(group.total_byte_size for group in groups) // 2)
-        for batch in source.iter_batches(batch_size=1024):  # a repeated word grows only when read
-            batches.append(batch)
-            require_within_limit((size := size + batch.nbytes) // 2)
-        return pa.Table.from_batches(batches, source.schema_arrow)
+        size = 0
+        for own in unpacked_sizes(file):
+            require_within_limit((size := size + own.total) // 2)
+        return pa.Table.from_batches(source.iter_batches(batch_size=1024), source.schema_arrow)
 
 
 def split_parquet(
@@ -174,10 +157,21 @@ def class_names(schema: Any) -> dict[str, list[str]]:
 def _as_text(column: Any) -> Cells:
     kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_string, pa.types.is_large_string
     if not any(is_kind(column.type) for is_kind in kinds):
-        parts = (pa.array(as_cells(part.to_pylist()), pa.string()) for part in column.chunks)
+        parts = (pa.array(as_cells(_values(part)), pa.string()) for part in column.chunks)
         return Cells(pa.chunked_array(parts, pa.string()))
     column = column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
     return Cells(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
+
+
+def _values(column: Any) -> Any:
+    try:
+        return column.to_pylist()
+    except ValueError:  # Python's times have no nanoseconds, and pandas may not be there
+        kind = column.type
+        if pa.types.is_timestamp(kind):
+            return column.cast(pa.timestamp("ns")).cast(pa.string()).to_pylist()
+        coarser = pa.duration("us") if pa.types.is_duration(kind) else pa.time64("us")
+        return column.cast(coarser, safe=False).to_pylist()
 
 
 def binary_columns(table: Any) -> dict[str, list[Any]]:

@@ -15,7 +15,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_file
 from drss_dl.keeping.model import Model
 from drss_dl.sources.dataset import Dataset, RowNumbers
-from drss_dl.sources.model_inputs import layout_like, trained_column
+from drss_dl.sources.model_inputs import code_page_of, layout_like, trained_column
 from drss_dl.sources.settings import as_path
 from drss_dl.sources.source import (
     Admit,
@@ -25,17 +25,19 @@ from drss_dl.sources.source import (
     Record,
     require_unchanged,
 )
-from drss_dl.sources.splits import USUAL_SHARES, split_of
+from drss_dl.sources.splits import split_of
 from drss_dl.sources.tables.columns import Columns, uneven_scales
 from drss_dl.sources.tables.joining import Rows, joined_file
 from drss_dl.sources.tables.kinds import label_copies
 from drss_dl.sources.tables.reader import read_labels, read_table
 from drss_dl.sources.tables.reduce import reduced, require_same_format
-from drss_dl.sources.tables.schema import Dialect, Layout, Table
+from drss_dl.sources.tables.schema import BY_NAME, Dialect, Layout, Table
 
 log = logging.getLogger(__name__)
 
 LISTS = ("ignore", "include", "categorical")
+# What a record lacks if the release that wrote it had no such setting.
+UNRECORDED = {"legacy": True, "quotes": True, "revision": 0, "na_classes": []}
 
 
 def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
@@ -72,7 +74,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         ids=table.names or RowNumbers(len(features)),
         split=split,
         source_bytes=np.full(len(features), path.stat().st_size / len(features)),
-        source=record_of(path, layout, table),
+        source=record_of(path, table),
         weights=table.weights,
         groups=table.groups,
         lines=table.lines,
@@ -95,7 +97,7 @@ def notes_on(table: Table) -> dict[str, str]:
 def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
     labelled = admit is not None
     layout = _given_layout(model, cfg, labelled)
-    layout["label"] = layout["label"] if layout["label"] is not None or not labelled else "label"
+    layout["label"] = layout["label"] if layout["label"] is not None or not labelled else BY_NAME
     if path.is_dir():
         raise InputError(f"This kept set was not made from images, so {path} must be a table.")
     table, X = model.read_table(path, **layout)
@@ -106,7 +108,7 @@ def new_data(table: Table, X: Any, admit: Admit | None = None, **record: Any) ->
     """`record` is what `export` needs beyond the table's own."""
     assert table.layout is not None
     content, later = table.contents[0], table.layout.trained
-    record |= record_of(content.path, table.layout, table) | {"later": later and later.pack()}
+    record |= record_of(content.path, table) | {"later": later and later.pack()}
     ids, sizes = table.ids and list(table.ids), np.full(len(X), len(content.stored) / len(X))
     terms = table.labels, table.weights, table.groups, record, sizes, table.lines
     found = NewData(ids, X, *terms, splits=table.splits)  # type: ignore[arg-type]
@@ -115,8 +117,10 @@ def new_data(table: Table, X: Any, admit: Admit | None = None, **record: Any) ->
     return found
 
 
-def record_of(path: Path, layout: Layout, table: Table) -> Record:
-    stored = asdict(layout) | {"trained": table.dialect and table.dialect.pack()}
+def record_of(path: Path, table: Table) -> Record:
+    """With the columns as they were found, so that the same bytes give the same rows again."""
+    assert table.layout is not None
+    stored = asdict(table.layout) | {"trained": table.dialect and table.dialect.pack()}
     return {"path": str(path.absolute()), "layout": stored, "sha256": table.sha256}
 
 
@@ -124,10 +128,18 @@ def later_layout(model: Model, cfg: DictConfig, labelled: bool) -> Layout:
     return layout_like(model, _given_layout(model, cfg, labelled))
 
 
+def list_layout(model: Model, cfg: DictConfig) -> Layout:
+    """For a list of a run's samples, such as those to forget, to relabel or to weigh."""
+    code_page, classes = cfg.dataset.encoding or code_page_of(model), list(map(str, model.classes))
+    return Layout(features=[], header=True, code_page=code_page, known_classes=classes)
+
+
 def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, Any]:
     given: Any = OmegaConf.to_container(cfg.dataset, resolve=True)
     known = {key.name for key in fields(Layout)}
     layout = {key: value for key, value in given.items() if value is not None and key in known}
+    if "na_classes" in layout:
+        layout["na_classes"] = _words(layout["na_classes"])
     if not labelled:
         return layout | {"label": None, "labels": None}
     return layout if "label" in layout else layout | {"label": trained_column(model, "label")}
@@ -135,7 +147,7 @@ def _given_layout(model: Model, cfg: DictConfig, labelled: bool) -> dict[str, An
 
 def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
     """For a refit without a head, the values' fingerprint decides, so the file may be resaved."""
-    path, layout = moved or Path(record["path"]), moved_layout(record, moved)
+    path, layout = moved or Path(record["path"]), moved_layout(with_code_page(record, cfg), moved)
     table = (
         read_table(path, layout)
         if model.encoder is None and "count" not in record
@@ -152,13 +164,24 @@ def moved_layout(
 ) -> Layout:
     """A file of labels that is gone is looked for beside the data."""
     later = record.get("later") and Dialect.unpack(record["later"])
-    stored = {"legacy": True, "quotes": True} | record[
-        "layout"
-    ]  # where versions before 0.4 lack them
+    stored = UNRECORDED | record["layout"] | {"code_page": code_page_in(record)}
     layout = Layout(**stored | {"trained": later})  # the same bytes read the same
     if moved and layout.labels and not exists(Path(layout.labels)):
         return replace(layout, labels=str(moved.with_name(Path(layout.labels).name)))
     return layout
+
+
+def with_code_page(record: Record, cfg: DictConfig) -> Record:
+    given = OmegaConf.select(cfg, "dataset.encoding")
+    return record | {"code_page": record.get("code_page") or given}
+
+
+def code_page_in(record: Record) -> str:
+    """Earlier releases chose one, mostly cp1252, and did not record it for every kind of file."""
+    layout = record.get("layout") or {}
+    known = (layout.get("trained") or {}).get("encoding"), layout.get("code_page")
+    choices = *known, record.get("code_page")
+    return next((own for own in choices if own not in (None, "utf-8")), "cp1252")
 
 
 def _read_certified(piece: Piece) -> Table:
@@ -171,6 +194,10 @@ def export_joined(
     pieces: Sequence[Piece], target: Path, read: Callable[[Piece], Table] = _read_certified
 ) -> bool:
     tables = list(map(read, pieces))
+    for table, piece in zip(tables, pieces, strict=True):
+        is_recorded = "trained" in piece.record["layout"]
+        if not is_recorded and table.dialect and table.dialect.encoding not in (None, "utf-8"):
+            return False  # only a copy of its bytes is sure to be right
     rows = [Rows(t, p.choose(t.labels), p.labels) for t, p in zip(tables, pieces, strict=True)]
     if (content := joined_file(rows)) is None:
         return False
@@ -192,7 +219,7 @@ def export(
             draft.write_bytes(reduced(table, layout, stays))
             return stays
         draft.mkdir()
-        labels = read_labels(layout, len(stays))
+        labels = read_labels(replace(layout, id=None, split=None), len(stays))
         require_unchanged(record, path, lambda: f"{table.contents[0].sha256} {labels.sha256}")
         for own in (table, labels):
             with (draft / own.contents[0].path.name).open("xb") as file:
@@ -205,17 +232,25 @@ def table_layout(settings: DictConfig) -> Layout:
     given: Any = OmegaConf.to_container(OmegaConf.masked_copy(settings, names), resolve=True)
     chosen = {key.name: given[key.name] for key in fields(Layout) if key.name in given}
     chosen |= {"prefers_vectors": given["kind"] == "embeddings"}
-    has_items = given["kind"] in ("text", "images")
-    chosen["split"] = shares if isinstance(shares := given["split"], str | int) else None
-    chosen["optional"] = ["split"] if has_items and shares == USUAL_SHARES else []
-    if chosen["label"] is None and not has_items:
-        raise InputError("dataset.label must name a column.")
+    if chosen["label"] is None and given["kind"] not in ("text", "images"):
+        chosen["label"] = BY_NAME
+    for part in ("id", "split"):
+        is_column = isinstance(column := given.get(part), str | int) and column is not False
+        chosen[part] = BY_NAME if column == "auto" else column if is_column else None
+    if chosen.get("na_classes") is not None:
+        chosen["na_classes"] = _words(chosen["na_classes"])
     for key in LISTS:
         if not isinstance(value := chosen.get(key), list):
             chosen[key] = [] if value is None else [value]
     if chosen.get("labels") is not None:
         chosen["labels"] = str(as_path(chosen["labels"]).absolute())
     return Layout(**chosen)
+
+
+def _words(given: Any) -> list[str]:
+    """The command line reads the word null as None."""
+    listed = given if isinstance(given, list) else [given]
+    return ["null" if word is None else str(word) for word in listed]
 
 
 def certified_table(record: Record, path: Path, read: Callable[[], Table]) -> Table:

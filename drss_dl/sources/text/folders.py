@@ -12,6 +12,7 @@ from drss_dl._support.errors import InputError
 from drss_dl.sources.class_folders import class_files, find_files, real_folders
 from drss_dl.sources.tables.content import Content, require_within_limit
 from drss_dl.sources.tables.decoding import decode
+from drss_dl.sources.tables.schema import Layout
 
 
 class TextFiles(NamedTuple):
@@ -34,11 +35,11 @@ class TextFiles(NamedTuple):
         digests = (hashlib.sha256(content).hexdigest() for content in self.contents)
         return hashlib.sha256(repr(list(zip(self.ids, digests, strict=True))).encode()).hexdigest()
 
-    def texts(self, encoding: str | None) -> list[str]:
+    def texts(self, layout: Layout) -> list[str]:
         found = []
         for name, content in zip(self.ids, self.contents, strict=True):
             try:
-                found.append(decode(content, encoding)[0].removeprefix("\ufeff").strip())
+                found.append(decode(content, layout)[0].removeprefix("\ufeff").strip())
             except InputError as error:
                 raise InputError(f"{self.root / name}: {error}") from None
         return found

@@ -39,14 +39,16 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     texts: Sequence[str]
     if path.is_dir():
         files = TextFiles.below(path)
-        texts, column, notes = files.texts(cfg.dataset.encoding), None, tuple[str, ...]()
-        table = Table(np.zeros((len(texts), 0)), [], files.labels, ids=files.ids)
-        record = _record(files, cfg.dataset.encoding)
-    else:
-        table, texts, layout, column = items = _read(
-            path, tables.table_layout(cfg.dataset), _chosen(cfg)
+        texts, column, notes = (
+            files.texts(Layout(encoding=cfg.dataset.encoding)),
+            None,
+            tuple[str, ...](),
         )
-        record, notes = tables.record_of(path, layout, table), items.describe(TEXT)
+        table = Table(np.zeros((len(texts), 0)), [], files.labels, ids=files.ids)
+        record = _record(files, Layout(encoding=cfg.dataset.encoding))
+    else:
+        table, texts, column = items = _read(path, tables.table_layout(cfg.dataset), _chosen(cfg))
+        record, notes = tables.record_of(path, table), items.describe(TEXT)
     assert table.labels is not None
     split = split_of(table.labels, table.splits, cfg)
     on_read(Reading(table.labels, split, table.groups, notes, tables.class_names(table)))
@@ -70,6 +72,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         log.warning("Warning: %s.", hint)
     note = f"{found.n_cut:,} of {len(texts):,} were cut at the limit of {encoder.max_length} tokens"
     hub = {"revision": model.revision, "text": column, "max_length": encoder.max_length}
+    hub |= {"encoding": record.get("encoding")}  # of a folder, which has no layout
     hub |= {"vocabulary": encoder.vocabulary, "prompt": encoder.prompt, "probe": probed(encoder)}
     return Dataset(
         found.values,
@@ -94,12 +97,15 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
 
 def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> NewData:
     if path.is_dir():
-        files, encoding = TextFiles.below(path, admit is not None), cfg.dataset.get("encoding")
+        files, layout = (
+            TextFiles.below(path, admit is not None),
+            tables.later_layout(model, cfg, False),
+        )
         ids = [f"{path.resolve().name}/{name}" for name in files.ids] if admit else files.ids
-        found = NewData(ids, None, files.labels, record=_record(files, encoding))
+        found = NewData(ids, None, files.labels, record=_record(files, layout))
         if admit is not None:
             admit(found)
-        return _embedded(found, files.texts(encoding), model, cfg)
+        return _embedded(found, files.texts(layout), model, cfg)
     layout, column = tables.later_layout(model, cfg, admit is not None), _chosen(cfg)
     table = _read(path, layout, column, admit is not None).table
     found = tables.new_data(table, table.X, admit, kind="text", text=column)
@@ -107,11 +113,13 @@ def load_new(model: Model, path: Path, cfg: DictConfig, admit: Admit | None) -> 
 
 
 def load_archive(record: Record, moved: Path | None, model: Model, cfg: DictConfig) -> NewData:
+    record = tables.with_code_page(record, cfg)
     if "layout" in record:
         table = _certified(Piece(record, moved, np.asarray))
         return _embedded(tables.new_data(table, table.X), table.items, model, cfg)
     files = _certified_files(record, moved)
-    return _embedded(NewData(None, None, files.labels), files.texts(record["encoding"]), model, cfg)
+    layout = Layout(encoding=record["encoding"], code_page=tables.code_page_in(record))
+    return _embedded(NewData(None, None, files.labels), files.texts(layout), model, cfg)
 
 
 def export(piece: Piece, target: Path) -> np.ndarray:
@@ -142,8 +150,9 @@ def _sizes(texts: Sequence[str]) -> np.ndarray:
     return np.array([len(text.encode()) for text in texts])
 
 
-def _record(files: TextFiles, encoding: str | None) -> Record:
-    return {"kind": "text", "path": str(files.root), "encoding": encoding, "sha256": files.sha256}
+def _record(files: TextFiles, layout: Layout) -> Record:
+    read = {"encoding": layout.encoding, "code_page": layout.code_page, "sha256": files.sha256}
+    return {"kind": "text", "path": str(files.root), **read}
 
 
 def _certified_files(record: Record, moved: Path | None) -> TextFiles:
