@@ -6,11 +6,12 @@ import sys
 from pathlib import Path
 
 import torch
-from torch.utils.data import Subset
+from lightning.pytorch.callbacks import ModelCheckpoint
+from torch.utils.data import Subset, WeightedRandomSampler
 
 from drss_dl import InputError, screen_model
 from drss_dl.integrations.loops.embed import Embedder
-from tests.integrations.models import TERMS, Net, callback, dataset, loader, trainer
+from tests.integrations.models import TERMS, FirstIsBest, Net, callback, dataset, loader, trainer
 
 if __name__ == "__main__":
     folder, rank, seen = Path(sys.argv[1]), int(os.environ.get("LOCAL_RANK", 0)), []
@@ -32,4 +33,9 @@ if __name__ == "__main__":
         screen_model(model, split, last_layer="classifier", distributed=True, **TERMS)
     except InputError as error:
         (folder / f"refusal{rank}").write_text(str(error))
+    fitter.strategy.barrier()
+    saver, weighted = ModelCheckpoint(folder / "best", monitor="val"), callback()
+    fitter = trainer(weighted, saver, strategy="ddp", devices=2, enable_checkpointing=True)
+    fitter.fit(FirstIsBest(), loader(sampler=WeightedRandomSampler(range(1, 76), 75)), loader())
+    weighted.certificate.save(folder / f"weighted{rank}")
     fitter.strategy.barrier()

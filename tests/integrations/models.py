@@ -37,6 +37,11 @@ class Net(Layers, lightning.LightningModule):
     pass
 
 
+class FirstIsBest(Net):
+    def validation_step(self, batch, batch_idx):
+        self.log("val", float(self.current_epoch))
+
+
 def dataset(n=75):
     X, y = blobs(n, separation=2.5)
     return TensorDataset(torch.tensor(X).float(), torch.tensor(y > 0).long())

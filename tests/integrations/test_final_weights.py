@@ -14,14 +14,17 @@ from drss_dl import (
     refit,
 )
 from tests.datasets import clusters
-from tests.integrations.models import Net, assert_certifies, callback, dataset, loader, trainer
+from tests.integrations.models import (
+    FirstIsBest,
+    Net,
+    assert_certifies,
+    callback,
+    dataset,
+    loader,
+    trainer,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::drss_dl.StaleCertificateWarning")
-
-
-class FirstIsBest(Net):
-    def validation_step(self, batch, batch_idx):
-        self.log("val", float(self.current_epoch))
 
 
 class Shrinking(Net):
@@ -71,9 +74,73 @@ def test_the_best_checkpoint_on_request(tmp_path):
         trainer(callback(weights="best")).fit(Net(), loader())
 
 
-def test_the_last_weights_come_with_a_warning_unless_they_were_asked_for(tmp_path):
-    with pytest.warns(StaleCertificateWarning, match="void for the best checkpoint"):
-        fit_with_a_best_checkpoint(tmp_path / "unasked")
+def test_the_best_checkpoint_is_the_default_and_the_model_keeps_its_last_weights(tmp_path):
+    last, best, screening, fitter = fit_with_a_best_checkpoint(tmp_path)
+    assert_certifies(screening.certificate, best)
+    assert load_kept_set(tmp_path / "kept.safetensors").describes(best)
+    trainer(max_epochs=3).fit(plain := FirstIsBest(), loader(), loader())
+    torch.testing.assert_close(last.state_dict(), plain.state_dict(), atol=0, rtol=0)
+    with pytest.warns(StaleCertificateWarning):
+        fitter.validate(last, loader(), verbose=False)
+
+
+def test_the_svm_is_installed_on_the_best_weights_only(tmp_path):
+    model, best, screening, _ = fit_with_a_best_checkpoint(tmp_path, install=True)
+    assert_certifies(screening.certificate, best)
+    torch.testing.assert_close(model.state_dict(), best.state_dict())
+
+
+class Trap:
+    loaded = False
+
+    def __init__(self):
+        self.size = 1
+
+    def __setstate__(self, state):
+        Trap.loaded = True
+
+
+class WithObjects(FirstIsBest):
+    def __init__(self, extra):
+        super().__init__()
+        self.save_hyperparameters({"extra": extra})
+
+
+def test_the_best_weights_are_read_without_running_a_pickle(tmp_path):
+    saver = callbacks.ModelCheckpoint(tmp_path, monitor="val", save_weights_only=True, save_top_k=2)
+    model, stopper = WithObjects([Trap(), tmp_path]), callbacks.EarlyStopping("val", patience=1)
+    fitter = trainer(screening := callback(), saver, stopper, enable_checkpointing=True)
+    Trap.loaded = False
+    fitter.fit(model, loader(), loader())
+    assert not Trap.loaded
+    trainer(max_epochs=1).fit(first := FirstIsBest(), loader(), loader())
+    assert_certifies(screening.certificate, first)
+
+
+def test_of_several_monitored_checkpoints_one_must_be_named(tmp_path):
+    savers = [
+        callbacks.ModelCheckpoint(tmp_path / m, monitor="val", mode=m) for m in ("max", "min")
+    ]
+    fitter = trainer(callback(), *savers, enable_checkpointing=True)
+    with pytest.raises(InputError, match="Pass that ModelCheckpoint as weights="):
+        fitter.fit(FirstIsBest(), loader(), loader())
+    assert fitter.global_step == 0
+    screening = callback(weights=savers[1])
+    trainer(screening, *savers, enable_checkpointing=True).fit(FirstIsBest(), loader(), loader())
+    best = FirstIsBest.load_from_checkpoint(savers[1].best_model_path)
+    assert_certifies(screening.certificate, best)
+
+
+@pytest.mark.parametrize("options", [{"save_top_k": 0}, {"every_n_epochs": 5}])
+def test_the_last_weights_count_if_no_best_is_saved(tmp_path, options):
+    saver, screening = callbacks.ModelCheckpoint(tmp_path, monitor="val", **options), callback()
+    trainer(screening, saver, enable_checkpointing=True).fit(
+        model := FirstIsBest(), loader(), loader()
+    )
+    assert_certifies(screening.certificate, model)
+
+
+def test_the_last_weights_on_request(tmp_path):
     last, best, screening, fitter = fit_with_a_best_checkpoint(
         tmp_path, weights="last", every_n_epochs=1
     )

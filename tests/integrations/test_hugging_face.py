@@ -35,9 +35,9 @@ def decoder(side):
     return transformers.GPT2ForSequenceClassification(own), rows, ids, mask
 
 
-def arguments(folder):
+def arguments(folder, **options):
     quiet = {"report_to": [], "save_strategy": "no", "dataloader_pin_memory": False}
-    return transformers.TrainingArguments(folder, max_steps=2, use_cpu=True, **quiet)
+    return transformers.TrainingArguments(folder, max_steps=2, use_cpu=True, **quiet | options)
 
 
 def encoder(kind="Bert", classes=3):
@@ -68,15 +68,68 @@ def test_three_pairs_do_not_load_as_three_classes(tmp_path):
     assert not own.certificate.describes(model)
 
 
-def test_a_trainers_weighted_loss_is_noticed(tmp_path):
-    class Weighted(transformers.Trainer):
-        def compute_loss(self, model, inputs, **_):
-            weights = torch.tensor([1.0, 9, 1])
-            return nn.functional.cross_entropy(model(**inputs).logits, inputs["labels"], weights)
+CLASS_WEIGHTS = torch.tensor([1.0, 7, 1])
 
+
+def weighted_loss(outputs, labels, num_items_in_batch):
+    total = nn.functional.cross_entropy(outputs.logits, labels, CLASS_WEIGHTS, reduction="sum")
+    return total / num_items_in_batch
+
+
+class WeightedLoss(transformers.Trainer):
+    def compute_loss(self, model, inputs, **_):
+        return weighted_loss(model(**inputs), inputs["labels"], 8)  # the model's own goes unused
+
+
+class WeightedSampler(transformers.Trainer):
+    def _get_train_sampler(self, *_):
+        return torch.utils.data.WeightedRandomSampler(CLASS_WEIGHTS.repeat(10), 30)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        (WeightedLoss, {}),
+        (WeightedSampler, {}),
+        (transformers.Trainer, {"compute_loss_func": weighted_loss}),
+    ],
+)
+def test_a_trainers_weights_are_the_nominal_ones(tmp_path, kind, options):
     (model, rows), own = encoder(), trainer_callback()
-    with pytest.warns(UserWarning, match="class_weight"):
-        Weighted(model, arguments(tmp_path), train_dataset=rows, callbacks=[own]).train()
+    kind(model, arguments(tmp_path), train_dataset=rows, callbacks=[own], **options).train()
+    np.testing.assert_allclose(own.certificate.nominal_weights, CLASS_WEIGHTS.repeat(10) / 3, 1e-6)
+    assert own.certificate.multi_class == "ovo"
+
+
+def test_smoothing_and_grouping_by_length_weigh_nothing(tmp_path):
+    (model, rows), own = encoder(), trainer_callback()
+    settings = arguments(tmp_path, label_smoothing_factor=0.1)
+    settings.train_sampling_strategy, settings.group_by_length = "group_by_length", True
+    transformers.Trainer(model, settings, train_dataset=rows, callbacks=[own]).train()
+    assert own.certificate.nominal_weights.unique().tolist() == [1]
+
+
+def test_a_trainer_that_saves_its_best_must_say_which_weights_are_kept(tmp_path):
+    def train(own, **options):
+        model, rows = encoder()
+        each_step = {"eval_strategy": "steps", "eval_steps": 1, "save_steps": 1}
+        ranked = {"save_strategy": "steps", "metric_for_best_model": "step"}
+        fitter = transformers.Trainer(
+            model,
+            arguments(tmp_path, greater_is_better=False, **each_step | ranked | options),
+            train_dataset=rows,
+            eval_dataset=rows[:3],
+            callbacks=[own],
+            compute_metrics=lambda _: {"step": fitter.state.global_step},
+        )
+        fitter.train()
+        return own.certificate.describes(type(model).from_pretrained(tmp_path / "checkpoint-1"))
+
+    with pytest.raises(InputError, match="load_best_model_at_end=True"):
+        train(trainer_callback())
+    assert not list(tmp_path.iterdir())
+    assert train(trainer_callback(), load_best_model_at_end=True)
+    assert not train(trainer_callback(weights="last"))
 
 
 def test_a_dataset_is_recognised_with_the_columns_that_the_trainer_dropped(tmp_path):

@@ -65,6 +65,10 @@ def test_two_processes_give_the_certificate_of_one(tmp_path):
     assert (tmp_path / "written0" / "kept.safetensors").exists()
     assert not (tmp_path / "written1").exists()
     assert all("different splits" in (tmp_path / f"refusal{r}").read_text() for r in (0, 1))
+    best = Net.load_from_checkpoint(next((tmp_path / "best").glob("epoch=0*")))
+    weighted = load_certificate(tmp_path / "weighted1")
+    assert weighted.describes(best)
+    torch.testing.assert_close(weighted.nominal_weights, torch.arange(1, 76).double() / 38)
 
 
 def test_mixed_precision_certifies_the_full_precision_embeddings():
@@ -169,6 +173,23 @@ def test_three_classes():
     trainer(screening, max_epochs=5).fit(model, loader(TensorDataset(X, y)))
     assert screening.certificate.rate > 0.2
     assert (model.eval()(X).argmax(1) == y).float().mean() > 0.95
+
+
+@pytest.mark.parametrize(
+    ("options", "most_pairs", "scheme"),
+    [
+        ({}, 3, "ovo"),
+        ({}, 2, "ovr"),
+        ({"install": True}, 3, "ovr"),
+        ({"multi_class": "ovr"}, 3, "ovr"),
+    ],
+)
+def test_pairs_are_the_default_where_they_fit(options, most_pairs, scheme, monkeypatch):
+    monkeypatch.setattr("drss_dl.integrations.loops.screen.MAX_PAIRS", most_pairs)
+    model, data = Net(3), TensorDataset(dataset().tensors[0], torch.arange(75) % 3)
+    found = screen_model(model, loader(data), **TERMS, **options)
+    assert (found.multi_class, found.describes(model)) == (scheme, True)
+    assert type(model.classifier) is nn.Linear
 
 
 @pytest.mark.parametrize(

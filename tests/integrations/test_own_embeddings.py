@@ -2,14 +2,13 @@
 
 import subprocess
 import sys
-import warnings
 
 import pytest
 import torch
 from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.nn.utils.rnn import pad_sequence
-from torch.utils.data import DataLoader, Subset, WeightedRandomSampler
+from torch.utils.data import DataLoader, Subset
 
 from drss_dl import Box, InputError, VotingLayer, screen_model, screen_samples
 from tests.datasets import blobs
@@ -150,27 +149,6 @@ def stepping(loss):
             return loss(self(batch[0]), batch[1])
 
     return Own()
-
-
-BALANCE = torch.tensor([1.0, 5.0])
-
-
-@pytest.mark.parametrize(
-    ("loss", "sampler"),
-    [
-        (cross_entropy, WeightedRandomSampler(BALANCE[dataset().tensors[1]], 75)),
-        (cross_entropy, [*range(75), 1, 1, 3]),
-        (nn.CrossEntropyLoss(BALANCE), None),
-        (lambda z, y: (cross_entropy(z, y, reduction="none") * BALANCE[y]).mean(), None),
-    ],
-)
-def test_uneven_training_weights_get_a_warning_unless_weights_are_given(loss, sampler):
-    with pytest.warns(UserWarning, match="weighs its samples unevenly"):
-        trainer(callback(), max_steps=1).fit(stepping(loss), loader(sampler=sampler))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Training weighs")
-        own = callback(sample_weight=torch.ones(75))
-        trainer(own, max_steps=1).fit(stepping(loss), loader(sampler=sampler))
 
 
 @pytest.mark.parametrize(

@@ -7,9 +7,7 @@ from torch import nn
 from torch.nn.functional import cross_entropy
 from torch.utils.data import (
     StackDataset,
-    SubsetRandomSampler,
     TensorDataset,
-    WeightedRandomSampler,
     random_split,
 )
 
@@ -127,12 +125,6 @@ class OwnGenerator(TensorDataset):
             lambda: loader(TensorDataset(X, Y.index_fill(0, torch.tensor(70), -100))),
             "ignore index",
         ),
-        (
-            Net,
-            lambda: loader(sampler=SubsetRandomSampler(range(60))),
-            "only 60 of the dataset's 75",
-        ),
-        (Net, lambda: loader(sampler=WeightedRandomSampler(COINS, 9)), "only 35 of"),
         (Net, lambda: loader(OwnGenerator(X), num_workers=2), "random augmentation"),
         (
             lambda: stepping(lambda net, b: (net(3 * b[0] + 0.01 * torch.rand(3)), b[1])),

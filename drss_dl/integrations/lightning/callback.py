@@ -22,7 +22,9 @@ from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.last_layer import check_installable, install
 from drss_dl.integrations.loops.loaders import check_loader, with_transform
 from drss_dl.integrations.loops.options import shows_options
+from drss_dl.integrations.loops.samplers import UnknownWeightsError
 from drss_dl.integrations.loops.screen import METRIC, ModelScreening
+from drss_dl.integrations.loops.weighting import Weighting
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE
 from drss_dl.screening.certificate import Certificate
@@ -31,6 +33,7 @@ from drss_dl.shifts import Shift, pack_shift
 
 if TYPE_CHECKING:
     from lightning.pytorch import LightningModule, Trainer
+    from lightning.pytorch.callbacks import ModelCheckpoint
 
 log = logging.getLogger(__name__)
 
@@ -45,8 +48,10 @@ class DRSSCallback(ModelScreening, EitherCallback):
     Args:
         loader: the samples to certify, if not the training loader's: say, without augmentation.
         every_n_epochs: also screen after every so many epochs.
-        weights: "last" certifies the model as the fit leaves it, after any averaging. "best" first
-            loads the best checkpoint into it. The default is "last", with a warning if they differ.
+        weights: which weights you keep. By default they are the best checkpoint's if a
+            `ModelCheckpoint` has a monitor, and otherwise the last. "last" is the model as the fit
+            leaves it, after any averaging. "best", or one of several `ModelCheckpoint`s, also
+            leaves that checkpoint's weights in the model, as `install` does.
 
     Attributes:
         certificate: the latest `Certificate`. Its indices are positions in the training dataset.
@@ -54,7 +59,8 @@ class DRSSCallback(ModelScreening, EitherCallback):
         labels: their labels.
 
     Raises:
-        InputError: if the embeddings are random, or the labels or the layer cannot be found.
+        InputError: if the embeddings are random, or the labels, the layer or training's weights
+            cannot be found.
     """
 
     def __init__(
@@ -65,7 +71,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
         *,
         loader: DataLoader[Any] | None = None,
         every_n_epochs: int | None = None,
-        weights: str | None = None,
+        weights: str | ModelCheckpoint | None = None,
         **options: Any,
     ) -> None:
         super().__init__(lam, shift, last_layer, **options)
@@ -75,12 +81,14 @@ class DRSSCallback(ModelScreening, EitherCallback):
             raise InputError(
                 f"every_n_epochs must be a whole number above 0, not {every_n_epochs}."
             )
-        if weights not in (None, "last", "best"):
-            raise unknown_name("value of weights", weights, ["last", "best"])
+        if weights not in (None, "last", "best") and not hasattr(weights, "best_model_path"):
+            raise unknown_name("value of weights", str(weights), ["last", "best"])
         self.loader = None if loader is None else check_loader(loader)
         self.every_n_epochs, self.weights = every_n_epochs, weights
         self._screened_in_this_fit = False
         self._last_fit = 0, torch.device("cpu")  # the model's id, and its device
+        self._fits_weighting = Weighting()
+        self._best_is_elsewhere = False  # the model went back to its last weights
         self._warned_about: str | None = None
         self._variant = self._describe_variant()
 
@@ -88,6 +96,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
         """Screen now, outside any Trainer.
 
         Lightning leaves a fitted model on the CPU, so it is moved to its fit's device meanwhile.
+        The samples keep the weights that the fit's sampler and loss gave them.
 
         Args:
             model: the network.
@@ -175,12 +184,13 @@ class DRSSCallback(ModelScreening, EitherCallback):
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._screened_in_this_fit, self._draft = False, uuid.uuid4().hex
+        self._best_is_elsewhere = False
         self._last_fit = id(pl_module), trainer.strategy.root_device
         layer = None if self.named_layer is None else find_layer(pl_module, self.named_layer)
         if self.install and layer is not None:
             check_installable(layer)
-        if self.weights == "best" and checkpoints.monitored(trainer) is None:
-            raise InputError('weights="best" needs a ModelCheckpoint with a monitor.')
+        if checkpoints.chosen_saver(trainer, self.weights) is not None:
+            checkpoints.check_readable(pl_module, trainer.datamodule)  # type: ignore[attr-defined]
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.check(self._embedder(trainer, pl_module), _ranks(trainer))
@@ -193,40 +203,32 @@ class DRSSCallback(ModelScreening, EitherCallback):
             self._warn_if_stale(pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self.weights != "best":
+        if checkpoints.chosen_saver(trainer, self.weights) is None:
             self._screen_and_log(trainer, pl_module, final=True)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Averaging may have replaced the weights since. A resumed fit may have called no hook."""
         if self.loader is None and trainer.train_dataloader is None:
             return
-        ranks, best = _ranks(trainer), checkpoints.monitored(trainer)
-        if self.weights == "best":
-            pl_module.load_state_dict(
-                ranks.from_first(lambda: checkpoints.read(best.best_model_path)["state_dict"])
-            )
-        if not all(ranks.gather(lambda: self._screened_in_this_fit and self.is_current(pl_module))):
-            pl_module.to(trainer.strategy.root_device)
-            self._screen_and_log(trainer, pl_module, final=True)
-            pl_module.cpu()
-        elif self.install and self.certificate is not None:  # over whatever averaging left there
-            install(self.certificate, pl_module, find_layer(pl_module, self.last_layer))
-        self._draft = None
-        if self.install and trainer.checkpoint_callbacks:
-            self._save_installed(trainer, pl_module)
-        path = (
-            best.best_model_path if best and self.weights is None and trainer.is_global_zero else ""
-        )
-        if path and not checkpoints.read_if_same(path, pl_module, self.last_layer):
-            warnings.warn(
-                f"The certificate describes the last weights, and is void for the best checkpoint, "
-                f'{path}. Pass weights="best" to certify that, or weights="last" to confirm this.',
-                StaleCertificateWarning,
-                stacklevel=2,
+        ranks, saver = _ranks(trainer), checkpoints.chosen_saver(trainer, self.weights)
+        path = ranks.from_first(lambda: saver.best_model_path) if saver else ""
+        if not path and (saver is None or self.weights is None):  # no other weights are on disk
+            self._finish(trainer, pl_module)
+            return
+        stay = self.weights is not None or self.install
+        best = ranks.from_first(lambda: checkpoints.read_weights(path))
+        with checkpoints.holding(pl_module, best, stay):
+            self._finish(trainer, pl_module)
+        self._best_is_elsewhere = not stay
+        if trainer.is_global_zero and not self.is_current(pl_module):
+            log.warning(
+                "The certificate describes the best checkpoint, %s. The model in memory has the "
+                'last weights: to certify those, pass weights="last".',
+                path,
             )
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        if stage == "fit":
+        if stage == "fit" and not self._best_is_elsewhere:
             self._warn_if_stale(pl_module)
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -256,7 +258,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             if callable(self.adapter)
             else self.adapter,
             self.terms["multi_class"] == "ovo",
-            self.weights == "best",
+            self.weights == "best" or getattr(self.weights, "state_key", False),
         ]
         others += [own for own in (self.terms["class_weight"], bool(self.transform)) if own]
         return f"[{digest_tensors(tensors, repr(others))[:12]}]" if tensors or any(others) else ""
@@ -270,6 +272,36 @@ class DRSSCallback(ModelScreening, EitherCallback):
             self.named_layer,
             self.adapter,
         )
+
+    def _read_weighting(self, embedder: Embedder, ranks: Ranks) -> Weighting:
+        """Outside a fit, what the loader and the model do not show is as it was in the fit."""
+        read, fits = super()._read_weighting(embedder, ranks), self._fits_weighting
+        if isinstance(embedder, LightningEmbedder):
+            reloads = embedder.trainer.reload_dataloaders_every_n_epochs
+            if reloads and read.drawn is not None and not read.drawn.all():
+                if self._has_own_weights:
+                    return Weighting()
+                raise UnknownWeightsError("its loader is rebuilt, and may then draw other rows")
+            self._fits_weighting = read
+            return read
+        return Weighting(
+            fits.drawn if read.drawn is None else read.drawn,
+            read.loss if fits.loss is None else fits.loss,
+        )
+
+    def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        gather = _ranks(trainer).gather
+        if not all(gather(lambda: self._screened_in_this_fit and self.is_current(pl_module))):
+            try:
+                pl_module.to(trainer.strategy.root_device)
+                self._screen_and_log(trainer, pl_module, final=True)
+            finally:
+                pl_module.cpu()
+        elif self.install and self.certificate is not None:  # over whatever averaging left there
+            install(self.certificate, pl_module, find_layer(pl_module, self.last_layer))
+        self._draft = None
+        if self.install and trainer.checkpoint_callbacks:
+            self._save_installed(trainer, pl_module)
 
     def _screen_and_log(self, trainer: Trainer, pl_module: LightningModule, final: bool) -> None:
         certificate = self.run(self._embedder(trainer, pl_module), _ranks(trainer), final)

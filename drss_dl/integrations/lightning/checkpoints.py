@@ -1,9 +1,12 @@
 """The Trainer's checkpoint files: reading the best one, and giving them the installed SVM."""
 
+import io
 import pickle
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import deepcopy
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import torch
 from torch import nn
@@ -13,30 +16,102 @@ from drss_dl._support.storage import atomic_path
 from drss_dl.screening.provenance import embedding_keys
 
 CERTIFIED = "certified.ckpt"
+UNREADABLE = (OSError, RuntimeError, ValueError, pickle.UnpicklingError)
 
 
-def monitored(trainer: Any) -> Any:
-    """The first ModelCheckpoint that ranks its files by a metric, if there is one."""
-    ranking = (saver for saver in trainer.checkpoint_callbacks if getattr(saver, "monitor", None))
-    return next(ranking, None)
+class Unread:
+    """Stands in for each object in a checkpoint that is no plain value, so that no code runs."""
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        pass
+
+    def __setstate__(self, state: Any) -> None:
+        pass
 
 
-def read(path: str | Path) -> dict[str, Any]:
-    try:
-        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
-    except (OSError, RuntimeError, pickle.UnpicklingError) as error:
+def chosen_saver(trainer: Any, weights: Any) -> Any:
+    """The ModelCheckpoint whose best file is to be certified, or None for the last weights."""
+    ranking = [
+        saver
+        for saver in trainer.checkpoint_callbacks
+        if getattr(saver, "monitor", None) and getattr(saver, "save_top_k", 1)
+    ]
+    if weights == "last" or (weights is None and not ranking):
+        return None
+    if weights is None and len(ranking) > 1:
         raise InputError(
-            f"The checkpoint {str(path)!r} is missing, or holds more than tensors and plain values "
+            f"Checkpoints are ranked by {' and by '.join(saver.monitor for saver in ranking)}, so "
+            "it is not clear which weights you keep. Pass that ModelCheckpoint as weights=, or "
+            'weights="last".'
+        )
+    fitting = [saver for saver in ranking if weights in (None, "best", saver)]
+    if not fitting:
+        raise InputError(
+            "weights= needs a ModelCheckpoint with a monitor among the Trainer's callbacks."
+        )
+    return fitting[0]
+
+
+def check_readable(*owners: Any) -> None:
+    """Their hyperparameters go into each checkpoint."""
+    file = io.BytesIO()
+    try:
+        torch.save([dict(owner.hparams) for owner in owners if owner is not None], file)
+    except (pickle.PicklingError, AttributeError, TypeError):  # which Lightning then leaves out
+        return
+    try:
+        _load_plain_values(file)
+    except UNREADABLE as error:
+        raise InputError(
+            "The best checkpoint will not be readable without running a pickle. Leave objects out "
+            'of save_hyperparameters, or pass weights="last" if you keep the last weights.'
+        ) from error
+
+
+def read_weights(path: str) -> dict[str, Any]:
+    from lightning.fabric.utilities.cloud_io import get_filesystem  # after the user's own package
+
+    try:
+        with get_filesystem(path).open(path, "rb") as file:
+            return dict(_load_plain_values(file)["state_dict"])
+    except UNREADABLE as error:
+        raise InputError(
+            f"The checkpoint {path!r} is missing, or cannot be read without running a pickle "
             f"({type(error).__name__}). Load it yourself, and call callback.screen(model, loader)."
         ) from None
-    return checkpoint
+
+
+@contextmanager
+def holding(model: nn.Module, weights: Mapping[str, Any], stay: bool) -> Iterator[None]:
+    """The model with these weights. A checkpoint may leave out parts, such as frozen ones."""
+    own = model.state_dict()
+    if strange := [k for k, v in weights.items() if k not in own or isinstance(v, Unread)]:
+        raise InputError(
+            f"The model cannot take {strange[0]!r} from the best checkpoint. Load that yourself, "
+            "and call callback.screen(model, loader)."
+        )
+    before = {} if stay else deepcopy(own)
+    try:
+        model.load_state_dict(weights, strict=False)
+        yield
+    finally:
+        if not stay:
+            model.load_state_dict(before)
+
+
+def _load_plain_values(file: IO[bytes]) -> Any:
+    file.seek(0)
+    names = torch.serialization.get_unsafe_globals_in_checkpoint(file)
+    file.seek(0)
+    with torch.serialization.safe_globals([(Unread, name) for name in names]):
+        return torch.load(file, map_location="cpu", weights_only=True)
 
 
 def read_if_same(path: str | Path, model: nn.Module, last_layer: str) -> dict[str, Any] | None:
-    """The checkpoint, if it can be read and has the model's weights up to the last layer."""
+    """The checkpoint, if all of it can be read and it has the model's weights up to the layer."""
     try:
-        checkpoint = read(path)
-    except InputError:
+        checkpoint: dict[str, Any] = torch.load(path, map_location="cpu", weights_only=True)
+    except UNREADABLE:
         return None
     stored, own = checkpoint["state_dict"], model.state_dict()
     keys = [key for key in embedding_keys(model, last_layer) if key in stored]

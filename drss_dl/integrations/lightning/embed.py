@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, SequentialSampler
 from drss_dl._support.errors import InputError
 from drss_dl.integrations.loops.batches import Adapter, Reached, class_labels
 from drss_dl.integrations.loops.embed import NOT_ITS_OWN, Embedded, Embedder
-from drss_dl.integrations.loops.weighting import WEIGHTED_LOSS, LossTrap
+from drss_dl.integrations.loops.losses import LossTrap
 
 NO_STAND_IN = (
     "The embeddings that training_step gives are random, and forward cannot stand in for it ({}). "
@@ -33,7 +33,7 @@ class LightningEmbedder(Embedder):
         self.trainer, self.module = trainer, module
         self._by_step = True
         super().__init__(module, loader, last_layer, adapter)
-        self.trained = trainer.train_dataloader
+        self.trained, self.training_loss = trainer.train_dataloader, self._step
 
     def probe(self) -> Embedded:
         """`forward` stands in only for a step that augments, or that cannot take these batches."""
@@ -87,12 +87,7 @@ class LightningEmbedder(Embedder):
             raise InputError(NO_STAND_IN.format("it gives other embeddings"))
         self._say_that_forward_stands_in("sometimes draws at random")
 
-    def weighting(self) -> Iterator[str]:
-        yield from super().weighting()
-        if self._trap_first_loss()[0].is_weighted:
-            yield WEIGHTED_LOSS
-
-    def doubts(self) -> Iterator[str]:
+    def doubts(self, counted: np.ndarray | None) -> Iterator[str]:
         trainer, trained = self.trainer, self.trainer.train_dataloader
         if getattr(trained, "batch_sampler", None) is self.loader.batch_sampler:
             in_order = isinstance(trained.sampler, SequentialSampler)
@@ -100,7 +95,7 @@ class LightningEmbedder(Embedder):
                 trained
             ):
                 yield "Training is limited to the first batches, but all rows are certified."
-        yield from super().doubts()
+        yield from super().doubts(counted)
         trap, labels = self._trap_first_loss()
         with suppress(InputError):  # soft targets say nothing of this
             if trap.target is not None and not _same_classes(labels, class_labels(trap.target)):
@@ -115,7 +110,7 @@ class LightningEmbedder(Embedder):
         def arm(*_: Any) -> None:
             trap.stop_at_any_scalar = True
 
-        with self._loaded(self.batches()[:1], workers=0) as pairs:
+        with self.loaded(self.batches()[:1], workers=0) as pairs:
             ((size, batch),) = pairs
             labels = self._labels(batch, size).copy()
             with self.layer.register_forward_hook(arm), trap, suppress(Reached, Exception):
@@ -150,13 +145,13 @@ class LightningEmbedder(Embedder):
             self._step(batch.copy() if isinstance(batch, dict | list) else batch)
         return trap.target
 
-    def _step(self, batch: Any) -> None:
+    def _step(self, batch: Any) -> Any:
         module, counters = self.module, vars(self.module).copy()
         takes_index = len(inspect.signature(module.training_step).parameters) > 1
-        vars(module).update(log=_ignore, log_dict=_ignore)
+        vars(module).update(log=_ignore, log_dict=_ignore, manual_backward=_backward)
         try:
             with self._out_of_training():
-                module.training_step(batch, *([0] if takes_index else []))
+                return module.training_step(batch, *([0] if takes_index else []))
         finally:
             vars(module).clear()
             vars(module).update(counters)
@@ -176,6 +171,11 @@ def _same_classes(first: np.ndarray, second: np.ndarray) -> bool:
     """Up to their names."""
     pairs = set(zip(first.tolist(), second.tolist(), strict=False))
     return len(first) == len(second) and len(pairs) == len(set(first)) == len(set(second))
+
+
+def _backward(loss: Any, *args: Any, **kwargs: Any) -> None:
+    """Stands in for `manual_backward`, without its hooks. A rehearsal stops at this call."""
+    loss.backward()
 
 
 def _ignore(*args: Any, **kwargs: Any) -> None:

@@ -17,7 +17,6 @@ from drss_dl.integrations.loops.batches import (
     Adapter,
     Call,
     Key,
-    Reached,
     call_with,
     calls_without_label,
     check_keys,
@@ -27,12 +26,6 @@ from drss_dl.integrations.loops.batches import (
 from drss_dl.integrations.loops.capture import capturing, inner_hint, only_candidate
 from drss_dl.integrations.loops.loaders import check_loader, why_other_rows
 from drss_dl.integrations.loops.placement import LENGTHS_OFF_THE_CPU, LengthsOnHost, move_batch
-from drss_dl.integrations.loops.weighting import (
-    WEIGHTED_LOSS,
-    LossTrap,
-    weighting_by_loss,
-    weighting_by_sampler,
-)
 from drss_dl.screening.provenance import find_layer
 
 Embedded = tuple[Tensor, np.ndarray]  # the embeddings and labels of some samples
@@ -84,7 +77,7 @@ class Embedder:
         return self._in_batches(range(self.size))
 
     def embed(self, batches: Batches, seed: int = 0, workers: int | None = None) -> list[Embedded]:
-        with self._loaded(batches, seed, workers) as pairs:
+        with self.loaded(batches, seed, workers) as pairs:
             return [self._embed_batch(batch, size) for size, batch in pairs]
 
     def probe(self) -> Embedded:
@@ -125,25 +118,10 @@ class Embedder:
         """Take another way to the embeddings, after `confirms` has failed."""
         raise InputError(NOT_ITS_OWN)
 
-    def weighting(self) -> Iterator[str]:
-        """What makes training weigh the samples unevenly."""
-        yield from weighting_by_sampler(self.loader)
-        yield from weighting_by_sampler(self.trained)
-        yield from weighting_by_loss(self.model)
-        if self.training_loss is not None:
-            trap = LossTrap()
-            trap.passes_plain_losses = True
-            with self._loaded(self.batches()[:1], workers=0) as pairs:
-                ((_, batch),) = pairs
-                with trap, suppress(Reached, Exception):
-                    self.training_loss(batch)
-            if trap.is_weighted:
-                yield WEIGHTED_LOSS
-
-    def doubts(self) -> Iterator[str]:
+    def doubts(self, counted: np.ndarray | None) -> Iterator[str]:
         """Signs that the samples to certify are not those that were trained on."""
         own = getattr(self.trained, "batch_sampler", None) is self.loader.batch_sampler
-        if not own and (doubt := why_other_rows(self.loader, self.trained)):
+        if not own and (doubt := why_other_rows(self.loader, self.trained, counted)):
             yield doubt
 
     def draw_twice(self) -> tuple[Embedded, Embedded]:
@@ -157,9 +135,10 @@ class Embedder:
 
     def labels(self) -> np.ndarray | None:
         """All labels, if there are few enough to read before training."""
-        if self.size > MAX_LABELS_READ_EARLY:
-            return None
-        with self._loaded(self.batches()) as pairs:
+        return None if self.size > MAX_LABELS_READ_EARLY else self.labels_of(self.batches(), None)
+
+    def labels_of(self, batches: Batches, workers: int | None = 0) -> np.ndarray:
+        with self.loaded(batches, workers=workers) as pairs:
             return np.concatenate([self._labels(batch, size) for size, batch in pairs])
 
     def transfer(self, batch: Any) -> Any:
@@ -191,10 +170,10 @@ class Embedder:
         return None
 
     @contextmanager
-    def _loaded(
-        self, batches: Batches, seed: int = 0, workers: int | None = None
+    def loaded(
+        self, batches: Batches, seed: int = 0, workers: int | None = None, loader: Any = None
     ) -> Iterator[Iterator[tuple[int, Any]]]:
-        own = self.loader
+        own = self.loader if loader is None else loader
         workers = own.num_workers if workers is None else workers
         loader = DataLoader(
             own.dataset,
@@ -202,15 +181,14 @@ class Embedder:
             collate_fn=own.collate_fn,
             num_workers=workers,
             worker_init_fn=own.worker_init_fn,
-            multiprocessing_context=own.multiprocessing_context,
+            multiprocessing_context=own.multiprocessing_context if workers else None,
         )
         with borrowed(self.model, self.device, seed):
             yield zip(map(len, batches), map(self.transfer, loader), strict=True)
 
     def _find_last_layer(self) -> str:
         step = self.size // MAX_LABELS_READ_EARLY + 1
-        with self._loaded(self._in_batches(range(0, self.size, step))) as pairs:
-            labels = np.concatenate([self._labels(batch, size) for size, batch in pairs])
+        labels = self.labels_of(self._in_batches(range(0, self.size, step)), None)
         return only_candidate(self.model, len(np.unique(labels)))
 
     def _spread(self) -> np.ndarray:
@@ -260,7 +238,7 @@ class Embedder:
         """Parts after the label are not passed on, which is wrong if `forward` would use them."""
         if not isinstance(self._label_key, int):
             return
-        with self._loaded(self.batches()[:1]) as pairs:
+        with self.loaded(self.batches()[:1]) as pairs:
             ((size, batch),) = pairs
             if isinstance(batch, Mapping) or len(batch) <= max(2, self._label_key + 1):
                 return

@@ -1,20 +1,16 @@
 """Which loaders can be certified: those whose dataset's positions name the training samples."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence, Sized
+from collections.abc import Callable, Sized
 from copy import copy
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 from torch.utils.data import (
     ConcatDataset,
     DataLoader,
-    DistributedSampler,
     IterableDataset,
-    RandomSampler,
     Subset,
-    WeightedRandomSampler,
 )
 
 from drss_dl._support.errors import InputError
@@ -40,90 +36,49 @@ def check_loader(loader: Any) -> DataLoader[Any]:
         )
     if not len(loader.dataset):
         raise InputError("The dataset is empty.")
-    _check_sampler(samplers_of(loader)[-1], len(loader.dataset))
     return loader
 
 
-def listed_draws(drawn: Any) -> np.ndarray:
-    """The positions in a list of positions, or of batches."""
-    parts = drawn.cpu() if isinstance(drawn, Tensor) else drawn
-    return np.array([int(index) for part in parts for index in np.ravel(as_array(part))])
+def why_other_rows(loader: DataLoader[Any], trained: Any, counted: np.ndarray | None) -> str:
+    """How the samples to certify differ from the training set, as far as one can see.
 
-
-def samplers_of(loader: Any) -> list[Any]:
-    """Its batch sampler, and each one that this wraps, as Lightning and accelerate do."""
-    chain = [getattr(loader, "batch_sampler", None)]
-    while True:
-        outer = chain[-1]
-        holder = outer.dataset if isinstance(outer, DistributedSampler) else outer
-        wrapped = (getattr(holder, name, None) for name in ("batch_sampler", "sampler", "_sampler"))
-        inner = next((one for one in wrapped if isinstance(one, Iterable)), None)
-        if inner is None or any(inner is seen for seen in chain):
-            return chain
-        chain.append(inner)
-
-
-def _check_sampler(sampler: Any, size: int) -> None:
-    """Rows that the sampler never draws are not training samples, and must not hold the SVM up."""
-    drawn = getattr(sampler, "indices", sampler)
-    if isinstance(sampler, WeightedRandomSampler):
-        count = int(sampler.weights.count_nonzero())
-    elif isinstance(drawn, Sequence | np.ndarray | Tensor):
-        count = len(np.unique(listed_draws(drawn)))
-    else:
-        if (
-            isinstance(sampler, Sized)
-            and not isinstance(sampler, RandomSampler | DistributedSampler)
-            and not hasattr(sampler, "batch_size")
-            and len(sampler) < size
-        ):
-            warnings.warn(
-                f"{type(sampler).__name__} is shorter than its dataset, all of which is certified. "
-                "If it holds rows out, pass the training rows as loader=DataLoader(Subset(...)).",
-                stacklevel=2,
-            )
-        return
-    if count < size:
-        raise InputError(
-            f"The sampler draws only {count:,} of the dataset's {size:,} samples, and the held-out "
-            "ones would be certified as training samples. Pass the training rows alone, as "
-            "loader=DataLoader(Subset(dataset, indices), batch_size=64)."
-        )
-
-
-def why_other_rows(loader: DataLoader[Any], trained: Any) -> str:
-    """How the samples to certify differ from those that training draws, as far as one can see."""
+    `counted` marks those of the loader that have any weight, if a sampler has told.
+    """
     if not isinstance(dataset := getattr(trained, "dataset", None), Sized):
         return ""
-    (size, rows), (trained_size, trained_rows) = _rows_of(loader), _rows_of(trained)
+    (size, rows), (trained_size, trained_rows) = rows_under(loader.dataset), rows_under(dataset)
+    if len(dataset) == len(rows) and is_reordered(loader.dataset, dataset):
+        reordered = "loader= has the training set's length, but not its samples in their order."
+    else:
+        reordered = ""
+    rows = rows if counted is None else rows[counted]
     if size == trained_size and (others := len(np.setdiff1d(rows, trained_rows))):
         return (
             f"loader= has {others:,} samples that are not trained on, and they are certified too."
         )
-    if size != trained_size and len(rows) != len(trained_rows):
+    if size != trained_size and len(rows) != len(trained_rows) and counted is None:
         return (
-            f"loader= has {len(rows):,} samples, but {len(trained_rows):,} are trained on. "
+            f"loader= has {len(rows):,} samples, but the training set has {len(trained_rows):,}. "
             "The certificate is for those of loader=."
         )
-    if len(dataset) == len(rows):
-        try:
-            with warnings.catch_warnings(action="ignore"):  # the inputs are meant to differ
-                check_same_samples(sample_marks(loader.dataset), dataset)
-        except InputError:
-            return "loader= has the training set's length, but not its samples in their order."
-    return ""
+    return reordered
 
 
-def _rows_of(loader: Any) -> tuple[int, np.ndarray]:
-    """The size of the dataset under any subsets, and the rows of it that the loader draws."""
-    dataset, sampler = loader.dataset, samplers_of(loader)[-1]
-    drawn, rows = getattr(sampler, "indices", sampler), np.arange(len(loader.dataset))
-    if isinstance(sampler, WeightedRandomSampler):
-        rows = np.flatnonzero(as_array(sampler.weights))
-    elif isinstance(drawn, Sequence | np.ndarray | Tensor):
-        rows = np.unique(listed_draws(drawn))
+def is_reordered(dataset: Any, trained: Any) -> bool:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the inputs are meant to differ
+            check_same_samples(sample_marks(dataset), trained)
+    except InputError:
+        return True
+    return False
+
+
+def rows_under(dataset: Any) -> tuple[int, np.ndarray]:
+    """The size of the dataset under any subsets, and the rows of it that they select."""
+    rows = np.arange(len(dataset))
     while isinstance(dataset, Subset):
         rows, dataset = as_array(dataset.indices)[rows], dataset.dataset
+        rows = rows % len(dataset)
     return len(dataset), rows
 
 

@@ -1,8 +1,10 @@
 """Screening a model's training set: the steps that the callback and plain loops share."""
 
+import logging
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,8 +29,15 @@ from drss_dl.integrations.loops.embed import Embedded, Embedder, join
 from drss_dl.integrations.loops.last_layer import check_installable, check_outputs
 from drss_dl.integrations.loops.last_layer import install as install_layer
 from drss_dl.integrations.loops.loaders import with_transform
+from drss_dl.integrations.loops.losses import ClassWeights
 from drss_dl.integrations.loops.options import shows_options
-from drss_dl.integrations.loops.weighting import UNWEIGHTED
+from drss_dl.integrations.loops.samplers import UnknownWeightsError
+from drss_dl.integrations.loops.weighting import (
+    StepFailedError,
+    Weighting,
+    drawn_weights,
+    loss_weights,
+)
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.thinning import check_share
@@ -41,8 +50,10 @@ from drss_dl.screening.provenance import keys_of, sample_marks, weights_digest
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import screen_samples
 from drss_dl.shifts import Shift, check_shift
-from drss_dl.svm.classes import check_scheme
+from drss_dl.svm.classes import MAX_PAIRS, check_scheme
 from drss_dl.svm.losses import get_loss
+
+log = logging.getLogger(__name__)
 
 METRIC = "drss/screening_rate"  # as the callbacks log it
 ACROSS_DEVICES = 1e-2  # how far two ranks' embeddings of one sample may differ, in low precision
@@ -57,12 +68,14 @@ class ModelScreening:
         shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
         last_layer: the name of the submodule whose input is the embedding. By default it is the one
             linear layer with an output for each class, if there is only one.
-        sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
+        sample_weight: (n,) nominal weights, around which the shift lies. By default they are those
+            of training's sampler and loss, scaled to average 1. This or `class_weight` replaces
+            them.
         loss: "hinge" or "squared_hinge".
         rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
             large λ.
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
-            certifies far more.
+            certifies far more. The default is "ovo", but "ovr" with `install` or over 200 classes.
         effort: scales the work that "best" may do. Any effort gives a valid certificate.
         time_limit: the seconds after which the search ends, with what it has proven so far.
         n_jobs: how many processes share the work, -1 for one a core, or "ray" for Ray tasks. It
@@ -76,7 +89,7 @@ class ModelScreening:
         output_dir: a folder for the certificate and the kept set.
         share: as for `keep`.
         reserve: as for `keep`.
-        class_weight: "balanced", or a factor for each class named. It multiplies the weights.
+        class_weight: "balanced", or a factor for each class named. It multiplies `sample_weight`.
         advice: whether a small certificate says why it is small, and names a shift that does
             better.
         transform: a clean transform to use in place of the dataset's own, if that augments. Your
@@ -94,7 +107,7 @@ class ModelScreening:
         sample_weight: Any = None,
         loss: str = "hinge",
         rule: str = "best",
-        multi_class: str = "ovr",
+        multi_class: str | None = None,
         effort: float = 1.0,
         time_limit: float | None = None,
         n_jobs: Workers = None,
@@ -119,7 +132,7 @@ class ModelScreening:
             "sample_weight": sample_weight,
             "loss": get_loss(loss).name,
             "rule": check_rule(rule),
-            "multi_class": check_scheme(multi_class, 3),
+            "multi_class": None if multi_class is None else check_scheme(multi_class, 3),
             "effort": check_number(effort, "effort"),
             "time_limit": time_limit and check_time_limit(time_limit),
             "n_jobs": check_jobs(n_jobs),
@@ -136,6 +149,7 @@ class ModelScreening:
         self.embeddings: Tensor | None = None
         self.labels: np.ndarray | None = None
         self.digest: str | None = None  # of the weights that gave the embeddings
+        self._weighting = Weighting()  # as last read from training
         self._draft: str | None = None  # names the files that this same fit has written so far
 
     def embedder_of(self, model: nn.Module, loader: DataLoader[Any]) -> Embedder:
@@ -159,13 +173,28 @@ class ModelScreening:
             classes = encode_labels(labels, "The labels")[0]
             if len(classes) < 2:
                 raise InputError(f"Every label is {classes[0]!r}. At least two classes are needed.")
-            check_scheme(self.terms["multi_class"], len(classes))
+            self._scheme(len(classes))
             if self.install:
                 check_outputs(embedder.layer, len(classes))
-        given = self.terms["sample_weight"] is not None or self.terms["class_weight"] is not None
-        if not given and (cause := next(embedder.weighting(), None)):
-            warnings.warn(UNWEIGHTED.format(cause=cause), stacklevel=3)
-        for doubt in embedder.doubts():
+        with _explaining():
+            drawn, loss = self._weighting = self._read_weighting(embedder, ranks)
+            if labels is not None:
+                self.terms["shift"].check(check_weights(self._nominal(labels), embedder.size, CPU))
+            elif isinstance(loss, ClassWeights):
+                loss.of(embedder.labels_of(embedder.batches()[:1]))
+        if not (ranks.rank or self._has_own_weights) and (drawn is not None or loss is not None):
+            log.warning(
+                "The certificate takes its weights from training's %s. To choose others, pass "
+                "sample_weight= or class_weight=.",
+                " and ".join(["sampler"] * (drawn is not None) + ["loss"] * (loss is not None)),
+            )
+        if drawn is not None and not ranks.rank and (unused := int((drawn == 0).sum())):
+            log.warning(
+                "%d samples are never drawn. They weigh 0, and may count as removable even if you "
+                "need them for validation.",
+                unused,
+            )
+        for doubt in embedder.doubts(None if drawn is None else drawn > 0):
             warnings.warn(doubt, stacklevel=3)
 
     def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
@@ -174,12 +203,20 @@ class ModelScreening:
             _probe(embedder, ranks)  # again, since augmentation may have started in the meantime
             embeddings, labels = _embed_in_shares(embedder, ranks)
             shared_digest = weights_digest(embedder.model, self.last_layer)
+        if embedder.trained is not None:  # training may have changed its weights on the way
+            with _explaining(), suppress(StepFailedError):  # some steps run only within an epoch
+                self._weighting = self._read_weighting(embedder, ranks)
+        with _explaining():
+            terms: dict[str, Any] = self.terms | {
+                "sample_weight": self._nominal(labels),
+                "multi_class": self._scheme(len(np.unique(labels))),
+            }
 
         def screen() -> Certificate:
             dataset = embedder.loader.dataset
             marks = sample_marks(dataset) | {"keys": keys_of(dataset)}
             origin = {"last_layer": self.last_layer, "weights": shared_digest, "samples": marks}
-            found = replace(screen_samples(embeddings, labels, **self.terms), origin=origin)
+            found = replace(screen_samples(embeddings, labels, **terms), origin=origin)
             return found.to(CPU) if ranks.size > 1 else found
 
         certificate = ranks.from_first(screen)
@@ -208,6 +245,29 @@ class ModelScreening:
         return keep(
             self.certificate, self.embeddings, self.labels, share=self.share, reserve=self.reserve
         )
+
+    @property
+    def _has_own_weights(self) -> bool:
+        return self.terms["sample_weight"] is not None or self.terms["class_weight"] is not None
+
+    def _read_weighting(self, embedder: Embedder, ranks: Ranks) -> Weighting:
+        if not self._has_own_weights:
+            return Weighting(drawn_weights(embedder, ranks), loss_weights(embedder))
+        with suppress(UnknownWeightsError):  # rows that are held out stay out, under any weights
+            if (drawn := drawn_weights(embedder, ranks)) is not None:
+                return Weighting(np.sign(drawn))
+        return Weighting()
+
+    def _nominal(self, labels: np.ndarray) -> Any:
+        given, read = self.terms["sample_weight"], self._weighting.of(labels)
+        if given is None or read is None:
+            return read if given is None else given
+        return given.numpy() * read
+
+    def _scheme(self, n_classes: int) -> str:
+        if self.terms["multi_class"] is not None:
+            return check_scheme(self.terms["multi_class"], n_classes)
+        return "ovr" if self.install or n_classes * (n_classes - 1) // 2 > MAX_PAIRS else "ovo"
 
     def _write(self) -> None:
         assert self.certificate is not None
@@ -239,7 +299,8 @@ def screen_model(
         A `Certificate`, whose indices are positions in `loader.dataset`.
 
     Raises:
-        InputError: if the embeddings are random, or the labels or the layer cannot be found.
+        InputError: if the embeddings are random, or the labels, the layer or training's weights
+            cannot be found.
 
     Examples:
         >>> from sklearn.datasets import make_blobs
@@ -256,6 +317,14 @@ def screen_model(
     ranks = Ranks.current() if distributed else Ranks()
     screening.check(embedder, ranks)
     return screening.run(embedder, ranks)
+
+
+@contextmanager
+def _explaining() -> Iterator[None]:
+    try:
+        yield
+    except UnknownWeightsError as cause:
+        raise cause.explained() from None
 
 
 def _probe(embedder: Embedder, ranks: Ranks) -> None:
