@@ -28,7 +28,7 @@ LONGEST_CELL = 2**26
 COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # not a sheet's error
 LITERAL = "The file's quotes enclose no cells, so they are read as text. See dataset.quotes."
 SINGLE = "Set dataset.quotes=single if they enclose cells, or else dataset.quotes=true."
-QUOTES = {
+QUOTES: dict[bool | str, dict[str, Any]] = {
     True: {},
     "single": {"quotechar": "'"},
     "backslash": {"escapechar": "\\", "doublequote": False},

@@ -81,7 +81,7 @@ def resolved(
                 column = None
         elif part != "label" and layout.labels is not None and not places(column):
             column = None  # the file of labels may have it
-        layout = replace(layout, **{part: column})  # type: ignore[arg-type]
+        layout = replace(layout, **{part: column})
     return layout
 
 
