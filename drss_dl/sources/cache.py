@@ -1,11 +1,11 @@
 """A disk cache of tensors that survives interruption, damage and parallel jobs."""
 
 import logging
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from omegaconf import DictConfig
 from torch import Tensor
 
@@ -17,6 +17,22 @@ log = logging.getLogger(__name__)
 
 FORMAT = FileFormat("cache entry", version=1, sparse=False)
 Tensors = dict[str, Tensor]
+PATIENCE = 1.0  # seconds, after which a wait is announced
+
+
+@contextmanager
+def holding(path: Path, other: str) -> Iterator[None]:
+    """A lock. `other` says what a run that has it is doing."""
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout=PATIENCE)
+    except Timeout:
+        log.warning("Waiting for another run, which is %s in %s.", other, path.parent)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
 
 
 class Cache:
@@ -32,7 +48,9 @@ class Cache:
         path = self.folder / f"{key}.safetensors"
         with ExitStack() as stack:
             try:
-                stack.enter_context(FileLock(self.folder / f"{key}.lock"))
+                stack.enter_context(
+                    holding(self.folder / f"{key}.lock", "computing the same entry")
+                )
             except OSError as error:  # a read-only cache still serves what it holds
                 if (tensors := read_entry(path, key)) is None:
                     raise InputError(

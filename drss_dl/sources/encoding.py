@@ -42,9 +42,13 @@ def encode_samples(
                 result[name] = values.new_empty(len(work.keys), *values.shape[1:])
             result[name][rows] = values[places]
 
-    with cache.locked() if cache else nullcontext():
-        for _, keys, tensors in cache.entries(missing) if cache else ():
+    def take_cached() -> None:
+        for _, keys, tensors in cache.entries(missing) if cache and missing else ():
             take(keys, tensors)
+
+    take_cached()
+    with cache.claimed(work.keys) if cache and missing else nullcontext():
+        take_cached()  # what the job that had the claim has added
         computed, firsts = sum(map(len, missing.values())), [rows[0] for rows in missing.values()]
         if cache and firsts:
             cache.require_writable()
@@ -56,7 +60,8 @@ def encode_samples(
             for rows, tensors in zip(shards, found, strict=True):
                 take(keys := [work.keys[row] for row in rows], tensors)
                 if cache:
-                    cache.add(keys, tensors)
+                    with cache.locked():
+                        cache.add(keys, tensors)
     return result, computed
 
 

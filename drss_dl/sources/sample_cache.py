@@ -2,17 +2,16 @@
 
 import hashlib
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
 import torch
-from filelock import FileLock
 from safetensors import SafetensorError, safe_open
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import remove_partial_files
-from drss_dl.sources.cache import FORMAT, Cache, Tensors, read_entry
+from drss_dl.sources.cache import FORMAT, Cache, Tensors, holding, read_entry
 
 KEY_BYTES = 16
 
@@ -38,11 +37,22 @@ class SampleCache:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """So that of parallel jobs one computes, and the others then find its results."""
+        """For a change, which must be brief. Files appear whole, so reading needs no lock."""
+        with self._holding("lock", "changing the cache"):
+            if not self._refusal:
+                remove_partial_files(self.folder, "*")
+            yield
+
+    def claimed(self, keys: Sequence[bytes]) -> AbstractContextManager[None]:
+        """So that of parallel jobs on the same samples one computes, and the others find them."""
+        name = hashlib.sha256(b"".join(sorted(keys))).hexdigest()[:3]  # too short to tell samples
+        return self._holding(f"{name}.lock", "encoding the same samples")
+
+    @contextmanager
+    def _holding(self, name: str, other: str) -> Iterator[None]:
         with ExitStack() as stack:
             try:
-                stack.enter_context(FileLock(self.folder / "lock"))
-                remove_partial_files(self.folder, "*")
+                stack.enter_context(holding(self.folder / name, other))
             except OSError as error:  # a read-only cache still serves what it holds
                 self._refusal = str(error.strerror)
             yield
@@ -55,8 +65,9 @@ class SampleCache:
                     continue
             if (tensors := read_entry(path, path.stem)) is not None:
                 yield path, list(map(bytes, tensors.pop("keys").numpy())), tensors
-            elif not self._refusal:
-                path.unlink(missing_ok=True)
+            else:
+                with suppress(OSError):  # the cache may be read-only
+                    path.unlink()
 
     def require_writable(self) -> None:
         if self._refusal:
@@ -73,7 +84,7 @@ class SampleCache:
                 self.require_writable()
                 if rest := [row for row, key in enumerate(keys) if key not in gone]:
                     self.add([keys[row] for row in rest], {n: t[rest] for n, t in tensors.items()})
-                path.unlink()
+                path.unlink(missing_ok=True)
 
 
 def forget_everywhere(features: Path, keys: np.ndarray) -> None:
