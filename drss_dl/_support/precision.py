@@ -1,5 +1,6 @@
 """Turning off torch's reduced precision for a moment, and restoring the switches as they were."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -20,13 +21,32 @@ def no_autocast(device: torch.device) -> Iterator[None]:
         yield
 
 
+class _Switches:
+    """They belong to the process, so the last thread to leave restores them."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._restoring = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            _turn_off_older_switches(self._restoring)
+            _turn_off_newer_switches(self._restoring)
+            self._users += 1
+
+    def __exit__(self, *error: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._restoring.close()
+
+
+_TF32_OFF = _Switches()
+
+
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
     """No autocast and no TF32, whose errors would depend on the batch and the hardware."""
-    with ExitStack() as stack:
-        stack.enter_context(no_autocast(device))
-        _turn_off_older_switches(stack)
-        _turn_off_newer_switches(stack)
+    with no_autocast(device), _TF32_OFF:
         yield
 
 

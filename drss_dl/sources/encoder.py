@@ -1,5 +1,6 @@
 """All that turns an image or a text into an embedding: a backbone by name and hash, and a head."""
 
+import threading
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from dataclasses import fields as fields_of
@@ -19,6 +20,7 @@ PROBED = 16  # numbers of one fixed input's embedding, by which a later run reco
 SAME = {"fp32": 1e-3, "bf16": 0.2}
 HARMLESS = 2e-3  # the rounding to float16, relative to how far the embeddings lie from their mean
 HEAD = ("head_weight", "head_bias")
+LOADING = threading.RLock()  # libraries change the state of the whole process while they load
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,10 @@ class Encoder:
         """Embed paths or PIL images, or else texts. `weights` is for a backbone that moved."""
         from drss_dl.sources.images.pictures import read_image, to_rgb
 
-        backbone = self.loaded(weights, device)
+        with LOADING:
+            backbone = self.loaded(weights, device)
+            backbone.network  # noqa: B018 (it is loaded on first use)
+            getattr(backbone, "processor", None)
         if self.kind == "text":
             texts = [images] if isinstance(images, str) else list(images)
             if not texts or not all(isinstance(text, str) for text in texts):
@@ -71,6 +76,10 @@ class Encoder:
 
     def loaded(self, weights: PathLike | None = None, device: torch.device = CPU) -> Any:
         """The backbone, checked against what was certified, and kept until its files change."""
+        with LOADING:
+            return self._checked(weights, device)
+
+    def _checked(self, weights: PathLike | None, device: torch.device) -> Any:
         if self.backbone is None:
             raise InputError("This model was trained on features made elsewhere, not on images.")
         location = self.weights if weights is None else str(weights)

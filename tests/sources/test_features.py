@@ -1,5 +1,6 @@
 import argparse
 import urllib.error
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torchvision
 from torchvision.transforms import v2
 
 from drss_dl import InputError
+from drss_dl._support.precision import full_precision
 from drss_dl.sources.cache import Cache
 from drss_dl.sources.images import features
 from drss_dl.sources.images.backbone import Backbone
@@ -74,6 +76,37 @@ def test_an_interrupted_pass_resumes(images, tmp_path, monkeypatch):
     resumed = extract_features(images, PIXELS, Cache(tmp_path))
     assert resumed.n_computed == 6
     assert torch.equal(resumed.values, extract_features(images, PIXELS).values)
+
+
+def test_only_a_run_on_the_same_samples_waits(images, tmp_path, monkeypatch):
+    cache, twins = Cache(tmp_path), []
+    other, same = (
+        ImageArray(own, images.ids, images.labels) for own in (~images.pixels, images.pixels)
+    )
+
+    def load(index):
+        if index == 6:  # in the middle of a pass
+            assert pool.submit(extract_features, other, PIXELS, cache).result(60).n_computed == 10
+            twins.append(pool.submit(extract_features, same, PIXELS, cache))
+        return ImageArray.load(images, index)
+
+    monkeypatch.setattr(images, "load", load)
+    with ThreadPoolExecutor(1) as pool:
+        assert extract_features(images, PIXELS, cache).n_computed == 10
+    assert twins[0].result().n_computed == 0
+
+
+def test_full_precision_lasts_until_its_last_user_leaves():
+    if not hasattr(torch.backends, "fp32_precision"):
+        pytest.skip("needs a later torch")
+    before = torch.backends.fp32_precision
+    with ThreadPoolExecutor(1) as pool:
+        theirs = full_precision(torch.device("cpu"))
+        pool.submit(theirs.__enter__).result()
+        with full_precision(torch.device("cpu")):
+            pool.submit(theirs.__exit__, None, None, None).result()
+            assert torch.backends.fp32_precision == "ieee"
+    assert torch.backends.fp32_precision == before != "ieee"
 
 
 def test_the_shards_of_an_earlier_version_move_into_the_cache(images, tmp_path):

@@ -1,6 +1,7 @@
 """A frozen text model of the hub, run by sentence-transformers from the files that were hashed."""
 
 import json
+import threading
 from collections.abc import Sequence
 from functools import cached_property, partial
 from importlib.metadata import version
@@ -38,6 +39,7 @@ KINDS = (
 WEIGHTED = ("Dense", "LayerNorm", "WeightedLayerPooling")
 PROBE = "A probe, to tell 2 encoders apart."
 CHARACTERS_A_TOKEN = 16  # a first guess, which is checked
+TOKENIZING = threading.RLock()  # each call sets the tokenizer's own limit and padding
 
 
 class Encoded(NamedTuple):
@@ -106,7 +108,7 @@ class TextEncoder(Reloading):
 
     def features(self, texts: Sequence[str], batch_size: int = 64) -> Tensor:
         options = {"prompt": self.prompt, "batch_size": batch_size, "show_progress_bar": False}
-        with full_precision(self.device):
+        with TOKENIZING, full_precision(self.device):
             found = self.network.encode(
                 list(map(self._clipped, texts)), convert_to_tensor=True, **options
             )
@@ -131,7 +133,8 @@ class TextEncoder(Reloading):
         return {"features": features, "cut": cut, "unknown": cut.new_tensor(unknown)}
 
     def _tokens(self, texts: list[str], limit: int) -> list[list[int]]:
-        found = self.network.tokenizer(texts, truncation=True, max_length=limit)
+        with TOKENIZING:
+            found = self.network.tokenizer(texts, truncation=True, max_length=limit)
         return list(found["input_ids"])
 
     def _clipped(self, text: str) -> str:
