@@ -4,7 +4,6 @@ import hashlib
 import importlib
 import json
 import logging
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -38,6 +37,7 @@ class HubModel:
         self.is_folder = folder.is_dir()
         self.name = str(folder.absolute()) if self.is_folder else name
         self.revision = None if self.is_folder else revision
+        self._is_pinned = revision is not None  # by a stored model, whose hash shows what is absent
         self._stamps: dict[str, Stamp] = {}
         if (config := self.file("config.json")) is None:
             raise self._unavailable("it has no config.json")
@@ -70,12 +70,11 @@ class HubModel:
         except errors.LocalEntryNotFoundError as error:
             if getattr(getattr(error.__cause__, "response", None), "status_code", 0) == 404:
                 return None  # a mirror's way of saying that there is no such file
-            if name == MODULES:
-                warnings.warn(
-                    f"The hub cannot be reached, and no {MODULES} of {self.name} is cached. If it "
-                    "has one, its own pooling is not used.",
-                    stacklevel=1,
-                )
+            if name == MODULES and not self._is_pinned:
+                raise self._unavailable(
+                    f"the hub cannot be reached, and the cache does not tell whether it has a "
+                    f"{MODULES}, which decides its pooling"
+                ) from None
             if name != "config.json" and not name.endswith(("_bert_config.json", "/config.json")):
                 return None  # its library has cached all that it needs, or will say so
             if name != "config.json" and self.file(MODULES) is None:

@@ -24,11 +24,13 @@ from drss_dl.sources.tables.items import Items, Wanted, read_items
 from drss_dl.sources.tables.schema import Layout, Table
 from drss_dl.sources.text.encoder import TextEncoder
 from drss_dl.sources.text.folders import TextFiles
+from drss_dl.sources.text.language import splits_into_fragments
 
 log = logging.getLogger(__name__)
 
 NAMES = ("text", "sentence", "utterance", "review", "content", "message", "question", "tweet")
 TEXT = Wanted("text", NAMES, lambda cell: " " in cell or not cell.isascii())
+MULTILINGUAL = "sentence-transformers/paraphrase-multilingual-MiniLM-L12-v2"
 UNKNOWN = 0.25  # the share of the texts from which an encoder's ignorance is worth a warning
 
 
@@ -65,6 +67,11 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         hints.append(
             f"in {found.n_unknown:,} of the texts most tokens are unknown to the encoder, so set "
             "backbone.name to a model for their language"
+        )
+    elif splits_into_fragments(encoder.network.tokenizer, texts):
+        hints.append(
+            "the encoder splits most words into fragments, as it does in a language that it was "
+            f"not made for, so set backbone.name to a model for theirs, such as {MULTILINGUAL}"
         )
     if "e5-" in model.name.rpartition("/")[2] and not encoder.prompt:
         hints.append("e5 models expect \"backbone.prompt='query: '\"")
