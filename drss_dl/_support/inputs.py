@@ -93,6 +93,14 @@ def as_array(values: Any) -> np.ndarray:
     return np.asarray(values)
 
 
+def column_names(values: Any) -> list[str] | None:
+    """Of a DataFrame or an Arrow table. Anything else has none."""
+    if isinstance(values, Tensor | np.ndarray):
+        return None
+    names = getattr(values, "column_names", getattr(values, "columns", None))
+    return None if names is None else list(map(str, names))
+
+
 def working_device(home: torch.device) -> torch.device:
     """The caller's device if it has float64, else the CPU."""
     try:

@@ -54,5 +54,5 @@ def calibrated_again(model: Model, roster: Roster | None, class_factors: Any = N
 
 
 def remarks_on(model: Model) -> list[str]:
-    stale = "Its probabilities are STALE: no held-out samples were at hand to calibrate them again."
-    return [stale] * bool(model.calibration and model.calibration.is_stale)
+    remark = "It has no probabilities: no held-out samples were at hand to calibrate it."
+    return [remark] * (model.calibration is None)

@@ -1,6 +1,5 @@
 """predictions.csv: one row for each row of the input."""
 
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from drss_dl.app.spreadsheet import write_csv
 from drss_dl.app.stability import sure_to_be
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.model import Model
+from drss_dl.keeping.names import known_targets
 from drss_dl.keeping.score_range import why_no_ranges
 from drss_dl.runs.names import PREDICTIONS
 from drss_dl.sources.source import NewData
@@ -36,10 +36,8 @@ def write_predictions(
     if model.calibration is None:
         yield "They have no probabilities, since the model has not been calibrated."
     else:
-        with warnings.catch_warnings(action="ignore"):  # it is said below, in the command's words
-            columns["probability"] = np.round(model.predict_proba(wanted.X).max(1), 6).tolist()
-    if model.calibration and model.calibration.is_stale:
-        yield "Their probabilities are STALE: they were calibrated for an earlier model."
+        own = np.arange(len(predicted)), known_targets(predicted, model.classes).numpy()
+        columns["probability"] = np.round(model.predict_proba(wanted.X)[own], 6).tolist()
     if wanted.lines is not None:
         columns["line"] = list(wanted.lines)
     write_csv(stage / PREDICTIONS, list(columns), zip(*columns.values(), strict=True))

@@ -123,9 +123,9 @@ def _proven(
             archive = _with_batch(archive, added, kept)
         asked = options or _options(kept, cfg)
         model = refit(kept, archive=archive, strict=strict, **asked)
-        if model.calibration is None or model.calibration.is_stale:
-            by_class = run.roster and run.roster.groups is None and kept.region_map is None
-            factors = asked["class_factors"] or (asked["group_factors"] if by_class else None)
+        by_class = run.roster and run.roster.groups is None and kept.region_map is None
+        factors = asked["class_factors"] or (asked["group_factors"] if by_class else None)
+        if model.calibration is None or factors:
             model = calibrated_again(model, run.roster, factors)
         return kept, model
 

@@ -42,7 +42,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             never changes the result.
         class_weight: "balanced", or a factor for each class named. It multiplies the weights.
         probability: whether to offer `predict_proba`. It is calibrated by cross-validation, and the
-            certificate does not cover it.
+            certificate does not cover it. The most probable class need not be the predicted one.
         advice: whether a small certificate says why it is small, and names a shift that does
             better.
         merge: whether the certificate also marks the samples that can be replaced by their means.

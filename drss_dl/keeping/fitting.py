@@ -14,7 +14,7 @@ from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.archive import Reweighting, VerifiedArchive
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.merged_weights import weigh_means
-from drss_dl.keeping.model import Model
+from drss_dl.keeping.model import MEASURED_ROWS, Model, measured
 from drss_dl.keeping.rescan import Solved, solve_with_scans
 from drss_dl.keeping.solving import as_fit, solve_until_proven
 from drss_dl.keeping.weights import Request
@@ -99,17 +99,16 @@ def fit_request(
         n_fetched=len(weights) - n_rows,
         **(verdict if archive is None else verdict.as_checked())._asdict(),
     )
-    return _with_calibration_noted(fitted, kept.model), task, found
+    if fitted.calibration and not _scores_alike(fitted, kept.model, request.X):
+        fitted = replace(fitted, calibration=None)
+    return measured(fitted, request.X), task, found
 
 
-def _with_calibration_noted(model: Model, earlier: Model) -> Model:
-    if model.calibration is None:
-        return model
-    pairs = (model.coef, earlier.coef), (model.intercept, earlier.intercept)
-    same = all(
-        a.shape == b.shape and a.cpu().double().allclose(b.double(), 1e-4, 1e-5) for a, b in pairs
-    )
-    return model if same else replace(model, calibration=model.calibration._replace(is_stale=True))
+def _scores_alike(model: Model, earlier: Model, rows: Tensor) -> bool:
+    """Only then does the earlier model's calibration hold for this one."""
+    some = rows[:: len(rows) // MEASURED_ROWS + 1]
+    new, old = (own.decision_function(some).cpu().double() for own in (model, earlier))
+    return bool((new - old).abs().max() <= 2 * SCORE_TOLERANCE)
 
 
 def _is_proven(solved: Solved | None) -> bool:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU
+from drss_dl._support.inputs import CPU, column_names
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.certified_samples import InMemory, OnDisk
 from drss_dl.keeping.kept_samples import compact
@@ -17,7 +17,7 @@ from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.ledger import Entry
 from drss_dl.keeping.means import Means
-from drss_dl.keeping.model import Model
+from drss_dl.keeping.model import Model, measured
 from drss_dl.keeping.names import check_ids, id_hashes, known_targets
 from drss_dl.keeping.thinning import (
     check_share,
@@ -61,7 +61,8 @@ def keep(
         held_out: (X, y) that were not trained on, for the model's probabilities and for
             `KeptSet.estimate_factors`. The samples themselves are not stored.
         encoder: what turns images or texts into embeddings. The commands set it.
-        feature_names: the names of X's columns, for `Model.read_table`.
+        feature_names: the names of X's columns, by which the model reads a DataFrame or a file.
+            The default is those of X, if it is a DataFrame.
 
     Returns:
         A `KeptSet`, on the CPU.
@@ -110,8 +111,12 @@ def keep(
             stacklevel=2,
         )
     embeddings, model = _model(certificate, samples.rows(indices), indices)
+    is_gram = model.kernel is not None and model.kernel.name == "precomputed"
+    model = replace(model, feature_names=_feature_names(feature_names, None if is_gram else X))
+    model = measured(model, embeddings)
+    held_out = held_out and (model.encoded(held_out[0]), held_out[1])
     counts = held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1])
-    if held_out and not (model.kernel and model.kernel.name == "precomputed"):
+    if held_out and not is_gram:
         model = model.calibrated(*held_out)
     everything = samples.batches(torch.arange(n, device=indices.device))
     kept_set = KeptSet(
@@ -125,12 +130,7 @@ def keep(
         lam=certificate.lam,
         loss=certificate.loss,
         shift=restrict(certificate.shift, nominal.cpu(), indices.cpu()),
-        model=replace(
-            model,
-            **verdict._asdict(),
-            encoder=encoder,
-            feature_names=None if feature_names is None else tuple(feature_names),
-        ),
+        model=replace(model, **verdict._asdict(), encoder=encoder),
         fingerprint=certificate.fingerprint,
         embedding_digest=samples.digest(),
         needed=needed[indices],
@@ -153,6 +153,13 @@ def keep(
         means=_means(samples, mergeable & ~kept),
     )
     return kept_set.on_cpu()
+
+
+def _feature_names(given: Sequence[str] | None, X: Any) -> tuple[str, ...] | None:
+    if given is not None:
+        return tuple(map(str, given))
+    names = column_names(X)
+    return tuple(names) if names and len(set(names)) == len(names) else None
 
 
 def _means(samples: InMemory | OnDisk, merged: Tensor) -> Means | None:

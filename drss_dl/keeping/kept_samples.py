@@ -33,7 +33,7 @@ from drss_dl.shifts import GroupShift, HoldsShift, Shift, pack_shift
 from drss_dl.shifts.regions import RegionMap
 from drss_dl.svm.classes import ClassLayout
 
-FORMAT = FileFormat("kept set", version=4)
+FORMAT = FileFormat("kept set", version=5)
 TENSORS = (
     *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
     *("needed", "stands_for", "reserved", "class_weights", "forgotten", "corrected"),
@@ -159,6 +159,7 @@ class KeptSamples(HoldsShift):
         Raises:
             InputError: if class factors are wanted, and `keep` was given no `held_out`.
         """
+        X = self.model.encoded(X)
         if self.region_map is not None:
             return dict(estimate_region_factors(self.region_map, _on_their_device(X)).items())
         if self.held_out is None or self.class_weights is None:
@@ -188,7 +189,7 @@ class KeptSamples(HoldsShift):
         """
         if self.region_map is None:
             raise InputError("This kept set has no regions: it was not made for a RegionShift.")
-        return self.region_map.locate(_on_their_device(X))[0].to(device_of(X))
+        return self.region_map.locate(_on_their_device(self.model.encoded(X)))[0].to(device_of(X))
 
     def describes(self, model: nn.Module) -> bool:
         """Check a model, such as one that was loaded, against what was certified.

@@ -12,16 +12,18 @@ import torch
 from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, NumberedClasses, check_weights
+from drss_dl._support.inputs import CPU, NumberedClasses, check_weights, column_names
 from drss_dl._support.storage import FileFormat, PathLike
-from drss_dl.keeping.modules import class_scorer
+from drss_dl.keeping.modules import class_scorer, float32_error
 from drss_dl.keeping.names import known_targets, names_in, pack_names, unpack_names
+from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.svm.calibration import Calibration
 from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.kernels import Kernel
 
-FORMAT = FileFormat("model", version=4)
-PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched", "calibration")
+FORMAT = FileFormat("model", version=5)
+PLAIN = ("classes", "multi_class", "layout", "assurance", "excess", "n_fetched", "needs_float64")
+MEASURED_ROWS = 256
 
 
 def model_inputs() -> ModuleType:
@@ -55,6 +57,8 @@ class Model(LastLayer):
         restore: if unproven, the positions of the deleted samples that may matter.
         n_fetched: how many deleted samples came back from an archive.
         calibration: what turns scores into probabilities, if there were held-out samples.
+        needs_float64: whether rounding its training rows to float32 would change their scores.
+            None if that was not measured.
     """
 
     encoder: Any = field(default=None, repr=False)
@@ -66,17 +70,47 @@ class Model(LastLayer):
     restore: Tensor | None = field(default=None, repr=False)
     n_fetched: int = 0
     calibration: Calibration | None = field(default=None, repr=False)
+    needs_float64: bool | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "classes", NumberedClasses.of(self.classes, names_in(self.layout)))
 
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Estimate each class's probability. The most probable class is the predicted one.
-
-        It warns if the model has been refitted since it was calibrated.
+    def encoded(self, X: Any) -> Any:
+        """Turn rows into the features that `coef` weighs. Each method that takes rows does this.
 
         Args:
-            X: (m, d) embeddings.
+            X: a DataFrame or an Arrow table, which is read by its columns' names, as a file is.
+                Or an array of unscaled features, in the order of `feature_names`. A tensor, such
+                as the rows of `read_table`, counts as encoded already.
+
+        Returns:
+            The (m, d) features.
+
+        Raises:
+            InputError: if a column is missing, or if rows would plainly be scaled twice or never.
+        """
+        is_plain = self.columns is None and column_names(X) is None
+        return X if is_plain else model_inputs().encoded(self, X)
+
+    def decision_function(self, X: Any) -> Tensor:
+        """Score some rows. Of two classes, a positive score means the greater.
+
+        Args:
+            X: (m, d) embeddings, or a table's rows as for `encoded`.
+
+        Returns:
+            (m,) scores, or a row of them for each class or pair.
+
+        Raises:
+            InputError: if X has other columns.
+        """
+        return super().decision_function(self.encoded(X))
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """Estimate each class's probability. The most probable need not be the predicted one.
+
+        Args:
+            X: (m, d) embeddings, or a table's rows as for `encoded`.
 
         Returns:
             (m, K) probabilities, in the order of `classes`.
@@ -86,10 +120,10 @@ class Model(LastLayer):
         """
         if self.calibration is None:
             raise InputError(
-                "This model has no probabilities, since it had no held-out samples. Pass "
-                "held_out=(X, y) to keep, or use model.calibrated(X, y)."
+                "This model has no probabilities, since it has not been calibrated since it was "
+                "fitted. Use model.calibrated(X, y) with held-out samples, or pass held_out=(X, y) "
+                "to keep."
             )
-        self._warn_if_stale()
         return self.calibration.in_batches(self._scores(X), len(self.classes), self.multi_class)
 
     def calibrated(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
@@ -113,13 +147,13 @@ class Model(LastLayer):
         return replace(self, calibration=Calibration.fit(scores, targets, *terms))
 
     def to_module(self) -> nn.Module:
-        """Give the last layer to torch, in float32.
+        """Give the last layer to torch, in float32 unless it `needs_float64`.
 
         Returns:
             A module from (m, d) embeddings to one score for each class, of which the greatest is
             the predicted class's. It is an `nn.Linear`, or for pairs a `VotingLayer`.
         """
-        return class_scorer(self)
+        return class_scorer(self, self.coef.dtype if self.needs_float64 else torch.float32)
 
     def to_onnx(self, folder: PathLike, weights: PathLike | None = None) -> Path:
         """Write the encoder, the head, the last layer and the probabilities as one graph.
@@ -134,9 +168,9 @@ class Model(LastLayer):
             The path of model.onnx, whose outputs are "scores" and "probabilities".
 
         Raises:
-            InputError: if the encoder cannot be exported, or the graph gives other scores.
+            InputError: if the encoder cannot be exported, the graph gives other scores, or it would
+                replace a file that no export wrote.
         """
-        self._warn_if_stale()
         if self.calibration is None:
             warnings.warn(
                 "This model is not calibrated, so it gets no probabilities.", stacklevel=2
@@ -145,14 +179,6 @@ class Model(LastLayer):
 
     def _scores(self, X: Any) -> Tensor:
         return torch.atleast_2d(self.decision_function(X)).T
-
-    def _warn_if_stale(self) -> None:
-        if self.calibration and self.calibration.is_stale:
-            warnings.warn(
-                "The calibration is stale: it was fitted before this model was refitted. Use "
-                "model.calibrated(X, y) with held-out samples.",
-                stacklevel=3,
-            )
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:
         """Classify images, with the backbone and the head that were certified.
@@ -213,7 +239,7 @@ class Model(LastLayer):
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors, encoder = self.encoder.pack() if self.encoder else ({}, None)
         tensors |= {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        fields = {name: getattr(self, name) for name in PLAIN}
+        fields = {name: getattr(self, name) for name in (*PLAIN, "calibration")}
         numbers, fields["columns"] = self.columns.pack() if self.columns else ({}, None)
         fields["feature_names"] = self.feature_names and pack_names(self.feature_names)
         tensors |= numbers
@@ -225,9 +251,10 @@ class Model(LastLayer):
         plain: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()
         }
-        plain["calibration"] = plain.get("calibration") and Calibration(*plain["calibration"])
+        calibration = fields.get("calibration")
         return cls(
             **plain,
+            calibration=calibration and Calibration.unpack(calibration, len(fields["classes"])),
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
             columns=model_inputs().Columns.unpack(tensors, fields["columns"])
             if fields.get("columns")
@@ -239,6 +266,12 @@ class Model(LastLayer):
             kernel=fields["kernel"] and Kernel(**fields["kernel"]),
             encoder=fields["encoder"] and model_inputs().Encoder.unpack(tensors, fields["encoder"]),
         )
+
+
+def measured(model: Model, rows: Tensor) -> Model:
+    """A model holds no samples, so what serving must know of its real rows is noted in advance."""
+    error = float32_error(model, rows[:: len(rows) // MEASURED_ROWS + 1])
+    return replace(model, needs_float64=not error <= SCORE_TOLERANCE)
 
 
 def load_model(path: PathLike) -> Model:

@@ -16,7 +16,7 @@ class KernelValues(nn.Module):
     def __init__(self, kernel: Kernel, basis: Tensor) -> None:
         super().__init__()
         self.kernel = kernel
-        self.register_buffer("basis", basis.to(torch.float32, copy=True))
+        self.register_buffer("basis", basis.clone())
 
     def forward(self, rows: Tensor) -> Tensor:
         if self.kernel.name != "rbf":
@@ -27,31 +27,40 @@ class KernelValues(nn.Module):
         return (-(self.kernel.gamma or 1 / basis.shape[1]) * squares.relu()).exp()
 
 
-def linear(weight: Tensor, bias: Tensor) -> nn.Module:
-    return _filled(nn.Linear(weight.shape[1], len(weight), device="meta"), weight, bias)
+def linear(weight: Tensor, bias: Tensor, dtype: torch.dtype = torch.float32) -> nn.Module:
+    return _filled(nn.Linear(weight.shape[1], len(weight), device="meta"), weight, bias, dtype)
 
 
-def class_scorer(layer: LastLayer) -> nn.Module:
+def class_scorer(layer: LastLayer, dtype: torch.dtype) -> nn.Module:
     """The greatest of its outputs is that of the predicted class."""
     weight, bias = torch.atleast_2d(layer.coef), torch.atleast_1d(layer.intercept)
     if len(layer.classes) == 2:
-        last = linear(torch.cat([-weight, weight]), torch.cat([-bias, bias]))
+        last = linear(torch.cat([-weight, weight]), torch.cat([-bias, bias]), dtype)
     elif layer.multi_class == "ovo":
-        last = _filled(VotingLayer(weight.shape[1], len(layer.classes)), weight, bias)
+        last = _filled(VotingLayer(weight.shape[1], len(layer.classes)), weight, bias, dtype)
     else:
-        last = linear(weight, bias)
-    return with_kernel(layer, last)
+        last = linear(weight, bias, dtype)
+    return with_kernel(layer, last, dtype)
 
 
-def with_kernel(layer: LastLayer, last: nn.Module) -> nn.Module:
+def with_kernel(layer: LastLayer, last: nn.Module, dtype: torch.dtype) -> nn.Module:
     if layer.kernel is None or layer.basis is None:
         return last.eval()
-    return nn.Sequential(KernelValues(layer.kernel, layer.basis), last).eval()
+    return nn.Sequential(KernelValues(layer.kernel, layer.basis.to(dtype)), last).eval()
 
 
-def _filled(module: nn.Module, weight: Tensor, bias: Tensor) -> nn.Module:
+def float32_error(layer: LastLayer, rows: Tensor) -> float:
+    """How far the scores of rows like these can move if the rows are rounded to float32."""
+    rows, coef = rows.cpu().double(), layer.coef.cpu().double()
+    if layer.kernel is None or layer.basis is None:
+        return (coef.abs() @ rows.abs().T).max().item() * 2**-24
+    basis = layer.basis.cpu().double()
+    change = layer.kernel(rows.float().double(), basis) - layer.kernel(rows, basis)
+    return (coef @ change.T).abs().max().item()
+
+
+def _filled(module: nn.Module, weight: Tensor, bias: Tensor, dtype: torch.dtype) -> nn.Module:
     module.weight, module.bias = (
-        nn.Parameter(values.to(torch.float32, copy=True), requires_grad=False)
-        for values in (weight, bias)
+        nn.Parameter(values.to(dtype, copy=True), requires_grad=False) for values in (weight, bias)
     )
     return module

@@ -1,5 +1,6 @@
 """The range of each score over the whole shift, from the kept samples alone."""
 
+import threading
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -25,6 +26,7 @@ from drss_dl.svm.task import Task
 PRECISION, PRECISION_OF_MANY = 0.02, 0.1  # what the searches aim to add to a score's true range
 SHARE_OF_WORK = 0.5  # of what a certificate may take
 KERNEL_BATCH = 1000
+SEARCHING = threading.RLock()  # remembered regions go on searching, so threads take turns
 
 
 def why_no_ranges(kept: KeptSamples) -> str:
@@ -53,11 +55,12 @@ class ScoreRanges:
 
     def bounds(self, X: Any) -> tuple[Tensor, Tensor]:
         """(P, m) each."""
-        rows, (k, width) = check_matrix(X, self.device), self.kept.embeddings.shape
+        rows = check_matrix(self.kept.model.encoded(X), self.device)
+        k, width = self.kept.embeddings.shape
         if rows.shape[1] != width:
             raise InputError(f"X has {rows.shape[1]} columns, not {width}.")
         require_in_range(self.kept.lam, features=rows)
-        with no_autocast(self.device):
+        with SEARCHING, no_autocast(self.device):
             if self.kept.model.kernel is None:
                 low, high = self._linear_bounds(with_intercept(rows))
             else:

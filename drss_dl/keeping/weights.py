@@ -122,7 +122,8 @@ def _new_samples(kept: KeptSamples, new: Any) -> tuple[Tensor, Tensor, Tensor]:
         raise InputError("new must be (X, y), or (X, y, weights).")
     if kept.model.kernel and kept.model.kernel.name == "precomputed":
         raise InputError("A precomputed kernel cannot take new samples.")
-    X, targets = check_matrix(new[0], CPU), known_targets(new[1], kept.model.classes)
+    X = check_matrix(kept.model.encoded(new[0]), CPU)
+    targets = known_targets(new[1], kept.model.classes)
     if X.shape[1] != kept.embeddings.shape[1]:
         raise InputError(
             f"The new samples have {X.shape[1]} columns, not {kept.embeddings.shape[1]}."

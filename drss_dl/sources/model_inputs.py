@@ -5,12 +5,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from drss_dl._support.inputs import CPU, check_matrix
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU, check_matrix, column_names
 from drss_dl._support.storage import PathLike
 from drss_dl.keeping.model import Model
 from drss_dl.sources.encoder import Encoder as Encoder
+from drss_dl.sources.frames import as_arrow, places_of, read_frame
+from drss_dl.sources.scaling import Scaling
 from drss_dl.sources.tables.columns import Columns as Columns
 from drss_dl.sources.tables.reader import read_table
 from drss_dl.sources.tables.schema import Column, Dialect, Layout, Table
@@ -86,7 +90,7 @@ def warn_if_missing(paths: Iterable[PathLike]) -> None:
 
 
 def read_later_table(model: Model, path: PathLike, layout: dict[str, Any]) -> tuple[Table, Tensor]:
-    columns, encoder = model.columns, model.encoder
+    columns = model.columns
     own = {
         "features": columns.names if columns else model.feature_names,
         "categorical": list(columns.categories) if columns else (),
@@ -95,5 +99,45 @@ def read_later_table(model: Model, path: PathLike, layout: dict[str, Any]) -> tu
     if chosen.trained and chosen.trained.items:  # a table of embeddings, in place of those
         chosen = replace(chosen, trained=None)
     table = read_table(path, chosen)
-    rows = check_matrix(columns.apply(table) if columns else table.X, CPU)
-    return table, encoder.project(rows) if encoder and not encoder.backbone else rows
+    return table, _projected(model, columns.apply(table) if columns else table.X)
+
+
+def encoded(model: Model, X: Any) -> Any:
+    """See `Model.encoded`."""
+    if (names := column_names(X)) is not None and (model.columns or model.feature_names):
+        return _from_frame(model, X, names)
+    if (scaling := Scaling.of(model.columns)) is None:
+        return X
+    is_tensor = isinstance(X[0] if isinstance(X, list | tuple) and X else X, Tensor)
+    has_head = model.encoder is not None and model.encoder.head_weight is not None
+    rows = X if isinstance(X, Tensor) else check_matrix(X, CPU)
+    if rows.shape[1:] != scaling.scale.shape or (is_tensor and has_head):
+        return X  # the head's outputs, or a width that the caller refuses
+    scaling.require_plausible(rows, is_tensor)
+    return X if is_tensor else _projected(model, scaling.apply(rows))
+
+
+def _from_frame(model: Model, frame: Any, names: list[str]) -> Any:
+    columns = model.columns
+    wanted = list(columns.names if columns else model.feature_names or ())
+    layout = Layout(None, features=wanted, categorical=list(columns.categories) if columns else ())
+    if all(map(str.isdecimal, wanted)) and not set(wanted) <= set(names):  # it knows no names
+        if len(names) == len(wanted) and columns and columns.categories:
+            table = read_frame(as_arrow(frame).rename_columns(wanted), layout)
+        elif np.asarray(frame).dtype.kind in "biuf" or not columns:
+            return encoded(model, np.asarray(frame))
+        else:  # a column of vectors
+            table = read_frame(frame, replace(layout, array=(model.layout or {}).get("array")))
+        return _projected(model, columns.apply(table))
+    own = as_arrow(frame, places_of(wanted, names)).rename_columns(wanted)
+    if columns is None:
+        return np.column_stack([column.to_numpy() for column in own.columns])
+    try:
+        return _projected(model, columns.apply(read_frame(own, layout)))
+    except InputError as error:
+        raise InputError(f"X: {error}") from None
+
+
+def _projected(model: Model, features: Any) -> Tensor:
+    rows, encoder = check_matrix(features, CPU), model.encoder
+    return encoder.project(rows) if encoder and not encoder.backbone else rows

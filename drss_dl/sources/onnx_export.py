@@ -1,12 +1,10 @@
 """A model as one ONNX graph, from its encoder's inputs to scores and probabilities."""
 
 import logging
-import shutil
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from copy import deepcopy
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,15 +15,20 @@ from torch import Tensor, nn
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, moved_fields
-from drss_dl._support.storage import atomic_path, files_below, write_json
+from drss_dl._support.storage import write_json
 from drss_dl.keeping.model import Model
-from drss_dl.keeping.modules import linear, with_kernel
+from drss_dl.keeping.modules import float32_error, linear, with_kernel
+from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.sources.hub import library
+from drss_dl.sources.scaling import Scaling
+from drss_dl.sources.served_folder import GRAPH, publish, require_no_encoder
+from drss_dl.sources.text.encoder import TOKENIZING
+from drss_dl.sources.text.served_tokenizer import write_tokenizer
 from drss_dl.svm.classes import class_scores
+from drss_dl.svm.fit import LastLayer
 
-GRAPH = "model.onnx"
 AGREEMENT = 2e-3  # relative to the greatest score
-TEXTS = ["One.", "Is THIS a longer question, with the café's 2 prices?", "so on " * 2000, "x y"]
+CHECKED_ROWS = 64
 Feed = dict[str, np.ndarray]
 
 
@@ -36,6 +39,7 @@ class Front(NamedTuple):
     embed: Callable[..., Tensor]  # from the graph's inputs to features
     feeds: list[Feed]  # of other sizes each. The first is traced
     features: list[Tensor]  # of each feed, as we compute them
+    dtype: torch.dtype = torch.float32  # of the last layer
 
 
 class Served(nn.Module):
@@ -46,12 +50,15 @@ class Served(nn.Module):
         self.head = (
             linear(model.encoder.head_weight, model.encoder.head_bias) if head else nn.Identity()
         )
-        self.last = with_kernel(
-            model, linear(torch.atleast_2d(model.coef), model.intercept.view(-1))
-        )
+        self.dtype = front.dtype
+        last = linear(torch.atleast_2d(model.coef), model.intercept.view(-1), self.dtype)
+        self.last = with_kernel(model, last, self.dtype)
 
     def forward(self, *inputs: Tensor) -> tuple[Tensor, ...]:
-        scores, own = self.last(self.head(self.embed(*inputs))), self.model
+        features, own = self.embed(*inputs), self.model
+        if not isinstance(self.head, nn.Identity):
+            features = self.head(features.float())
+        scores = self.last(features.to(self.dtype)).float()
         terms = scores, len(own.classes), own.multi_class
         more = [own.calibration.probabilities(*terms)] if own.calibration else []
         return class_scores(*terms), *more
@@ -63,6 +70,8 @@ def write_onnx(model: Model, folder: Path, weights: Any) -> Path:
     kind = model.encoder.kind if model.encoder else "embeddings"
     if kind != "embeddings" and model.encoder.precision != "fp32":
         raise InputError("onnxruntime cannot repeat embeddings in bf16. Train with fp32 to export.")
+    if kind != "embeddings":
+        require_no_encoder(folder)
     with tempfile.TemporaryDirectory() as scratch:
         backbone = None if kind == "embeddings" else model.encoder.loaded(weights, CPU)
         front = FRONTS[kind](model, backbone, draft := Path(scratch))
@@ -72,9 +81,7 @@ def write_onnx(model: Model, folder: Path, weights: Any) -> Path:
             _check(model, session.run(None, feed), features)
         del session  # which may hold its file open
         write_json(draft / "classes.json", list(model.classes))
-        for name in sorted(files_below(draft), key=GRAPH.__eq__):
-            with atomic_path(folder / name) as partial:
-                shutil.copyfile(draft / name, partial)
+        publish(draft, folder)
     return folder / GRAPH
 
 
@@ -105,10 +112,8 @@ def _trace(served: Served, feed: Feed, path: Path) -> None:
 def _check(model: Model, outputs: list[np.ndarray], features: Tensor) -> None:
     """Rounding may turn a near tie, so a row with one is not compared."""
     embeddings = model.encoder.project(features) if model.encoder else features
-    scores, terms = (
-        torch.atleast_2d(model.decision_function(embeddings)).T,
-        (len(model.classes), model.multi_class),
-    )
+    scores = torch.atleast_2d(LastLayer.decision_function(model, embeddings)).T
+    terms = len(model.classes), model.multi_class
     wanted = [class_scores(scores, *terms)]
     wanted += [model.calibration.probabilities(scores, *terms)] if model.calibration else []
     allowed = AGREEMENT * max(1, scores.abs().max().item())
@@ -121,37 +126,51 @@ def _check(model: Model, outputs: list[np.ndarray], features: Tensor) -> None:
 
 
 def _embeddings(model: Model, backbone: None, folder: Path) -> Front:
-    head = model.encoder and model.encoder.head_weight
-    width = next(own for own in (head, model.basis, model.coef) if own is not None).shape[-1]
-    random = np.random.default_rng(0)
-    feeds = [{"embeddings": random.standard_normal((n, width), np.float32)} for n in (3, 1, 8)]
-    return Front(
-        nn.Identity(), nn.Identity(), feeds, [torch.tensor(own["embeddings"]) for own in feeds]
-    )
+    """The last layer is in float64, so only the rounding of the input could change a score."""
+    scaling, rows = Scaling.of(model.columns), _rows_like_the_data(model)
+    name, embed = ("columns", scaling.apply) if scaling else ("embeddings", nn.Identity())
+    if scaling:
+        rows = rows * scaling.scale + scaling.center
+        rows[-1, 0] = torch.nan
+    if names := model.columns.feature_names if model.columns else model.feature_names:
+        write_json(folder / "columns.json", list(names))
+    given = rows if scaling or _needs_float64(model) else rows.float()
+    parts = [slice(3), slice(1), slice(None)]
+    feeds = [{name: given[part].numpy()} for part in parts]
+    return Front(nn.Identity(), embed, feeds, [embed(rows[part]) for part in parts], torch.float64)
+
+
+def _rows_like_the_data(model: Model) -> Tensor:
+    """A kernel's own training rows, or else rows around those columns' medians that are known."""
+    head, random = model.encoder and model.encoder.head_weight, np.random.default_rng(0)
+    if head is None and model.basis is not None:
+        return model.basis[random.integers(len(model.basis), size=CHECKED_ROWS)].double()
+    width = (model.coef if head is None else head).shape[-1]
+    rows = torch.from_numpy(random.standard_normal((CHECKED_ROWS, width)))
+    if (columns := model.columns) is not None:
+        fill, center, scale = columns.numbers
+        medians = dict(zip(columns.names, ((fill - center) / scale).tolist(), strict=True))
+        rows += rows.new_tensor([medians.get(name, 0) for name in columns.feature_names])
+    return rows
+
+
+def _needs_float64(model: Model) -> bool:
+    if model.encoder and model.encoder.head_weight is not None:  # which rounds them itself
+        return False
+    if model.needs_float64 is not None:
+        return model.needs_float64
+    is_known = model.basis is not None or (model.columns and model.columns.numbers[0].any())
+    return not (is_known and float32_error(model, _rows_like_the_data(model)) <= SCORE_TOLERANCE)
 
 
 def _text(model: Model, encoder: Any, folder: Path) -> Front:
     """The feeds come from the tokenizer as it is written, so that is checked too."""
-    tokenizers, network = library("tokenizers"), encoder.network
-    if not hasattr(network.tokenizer, "backend_tokenizer"):
-        raise InputError(f"{encoder.model.name} has no tokenizer that runs without transformers.")
-    given, own = network.tokenizer, deepcopy(network.tokenizer.backend_tokenizer)
-    own.enable_truncation(encoder.max_length, direction=given.truncation_side)
-    own.enable_padding(
-        direction=given.padding_side, pad_id=given.pad_token_id, pad_token=given.pad_token
-    )
-    steps = [tokenizers.normalizers.Prepend(encoder.prompt)] * bool(encoder.prompt)
-    if steps:
-        own.normalizer = tokenizers.normalizers.Sequence([*steps, *filter(None, [own.normalizer])])
-    own.save(str(folder / "tokenizer.json"))
-    settings = {"model_max_length": encoder.max_length, "pad_token": given.pad_token}
-    write_json(
-        folder / "tokenizer_config.json", settings | {"tokenizer_class": "PreTrainedTokenizerFast"}
-    )
-    written, groups = (
-        tokenizers.Tokenizer.from_file(str(folder / "tokenizer.json")),
-        [TEXTS[:2], TEXTS[:1], TEXTS],
-    )
+    network, fixed = encoder.network, {}
+    with TOKENIZING:
+        written, texts = write_tokenizer(encoder, folder)
+        if encoder.prompt and not getattr(network[1], "include_prompt", True):
+            fixed["prompt_length"] = len(network.tokenizer(encoder.prompt)["input_ids"]) - 1
+    groups = [texts[:2], texts[:1], texts]
     feeds = [
         {
             "input_ids": np.array([row.ids for row in rows], np.int64),
@@ -159,9 +178,6 @@ def _text(model: Model, encoder: Any, folder: Path) -> Front:
         }
         for rows in map(written.encode_batch, groups)
     ]
-    fixed = {}
-    if encoder.prompt and not getattr(network[1], "include_prompt", True):
-        fixed["prompt_length"] = len(given(encoder.prompt)["input_ids"]) - 1
 
     def embed(ids: Tensor, mask: Tensor) -> Tensor:
         features: Tensor = network({"input_ids": ids, "attention_mask": mask, **fixed})[

@@ -1,16 +1,18 @@
-"""Probabilities from an SVM's scores, under which the predicted class is the most probable."""
+"""Probabilities from an SVM's scores. The most probable class need not be the predicted one."""
 
-from typing import NamedTuple, Self
+import math
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
-from drss_dl.svm.classes import class_scores, leads
+from drss_dl.svm.classes import leads
 
 RIDGE = 0.05  # keeps the scale finite where the held-out samples are all told apart
-AHEAD = 1e-3  # the least lead of the predicted class's logit, which float32 still shows
+SPREADS = (0.0, 0.2, 0.6, 2.0)  # of the priors on the offsets, among which the evidence chooses
+DOUBT = 2.0  # the log odds against any offsets, which the evidence must overcome
 FITTED_VALUES = 2**24  # scores of held-out samples, beyond which a part of them serves
 
 
@@ -19,8 +21,7 @@ class Calibration(NamedTuple):
 
     scale: float
     sharpness: float = 1.0  # for many classes in pairs
-    bias: float = 0.0  # for the greater of two classes
-    is_stale: bool = False  # whether the model has changed since it was fitted
+    offsets: tuple[float, ...] = ()  # one a class, or none. They undo what weights did in training
 
     @classmethod
     def fit(
@@ -32,56 +33,85 @@ class Calibration(NamedTuple):
         weights: Tensor | None = None,
     ) -> Self:
         """From (n, P) scores of samples that the models which gave them were not trained on."""
-        from scipy.optimize import minimize  # slow to import
+        from scipy.optimize import minimize_scalar  # slow to import
 
         some = slice(None, None, scores.numel() // FITTED_VALUES + 1)
         weights = torch.ones_like(targets) if weights is None else weights
         scores, weights = (own.detach().cpu()[some].double() for own in (scores, weights))
-        targets, weights = targets.cpu()[some], weights / weights.mean().clamp(min=1e-300)
-        winners = class_scores(scores, n_classes, scheme).argmax(1)
+        weights = weights * weights.count_nonzero() / weights.sum().clamp(min=1e-300)
+        known = targets.cpu()[some].numpy(), weights.numpy()
         own = leads(scores, n_classes).float() if scheme == "ovo" else scores
+        found: list[tuple[float, Self]] = []
 
-        def loss(values: np.ndarray) -> float:
-            point = scores.new_tensor(values)
-            terms = point[0].exp(), point[1].exp(), point[2]
-            logits = _logits(own, winners, n_classes, *terms).double()
-            losses = torch.nn.functional.cross_entropy(logits, targets, reduction="none")
-            penalty = point[:2].exp().square().sum() + point[2] ** 2
-            return (weights @ losses + RIDGE * penalty).item()
+        def cost(log_sharpness: float) -> float:
+            sharpness = math.exp(log_sharpness)
+            logits = _logits(own, n_classes, sharpness).double().numpy()
+            least, scale, offsets = min(_regress(logits, *known, spread) for spread in SPREADS)
+            found.append((least + RIDGE * sharpness**2, cls(scale, sharpness, offsets)))
+            return found[-1][0]
 
-        # By differences, since autograd refuses to run in some forked processes.
-        options = {"ftol": 1e-6, "maxiter": 40, "eps": 1e-4}
-        bounds = [(-12, 5), (-2, 5), (None, None)]
-        first, second, offset = minimize(loss, np.zeros(3), bounds=bounds, options=options).x
-        return cls(float(np.exp(first)), float(np.exp(second)), float(offset))
+        if scheme == "ovo" and n_classes > 2:
+            minimize_scalar(cost, bounds=(-2, 5), options={"xatol": 0.05})
+        else:
+            cost(0)
+        return min(found)[1]
 
     def probabilities(self, scores: Tensor, n_classes: int, scheme: str) -> Tensor:
         """From (m, P) to (m, K)."""
-        winners = class_scores(scores, n_classes, scheme).argmax(1)
         own = leads(scores, n_classes) if scheme == "ovo" else scores
-        return _logits(own, winners, n_classes, *self[:3]).softmax(1)
+        logits = self.scale * _logits(own, n_classes, self.sharpness)
+        return (logits + scores.new_tensor(self.offsets or [0.0])).softmax(1)
 
     def in_batches(self, scores: Tensor, n_classes: int, scheme: str) -> np.ndarray:
         parts = batch_slices(len(scores), 16 * scores.shape[1], device=scores.device)
         found = [self.probabilities(scores[part], n_classes, scheme).cpu() for part in parts]
         return torch.cat(found).numpy()
 
+    @classmethod
+    def unpack(cls, stored: list[Any], n_classes: int) -> Self | None:
+        if len(stored) == 3:
+            return cls(stored[0], stored[1], tuple(stored[2]))
+        scale, sharpness, bias, of_another_model = stored  # as version 4 has it
+        offsets = (0.0, bias) if n_classes == 2 else ()
+        return None if of_another_model else cls(scale, sharpness, offsets)
 
-def _logits(
-    own: Tensor,  # (m, P) scores, or (m, K, K − 1) leads
-    winners: Tensor,
-    n_classes: int,
-    scale: Tensor | float,
-    sharpness: Tensor | float,
-    bias: Tensor | float,
-) -> Tensor:
+
+def _logits(own: Tensor, n_classes: int, sharpness: float) -> Tensor:
+    """From (m, P) scores or (m, K, K − 1) leads to (m, K), before the scale and the offsets."""
     if own.ndim == 3:
         rivals = torch.cat([torch.zeros_like(own[..., :1]), -sharpness * own], dim=2)
-        logits = -scale / sharpness * rivals.logsumexp(2)
-    elif n_classes == 2:
-        logits = torch.cat([torch.zeros_like(own), scale * own + bias], dim=1)
-    else:
-        logits = scale * own
-    won = winners[:, None] == torch.arange(n_classes, device=own.device)
-    runner_up = logits.masked_fill(won, -1e30).amax(1, keepdim=True)
-    return torch.where(won, torch.maximum(logits, runner_up + AHEAD), logits)
+        return -rivals.logsumexp(2) / sharpness
+    return torch.cat([torch.zeros_like(own), own], dim=1) if n_classes == 2 else own
+
+
+def _regress(
+    logits: np.ndarray, targets: np.ndarray, weights: np.ndarray, spread: float
+) -> tuple[float, float, tuple[float, ...]]:
+    """The cost, the scale and the offsets, under a normal prior of this spread on the offsets.
+
+    The cost is minus the log evidence, by Laplace's approximation with a diagonal Hessian. So
+    offsets are only as free as the samples show them to be needed.
+    """
+    from scipy.optimize import minimize
+    from scipy.special import log_softmax
+
+    right, n_classes = (np.arange(len(targets)), targets), logits.shape[1]
+
+    def log_chances(point: np.ndarray) -> Any:
+        return log_softmax(math.exp(point[0]) * logits + spread * point[1:], axis=1)
+
+    def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+        """With its gradient, since autograd refuses to run in some forked processes."""
+        scale, logs = math.exp(point[0]), log_chances(point)
+        errors = np.exp(logs)
+        errors[right] -= 1
+        value = RIDGE * scale**2 + point[1:] @ point[1:] / 2 - weights @ logs[right]
+        slope = scale * (weights @ (errors * logits).sum(1) + 2 * RIDGE * scale)
+        return value, np.append(slope, spread * (weights @ errors) + point[1:])
+
+    bounds, options = [(-12, 5), *[(None, None)] * n_classes], {"ftol": 1e-7, "maxiter": 60}
+    best = minimize(loss, np.zeros(n_classes + 1), jac=True, bounds=bounds, options=options)
+    chances = np.exp(log_chances(best.x))
+    freedom = np.log1p(spread**2 * (weights @ (chances * (1 - chances)))).sum() / 2
+    offsets = tuple((spread * best.x[1:]).tolist()) if spread else ()
+    return float(best.fun + freedom + DOUBT * bool(spread)), math.exp(best.x[0]), offsets

@@ -9,6 +9,7 @@ import onnxruntime
 
 sys.modules.update(dict.fromkeys(["drss_dl", "torch", "transformers"]))
 folder, inputs = Path(sys.argv[1]), json.loads(sys.argv[2])
+session = onnxruntime.InferenceSession(folder / "model.onnx")
 
 
 def pixels(path, settings):
@@ -30,8 +31,8 @@ elif (path := folder / "preprocessor_config.json").exists():
         "pixel_values": np.float32([pixels(own, json.loads(path.read_text())) for own in inputs])
     }
 else:
-    feed = {"embeddings": np.float32(inputs)}
-session = onnxruntime.InferenceSession(folder / "model.onnx")
+    own = session.get_inputs()[0]
+    feed = {own.name: np.array(inputs, np.float32 if "float" in own.type else np.float64)}
 scores, probabilities = session.run(["scores", "probabilities"], feed)
 classes = json.loads((folder / "classes.json").read_text("utf-8"))
 print(json.dumps([[classes[n] for n in scores.argmax(1)], probabilities.tolist()]))

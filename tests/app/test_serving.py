@@ -3,21 +3,22 @@
 import json
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.metrics import f1_score, log_loss, precision_score
 
-from drss_dl import GroupShift, InputError, keep, load_model, refit, screen_samples
+from drss_dl import GroupShift, InputError, keep, load_kept_set, load_model, refit, screen_samples
 from drss_dl.app.predict import predict
 from drss_dl.app.refit import refit_from_files
+from drss_dl.keeping.model import measured
+from drss_dl.sources.served_folder import publish
 from drss_dl.svm.calibration import Calibration
-from drss_dl.svm.classes import class_scores
 from tests.app.runs import config, read_csv, run, some_photos, some_questions, write_images
 from tests.datasets import SHARED, clusters
 
@@ -44,19 +45,33 @@ def assert_served(model, folder, inputs, embeddings):
     np.testing.assert_allclose(probabilities, model.predict_proba(embeddings), atol=5e-3)
 
 
-@given(
-    st.sampled_from(SHAPES),
-    st.floats(0, 20),
-    st.floats(0.1, 20),
-    st.floats(-9, 9),
-    st.integers(0, 99),
-)
-def test_the_most_probable_class_is_the_predicted_one(shape, scale, sharpness, bias, seed):
-    count, scheme, _ = shape
-    problems = count if scheme == "ovr" and count > 2 else count * (count - 1) // 2
-    scores = torch.tensor(np.random.default_rng(seed).normal(size=(200, problems)).round(1))
-    found = Calibration(scale, sharpness, bias).probabilities(scores, count, scheme)
-    assert torch.equal(found.argmax(1), class_scores(scores, count, scheme).argmax(1))
+@pytest.mark.parametrize(("count", "scheme"), [(2, "ovr"), (3, "ovr"), (4, "ovo")])
+def test_probabilities_are_true_under_class_weights(count, scheme):
+    random, shares = np.random.default_rng(0), 0.15 ** np.arange(count).clip(max=1)
+    y = random.choice(count, 6000, p=shares / shares.sum())
+    X = random.normal(size=(6000, count)) + np.eye(count)[y]
+    terms = {"multi_class": scheme, "class_weight": "balanced"}
+    model = kept_of(X[:600], y[:600], (X[600:3000], y[600:3000]), 10, **terms).model
+    predicted, said = model.predict(X[3000:]), model.predict_proba(X[3000:])
+    for own in range(count):
+        flagged = predicted == own
+        assert said[flagged, own].mean() == pytest.approx(
+            (y[3000:][flagged] == own).mean(), abs=0.06
+        )
+
+
+def test_few_samples_get_no_offsets_by_chance():
+    random = np.random.default_rng(0)
+    y = random.integers(20, size=30)
+    scores = torch.tensor(random.normal(size=(30, 20)) + 2 * np.eye(20)[y])
+    assert np.abs(Calibration.fit(scores, torch.tensor(y), 20, "ovr").offsets).max(initial=0) < 0.2
+
+
+def test_a_calibration_of_version_4_loads_unless_it_is_another_models():
+    scores = torch.tensor([[-1.0], [0.1]])
+    found = Calibration.unpack([2.0, 1.0, -1.5, False], 2).probabilities(scores, 2, "ovr")
+    torch.testing.assert_close(found[:, 1:], torch.sigmoid(2 * scores - 1.5))
+    assert Calibration.unpack([2.0, 1.0, -1.5, True], 2) is None
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -64,18 +79,21 @@ def test_a_module_and_probabilities_agree_with_the_model(shape, tmp_path):
     kept, X, y = fitted(*shape)
     kept.model.save(tmp_path / "model")
     model = load_model(tmp_path / "model")
-    for scores in (model.predict_proba(X), model.to_module()(torch.tensor(X).float()).numpy()):
-        assert (np.array(model.classes)[scores.argmax(1)] == model.predict(X)).all()
+    scores = model.to_module()(torch.tensor(X).float()).numpy()
+    assert (np.array(model.classes)[scores.argmax(1)] == model.predict(X)).all()
+    assert model.calibration == kept.model.calibration
     assert log_loss(y, model.predict_proba(X)) < 0.8 * np.log(shape[0])
 
 
-def test_a_stale_calibration_is_not_used_in_silence(recwarn):
+def test_a_model_that_has_changed_has_no_probabilities():
     kept, X, y = fitted(3, "ovo", None)
-    refit(kept).predict_proba(X)
-    refit(kept, lam=50).calibrated(X, y).predict_proba(X)
-    assert not recwarn
-    with pytest.warns(UserWarning, match="stale"):
-        refit(kept, lam=50).predict_proba(X)
+    assert refit(kept).calibration == kept.model.calibration
+    assert refit(kept, lam=50).calibrated(X, y).calibration != kept.model.calibration
+    nearest = kept.indices[kept.needed][:9]
+    later = kept.extend(X[99:], y[99:]), kept.forget(nearest), kept.relabel({0: (y[0] + 1) % 3})
+    for model in (refit(kept, lam=50), *(own.model for own in later)):
+        with pytest.raises(InputError, match="calibrated"):
+            model.predict_proba(X)
     with pytest.raises(InputError, match="held_out"):
         kept_of(X, y, None).model.predict_proba(X)
     with pytest.raises(RuntimeError, match="mismatch"):
@@ -99,6 +117,33 @@ def test_embeddings_are_served(shape, tmp_path):
     assert_served(kept.model, tmp_path, X[::9].tolist(), X[::9])
 
 
+@pytest.mark.slow
+def test_large_columns_are_served_in_float64(tmp_path):
+    kept, X, _ = fitted(2, "ovr", None)
+    assert kept.model.needs_float64 is False
+    far = replace(kept.model, intercept=kept.model.intercept - 1.7e9 * kept.model.coef.sum())
+    model = measured(far, rows := torch.tensor(X) + 1.7e9)
+    assert (model.to_module()(rows).argmax(1).numpy() == kept.model.predict(X)).all()
+    assert_served(model, tmp_path, rows.tolist(), rows)
+
+
+def test_an_export_replaces_only_its_own_files(tmp_path):
+    def export(**files):
+        (draft := tmp_path / "".join(files.values())).mkdir(exist_ok=True)
+        for name, text in files.items():
+            (draft / name).write_text(text)
+        publish(draft, tmp_path / "served")
+        return {path.name: path.read_text() for path in (tmp_path / "served").glob("[!.]*")}
+
+    export(classes="a", tokenizer="b")
+    (tmp_path / "served/mine").write_text("c")
+    assert export(classes="d") == {"classes": "d", "mine": "c"}
+    (tmp_path / "served/classes").write_text("edited")
+    for name in ("mine", "classes"):
+        with pytest.raises(InputError, match=f"would replace {name}"):
+            export(**{name: name})
+
+
 @pytest.mark.hub
 @pytest.mark.parametrize("more", [[], ["backbone.prompt='query: '", "dataset.max_length=16"]])
 def test_a_real_text_model_is_served(tmp_path, more):
@@ -106,7 +151,7 @@ def test_a_real_text_model_is_served(tmp_path, more):
     run(tmp_path, "dataset=text", f"dataset.path={path}", *QUICK, *more)
     model, texts = (
         load_model(tmp_path / "out/model.safetensors"),
-        [*pd.read_csv(path).text[::9], "a " * 900],
+        [*pd.read_csv(path).text[::9], "a " * 900, "", "a [SEP] b"],
     )
     assert_served(model, tmp_path / "served", texts, model.encoder.embed(texts))
 
@@ -139,7 +184,7 @@ def predicted(folder, path, *more):
     )
 
 
-@pytest.mark.parametrize("split", ["null", "[6,2,2]"])
+@pytest.mark.parametrize("split", ["[1,0,0]", "[6,2,2]"])
 def test_predict_gives_a_row_for_each(tmp_path, table, capsys, split):
     frame, settings = table
     run(tmp_path, *settings, "dataset.ignore=[site]", f"dataset.split={split}")
@@ -147,12 +192,50 @@ def test_predict_gives_a_row_for_each(tmp_path, table, capsys, split):
     right = np.mean([row["prediction"] for row in rows] == frame.label.astype(str))
     assert f"Accuracy: {right:.1%} on 300" in capsys.readouterr().out
     assert [row["line"] for row in rows] == list(map(str, range(2, 302)))
-    assert all(1 / 3 < float(row["probability"]) <= 1 and row["stable"] for row in rows)
+    assert all(0 < float(row["probability"]) <= 1 and row["stable"] for row in rows)
     frame.drop(columns="label").to_csv(tmp_path / "new.csv", index=False)
     assert len(predicted(tmp_path, tmp_path / "new.csv")) == 300
     assert "Accuracy" not in capsys.readouterr().out
     model = refit_from_files(config(tmp_path / "3", f"kept={tmp_path}/out", "lam=99", name="refit"))
-    assert model.calibration.is_stale == (split == "null") == ("STALE" in capsys.readouterr().out)
+    said = "no probabilities" in capsys.readouterr().out
+    assert (model.calibration is None) == said == (split == "[1,0,0]")
+
+
+def test_a_table_gives_one_result_in_each_form(tmp_path, table):
+    frame, settings = table
+    frame = frame.assign(x0=40 + 3 * frame.x0, x1=frame.x1.where(frame.index != 7))
+    frame.to_csv(tmp_path / "t.csv", index=False)
+    run(tmp_path, *settings, "dataset.scale=true", "keep.share=1", "class_weight={0:9}")
+    kept = load_kept_set(tmp_path / "out/kept.safetensors")
+    model, mixed = kept.model, frame[frame.columns[::-1]].assign(other=[1, "a", [2]] * 100)
+    rows, raw = model.read_table(tmp_path / "t.csv")[1], pd.get_dummies(frame.drop(columns="label"))
+    raw, wanted = raw.to_numpy(float), model.decision_function(rows)
+    for given in (mixed, pa.table(frame)):
+        torch.testing.assert_close(model.decision_function(given), wanted)
+    torch.testing.assert_close(model.decision_function(raw[8:]), wanted[:, 8:])
+    torch.testing.assert_close(kept.score_range(mixed, effort=0), kept.score_range(rows, effort=0))
+    models = [refit(kept, new=(own[:9], frame.label[:9])) for own in (mixed, rows)]
+    torch.testing.assert_close(models[0].coef, models[1].coef)
+    for given, message in [
+        (frame.drop(columns=["x0", "site"]), "lacks the model's columns 'x0', 'site'"),
+        (rows.numpy(), "scaled already"),
+        (torch.tensor(raw[8:]), "look unscaled"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            model.predict(given)
+    said = [float(row["probability"]) for row in predicted(tmp_path, tmp_path / "t.csv")]
+    chances = model.predict_proba(frame)
+    np.testing.assert_allclose(said, chances[np.arange(300), model.predict(frame)], atol=1e-6)
+    assert (said < chances.max(1) - 0.01).any()
+    assert_served(model, tmp_path / "served", raw[:20].tolist(), rows[:20])
+
+
+def test_a_model_from_a_frame_knows_its_names():
+    X, y = clusters(2, 40)
+    frame = pd.DataFrame(X).add_prefix("x")
+    turned = frame[frame.columns[::-1]]
+    model, plain = kept_of(frame, y, (turned, y)).model, kept_of(X, y, (X, y)).model
+    np.testing.assert_allclose(model.predict_proba(turned), plain.predict_proba(frame), atol=1e-6)
 
 
 def test_predict_scores_a_folder_of_classes(tmp_path, capsys):

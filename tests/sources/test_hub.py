@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,8 @@ from drss_dl.app.refit import refit_from_files
 from drss_dl.sources.hub import HubModel
 from drss_dl.sources.images.hub_backbone import HubBackbone
 from drss_dl.sources.text.encoder import TextEncoder
+from drss_dl.sources.text.language import splits_into_fragments
+from drss_dl.sources.text.served_tokenizer import write_tokenizer
 from tests.app.runs import config, read_csv, run, some_photos, some_questions
 
 transformers = pytest.importorskip("transformers")
@@ -100,6 +103,47 @@ def test_with_no_network_and_no_copy_it_says_what_to_do(monkeypatch):
     monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
     with pytest.raises(InputError, match="name=FOLDER"):
         HubModel("nobody/nothing")
+
+
+def test_offline_a_pooling_is_not_guessed(tiny, tmp_path, monkeypatch):
+    repo, revision = tmp_path / "hub/models--a--b", "a" * 40
+    shutil.copytree(tiny, repo / "snapshots" / revision)
+    (repo / "refs").mkdir()
+    (repo / "refs/main").write_text(revision)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_CACHE", str(repo.parent))
+    with pytest.raises(InputError, match=r"modules\.json"):
+        HubModel("a/b").file("modules.json")
+    assert HubModel("a/b", revision).file("modules.json") is None  # a stored hash will tell
+    (absent := repo / ".no_exist" / revision).mkdir(parents=True)
+    (absent / "modules.json").touch()
+    assert HubModel("a/b").file("modules.json") is None
+
+
+def test_threads_share_an_encoder(tiny):
+    own, texts = TextEncoder(HubModel(str(tiny)), None, CPU, "fp32"), ["late", "came " * 900]
+    with ThreadPoolExecutor(4) as pool:
+        found = torch.stack(list(pool.map(own.features, [texts] * 60)))
+    torch.testing.assert_close(found, own.features(texts).expand_as(found))
+
+
+def test_a_served_tokenizer_adds_the_prompt_once(tiny, tmp_path):
+    own = TextEncoder(HubModel(str(tiny)), None, CPU, "fp32", "came ")
+    served = write_tokenizer(own, tmp_path)[0]
+    for text in ("", "[SEP]", "parcel [SEP] late", "late " * 30):
+        wanted = own.network.tokenizer(f"came {text}", truncation=True, max_length=12)
+        assert served.encode(text).ids == wanted["input_ids"]
+    with pytest.raises(InputError, match="ends in a space"):
+        write_tokenizer(TextEncoder(own.model, None, CPU, "fp32", "came"), tmp_path / "other")
+
+
+def test_words_in_fragments_are_noticed(tmp_path):
+    letters = "abcdefghijklmnopqrstuvwxyz"
+    pieces = [*WORDS, *letters, *(f"##{letter}" for letter in letters)]
+    (tmp_path / "vocab.txt").write_text("\n".join(pieces))
+    tokenizer = transformers.BertTokenizer.from_pretrained(tmp_path)
+    assert not splits_into_fragments(tokenizer, ["Parcel AB12-X9 came late: www.ex.org/a"] * 9)
+    assert splits_into_fragments(tokenizer, ["Das Paket kam nicht."] * 9)
 
 
 def write(folder, name, content):
@@ -202,6 +246,19 @@ def test_image_features_are_what_each_model_classifies(name):
         whole(**pixels)
     found = own.features([own.resize(image)])
     torch.testing.assert_close(found, seen[0].flatten(1), atol=1e-4, rtol=0)
+
+
+@pytest.mark.hub
+def test_only_another_language_gets_a_hint(tmp_path):
+    english = transformers.AutoTokenizer.from_pretrained(MINILM)
+    questions = [row["text"] for row in read_csv(some_questions(tmp_path / "q.csv"))]
+    assert not splits_into_fragments(english, questions)
+    for text in (
+        "Warum wurde mir der Betrag zweimal abgebucht?",
+        "He olvidado la contraseña y no puedo entrar en la aplicación.",
+        "Miksi tililtäni veloitettiin sama ostos kahdesti?",
+    ):
+        assert splits_into_fragments(english, [text] * 9)
 
 
 @pytest.mark.hub
