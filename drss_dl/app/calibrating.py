@@ -7,31 +7,28 @@ import numpy as np
 import torch
 
 from drss_dl._support.inputs import factors_of
+from drss_dl.app.scoring import calibration_rows
 from drss_dl.app.screening import Screening
 from drss_dl.keeping.model import Model
 from drss_dl.keeping.names import known_targets
 from drss_dl.sources.roster import Roster
 from drss_dl.svm.calibration import Calibration
 
-MOST_SAMPLES = 5000
-
-
-def calibration_rows(run: Screening) -> np.ndarray:
-    """The test samples serve only if there are no others."""
-    _, validation, test = run.data.split
-    rows: np.ndarray = validation if len(validation) else test
-    return rows[:: len(rows) // MOST_SAMPLES + 1]
-
 
 def first_calibrated(model: Model, run: Screening) -> Model:
-    if len(rows := calibration_rows(run)):
-        weights = None if run.data.read_weights is None else run.data.read_weights[rows]
-        return model.calibrated(run.embeddings[rows], run.data.labels[rows], weights)
-    rows, _, _, scores = run.trials["folds"]
-    if scores is None or not (known := ~scores.isnan().any(1)).any():
+    """From the held-out samples, and from the folds too if those are few."""
+    data, parts = run.data, []
+    if len(rows := calibration_rows(data)):
+        parts.append((rows, torch.atleast_2d(model.decision_function(run.embeddings[rows])).T))
+    if (folds := run.trials.get("folds")) and folds.scores is not None:
+        known = ~folds.scores.isnan().any(1)
+        parts.append((folds.rows[known.numpy()], folds.scores[known]))
+    if not sum(len(own) for own, _ in parts):
         return model
-    terms = known_targets(run.data.labels[rows], model.classes)[known], len(model.classes)
-    return replace(model, calibration=Calibration.fit(scores[known], *terms, model.multi_class))
+    rows, scores = np.concatenate([own for own, _ in parts]), torch.cat([s for _, s in parts])
+    weights = None if data.read_weights is None else torch.tensor(data.read_weights[rows])
+    terms = known_targets(data.labels[rows], model.classes), len(model.classes), model.multi_class
+    return replace(model, calibration=Calibration.fit(scores, *terms, weights))
 
 
 def calibrated_again(model: Model, roster: Roster | None, class_factors: Any = None) -> Model:

@@ -39,8 +39,8 @@ def finetune(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> Encoder:
     classes, targets = encode_labels(data.labels, "labels")
     head, chosen = cfg.head, {"rows": torch.from_numpy(rows), "targets": targets}
     center, spread = torch.zeros(data.features.shape[1]), 1.0
-    if data.encoder.kind != "images" or data.encoder.hub:
-        # Features from elsewhere may have any scale, and the steps of Adam have just one.
+    if head.standardize or data.encoder.hub:
+        # Features may have any scale, and the steps of Adam have just one.
         center = chosen["center"] = data.features[rows].float().mean(0)
         spread = (data.features[rows].float() - center).square().mean().sqrt().item() or 1.0
     recipe = digest_tensors(chosen, f"{data.key} {cfg.seed} {sorted(dict(head).items())}")

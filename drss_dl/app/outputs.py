@@ -12,12 +12,12 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.storage import write_json, write_text
 from drss_dl.app.breakdown import breakdown
-from drss_dl.app.calibrating import calibration_rows, first_calibrated
+from drss_dl.app.calibrating import first_calibrated
 from drss_dl.app.hydra_job import new_run, output_folder
 from drss_dl.app.overrides import named_numbers
 from drss_dl.app.report.page import render_report
 from drss_dl.app.sample_list import write_samples
-from drss_dl.app.scoring import probe_accuracy
+from drss_dl.app.scoring import calibration_rows, probe_accuracy
 from drss_dl.app.screening import Screening
 from drss_dl.app.settings import input_files, trains_head
 from drss_dl.app.shifts import described, with_settings
@@ -75,6 +75,7 @@ def write_outputs(
     kept = _kept_set(run, certificate, cfg) if isinstance(certificate, Certificate) else None
     if kept is not None and rosters is None:
         split = {"split": shares_of(cfg), "seed": cfg.seed, "rows": data.split.digest}
+        split["places"] = data.split.packed
         kept = replace(kept, source=data.source | split | {"fingerprint": kept.fingerprint})
     summary["timed_out"] = timed_out = getattr(certificate, "timed_out", False)
     searches = certificate.rule == "best" and not timed_out
@@ -85,7 +86,7 @@ def write_outputs(
         certificate.save(stage / CERTIFICATE)
         if isinstance(certificate, Certificate) and kept is not None:
             roster, archive = rosters or _rosters(run, kept, cfg)
-            rows = calibration_rows(run)
+            rows = calibration_rows(data)
             roster = roster.holding(roster.serials[rows], run.embeddings[rows])
             write_roster(roster, archive, kept, stage)
             write_samples(stage / SAMPLES, roster, kept, certificate)
@@ -94,7 +95,9 @@ def write_outputs(
             summary["advice"] = with_settings(advice, certificate.shift, cfg)
             summary["bytes_archive"] = (stage / ARCHIVE).stat().st_size if archive else 0
             summary["has_shards"] = is_own_archive(roster.parts[0])
-            summary["source"] = kept.source
+            summary["source"] = kept.source and {
+                key: value for key, value in kept.source.items() if key != "places"
+            }
         elif isinstance(certificate, FeatureCertificate):
             summary |= _write_features(run, certificate, stage)
         write_text(stage / REPORT, render_report(run, summary, cfg, output_folder(cfg).path))

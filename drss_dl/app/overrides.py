@@ -11,10 +11,23 @@ from drss_dl._support.errors import InputError
 
 NAME = r"""\s*('.*?'|".*?"|.+?)\s*"""  # in quotes, or as it stands
 ITEM, PAIR = re.compile(rf"{NAME}(?:,|$)"), re.compile(rf"{NAME}:\s*([-+.\deE]+)\s*(?:,|$)")
+PATHS = (
+    *("output_dir", "cache_dir", "kept", "model", "input", "to", "source", "archive", "libsvm"),
+    *("add", "relabel", "forget", "target", "weights", "predict", "embeddings"),
+    *("dataset.path", "dataset.root", "dataset.labels", "dataset.test"),
+    *("backbone.name", "backbone.weights", "backbone.prompt"),
+)
+NAMES = [  # in which a plain number is a column's position, or a class
+    *(f"dataset.{key}" for key in ("label", "weight", "group", "id", "text", "image", "classes")),
+    *(f"dataset.{key}" for key in ("ignore", "include", "categorical", "sheet", "array")),
+]
 
 
 def quoted_if_needed(word: str) -> str:
-    """What Hydra's grammar refuses, such as a name with brackets or an accent, is taken as text."""
+    """What Hydra's grammar refuses, such as a name with brackets or an accent, is taken as text.
+
+    So is a path or a name that it would take for a number, and spell otherwise, such as 2025_01.
+    """
     from hydra.core.override_parser.overrides_parser import OverridesParser
     from hydra.errors import HydraException
 
@@ -22,13 +35,26 @@ def quoted_if_needed(word: str) -> str:
     if not value or not re.fullmatch(r"\+{0,2}[\w.]+", key) or value[0] in "'\"":
         return word
     try:
-        OverridesParser.create().parse_override(word)
+        parsed = OverridesParser.create().parse_override(word)
     except HydraException:
         if value[0] + value[-1] == "[]":
             names = (as_text(_unquoted(name)) for name in ITEM.findall(value[1:-1]))
             return f"{key}=[{','.join(names)}]"
         return f"{key}={as_text(value)}"  # for a mapping, `named_numbers` reads it
-    return word
+    name, start, end = key.lstrip("+"), *(("[", "]") if value[0] == "[" else ("", ""))
+    if name not in (*PATHS, *NAMES):
+        return word
+    typed = ITEM.findall(value.removeprefix(start).removesuffix(end))
+    read = parsed.value()
+    read = getattr(read, "list", read if isinstance(read, list) else [read])
+    if len(read) != len(typed):
+        return word
+    are_changed = (
+        isinstance(own, int | float) and (name in PATHS or str(own) != text)
+        for own, text in zip(read, typed, strict=True)
+    )
+    texts = (as_text(t) if changed else t for t, changed in zip(typed, are_changed, strict=True))
+    return f"{key}={start}{','.join(texts)}{end}"
 
 
 def as_text(value: str) -> str:

@@ -66,6 +66,7 @@ def with_test_set(data: Dataset, cfg: DictConfig) -> Dataset:
         split=data.split._replace(test=np.append(data.split.test, np.arange(n, n + count))),
         source_bytes=both(data.source_bytes, test.sizes),
         tests=[test.record | {"count": count, "is_test": True}],
+        copies=both(data.copies, np.arange(n, n + count)),
         weights=both(data.weights, test.weights, 1),
         groups=both(data.groups, test.groups),
         lines=both(data.lines, test.lines),

@@ -15,6 +15,7 @@ from drss_dl.app.screening import Screening, screen
 from drss_dl.app.weighting import weighted
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.thinning import check_share
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.rows.stored_rows import SMALL_VALUES
 from drss_dl.screening.certifier import check_time_limit
 from drss_dl.shifts import GroupShift, RegionShift, Shift
@@ -32,6 +33,7 @@ def training_config(kept: KeptSet, roster: Roster, cfg: DictConfig) -> DictConfi
     defaults = OmegaConf.create(files("drss_dl.conf").joinpath("train.yaml").read_text("utf-8"))
     model = kept.model
     own = {
+        "screen": "samples",
         "lam": kept.lam,
         "loss": kept.loss,
         "multi_class": roster.settings.get("multi_class", model.multi_class),
@@ -68,6 +70,7 @@ def screen_again(
         Split(train, *(own[scored[own]] for own in held_out)),
         roster.sizes,
         {"layout": model.layout},
+        copies=first_equal_rows(X),
         weights=roster.weights,
         groups=roster.groups,
         columns=model.columns,

@@ -12,6 +12,7 @@ import torch
 from omegaconf import DictConfig
 from torch import Tensor
 
+from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
 from drss_dl.app.settings import build_kernel, trains_head
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
@@ -34,10 +35,11 @@ from drss_dl.svm.fit import fit_l1_svm, fit_svm
 log = logging.getLogger(__name__)
 
 FOLDS_WITH_A_HEAD = 3
+FEW = 500  # held-out samples, below which cross-validation chooses λ and calibrates
 PROBE_FREEDOM = 30  # scikit-learn's C, for rows of unit length
 MAX_PROBED = 5e7  # numbers
 HEAD_VALUES = 2**26  # of rows on disk, a head is trained on a sample of so many numbers
-LEAST_SAMPLE = 5000
+LEAST_SAMPLE = MOST_CALIBRATING = 5000
 
 
 class HeldOutPredictions(NamedTuple):
@@ -80,7 +82,15 @@ def _sample(data: Dataset, X: StoredRows, values: int = SMALL_VALUES) -> tuple[D
     split = Split(*(np.flatnonzero(np.isin(rows, part)) for part in data.split))
     weights = (np.ones(count) if data.weights is None else data.weights[rows]) * n / count
     own = {"features": X[rows], "labels": data.labels[rows], "split": split, "weights": weights}
+    own["copies"] = None if data.copies is None else data.copies[rows]
     return replace(data, **own, key=f"{data.key} {count}"), rows  # type: ignore[arg-type]
+
+
+def calibration_rows(data: Dataset) -> np.ndarray:
+    """The test samples serve only if there are no others."""
+    _, validation, test = data.split
+    rows: np.ndarray = validation if len(validation) else test
+    return rows[:: len(rows) // MOST_CALIBRATING + 1]
 
 
 def choose_lam(data: Dataset, X: Any, cfg: DictConfig) -> float:
@@ -93,7 +103,7 @@ def choose_lam(data: Dataset, X: Any, cfg: DictConfig) -> float:
     )
     weight = 1 if data.weights is None else data.weights[train].mean()
     grid = grid_for(None if build_kernel(cfg) else X[train], weight, smallest)
-    if len(rows := data.split.validation):
+    if len(rows := data.split.validation) >= FEW:
         trial = HeldOutPredictions(
             rows, _predict(data, X, train, rows, grid, cfg)[0], "the validation split"
         )
@@ -134,7 +144,11 @@ def cross_validate(data: Dataset, lams: Sequence[float], cfg: DictConfig) -> Hel
 
 def _folds(data: Dataset, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     train = data.split.train
-    return ((train[rest], train[held]) for rest, held in folds(data.labels[train], count, seed))
+    copies = train if data.copies is None else data.copies[train]
+    if len(np.unique(copies)) < 2:
+        raise InputError("All the training samples are copies of one.")
+    found = folds(data.labels[train], count, seed, copies)
+    return ((train[rest], train[held]) for rest, held in found)
 
 
 def probe_accuracy(data: Dataset, rows: np.ndarray, cfg: DictConfig) -> float | None:

@@ -11,8 +11,14 @@ from torch import Tensor
 
 from drss_dl._support.inputs import CPU, working_device
 from drss_dl._support.memory import require_dense_fits
-from drss_dl.app.scoring import HeldOutPredictions, choose_lam, cross_validate
-from drss_dl.app.settings import build_kernel
+from drss_dl.app.scoring import (
+    FEW,
+    HeldOutPredictions,
+    calibration_rows,
+    choose_lam,
+    cross_validate,
+)
+from drss_dl.app.settings import build_kernel, trains_head
 from drss_dl.app.shifts import build_shift
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
@@ -36,7 +42,7 @@ class Screening:
     embeddings: Any  # of every sample: a tensor, or stored rows
     X: Any  # the training samples' embeddings, in the certificate's order
     encoder: Encoder | None
-    trials: dict[str, HeldOutPredictions]  # "validation", "test", or else "folds"
+    trials: dict[str, HeldOutPredictions]  # "validation", "test", and "folds" if those are few
     work: float  # that the screener took for the certificate
 
     @cached_property
@@ -109,6 +115,12 @@ def screen(
         for name, rows in held_out.items()
         if len(rows)
     }
+    has_seen_labels = encoder and encoder.head_weight is not None and not trains_head(cfg)
+    calibrates = cfg.screen == "samples" and not has_seen_labels
+    if not trials or (calibrates and len(calibration_rows(data)) < FEW):
+        trials["folds"] = cross_validate(data, [lam], cfg)
+    if has_seen_labels and "folds" in trials:  # so those scores would promise too much
+        trials["folds"] = trials["folds"]._replace(scores=None)
     return Screening(
         data,
         certificate,
@@ -116,7 +128,7 @@ def screen(
         embeddings,
         X,
         encoder,
-        trials or {"folds": cross_validate(data, [lam], cfg)},
+        trials,
         screener.latest_work if screener else 0,
     )
 

@@ -87,12 +87,14 @@ def _check_task(cfg: DictConfig) -> None:
     for key in (
         "audit",
         "progress",
-        "dataset.scale",
         "dataset.check_shards",
         "keep.merge",
+        "head.standardize",
         "keep.archive",
     ):
         check_switch(cfg, key)
+    if cfg.dataset.get("scale") != "auto":
+        check_switch(cfg, "dataset.scale")
     kernel = build_kernel(cfg)
     if cfg.dataset.kind != "table" and (kernel or cfg.screen == "features"):
         raise InputError("Kernels and screen=features are for dataset=table.")

@@ -45,7 +45,7 @@ IDLE = {
         Idle("backbone.prompt", lambda get: get("dataset.kind") != "text", "it is for texts"),
         Idle("head.*", lambda get: get("dataset.kind") == "table", "a table gets no head"),
         Idle(
-            "head.epochs head.batch_size head.lr head.weight_decay",
+            "head.epochs head.batch_size head.lr head.weight_decay head.standardize",
             lambda get: get("head.dim") is None,
             "head.dim is null, so no head is trained",
         ),

@@ -1,14 +1,14 @@
 defaults:
   - _self_
   - backbone: resnet50
-  - shift: l2_ball
-  - dataset: digits  # last, so that it can choose the other two
+  - shift: group
+  - dataset: digits  # after those two, so that it can choose others
+  - screen: samples
 
-lam: 10.0  # λ, the strength of the penalty; scikit-learn's C is 1/lam. auto picks it on held-out data
+lam: auto  # λ, the strength of the penalty; scikit-learn's C is 1/lam. auto picks it by accuracy
 S: ${oc.select:dataset.default_S,1.1}  # the size of the shift; by default 1.1, unless the shift or the dataset has its own
-screen: samples  # what to certify: samples, or a table's features
 loss: hinge  # hinge or squared_hinge; features always use squared_hinge
-multi_class: ovr  # ovr fits each class against the rest; ovo fits each pair, which certifies far more
+multi_class: ovo  # ovo fits each pair of classes; ovr fits each against the rest, and certifies far less
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
 group_weight: null  # the same for the groups of dataset.group: balanced makes them count equally
 rule: best  # best uses every rule; sphere and paper are instant, but need a large lam
@@ -32,9 +32,10 @@ keep:
 
 head:
   dim: 10  # the width of the head's embedding; null trains no head
-  epochs: 10  # how long the head is trained; auto is enough for 1,500 steps
+  epochs: auto  # how long the head is trained; auto is enough for 1,500 steps, and at least 10
   batch_size: 128  # for training the head
-  lr: 3.0e-4  # the head's learning rate
+  lr: 1.0e-3  # the head's learning rate
+  standardize: true  # whether it is trained on centred and scaled features, as it always is for a hub model
   weight_decay: 1.0e-2  # the head's weight decay
 
 kernel:  # for a table's samples
@@ -72,22 +73,16 @@ hydra:
 
         drss-dl train                                             the offline demonstration
         drss-dl train dataset=cifar10_airplane_auto               the paper's experiment
-        drss-dl train dataset=image_folder dataset.root=photos shift=box S=0.2
+        drss-dl train dataset=image_folder dataset.root=photos
         drss-dl train dataset=text dataset.path=questions.csv
-        drss-dl train dataset=table dataset.path=data.csv audit=true
+        drss-dl train dataset=table dataset.path=data.csv
         drss-dl train dataset=embeddings dataset.path=x.npy dataset.labels=y.txt
         drss-dl train -m S=0.5,1,2,4 lam=10,100                   a sweep
 
       The settings that most runs need:
 
         dataset       the kind of input: image_folder, text, table, embeddings, or a built-in set
-        shift         how the data may change: group (the classes' shares), regions (kinds of input),
-                      box (each sample's weight), l1_ball or l2_ball (a total change of weights)
-        S             how far it may change. For group and regions, S=1 means half to twice as common
-        lam           the strength of the penalty. auto picks it on held-out data
-        class_weight  balanced lets a rare class count as much as a common one
-        keep.share    keep at least this share of the samples, so that more refits can be proven
-        keep.merge    true saves far more on noisy data, by merging samples into their means
+        S             how far the data may shift: at 1, each class may become half to twice as common
         output_dir    where the results go
 
       Choose with group=option:

@@ -11,7 +11,8 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, check_weights
+from drss_dl._support.inputs import CPU, check_matrix, check_weights
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.screening.samples import screen_samples
 from drss_dl.screening.strength import FOLDS, folds
 from drss_dl.shifts import Box, Shift
@@ -148,7 +149,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         if np.bincount(targets).min() < 2:
             raise InputError("probability=True needs at least two samples of each class.")
         own, scores = self.certificate_, np.empty((len(targets), len(self.coef_)))
-        for rest, held in folds(targets, FOLDS, 0):
+        for rest, held in folds(targets, FOLDS, 0, first_equal_rows(check_matrix(X, CPU))):
             terms = own.lam, own.nominal_weights[rest], self.loss
             fit = fit_svm(X[rest], targets[rest], *terms, multi_class="ovo")
             scores[held] = np.atleast_2d(fit.decision_function(X[held]).numpy()).T

@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from drss_dl._support.memory import host_chunks
+from drss_dl.rows.copies import row_hashes
 from drss_dl.shifts import GroupShift, RegionShift, Shift
-
-MIXER = np.uint64(0x9E3779B97F4A7C15)  # odd, with its bits well spread
 
 
 class Entry(NamedTuple):
@@ -49,14 +47,7 @@ class Entry(NamedTuple):
 
 def checksums(batches: Iterable[Tensor]) -> Tensor:
     """16 bits of each row. Unlike a fingerprint, they still serve when some rows are gone."""
-    found = []
-    for part in (part for batch in batches for part in host_chunks(batch)):
-        bits = (part.double().numpy() + 0.0).view(np.uint64)
-        bits = bits + np.arange(bits.shape[1], dtype=np.uint64) * MIXER
-        for _ in range(2):
-            bits = (bits ^ (bits >> np.uint64(32))) * MIXER
-        found.append((bits.sum(1) >> np.uint64(48)).astype(np.int64))
-    return torch.from_numpy(np.concatenate(found))
+    return torch.from_numpy((row_hashes(batches) >> np.uint64(48)).astype(np.int64))
 
 
 def without_marks(ledger: Sequence[Entry], positions: Tensor) -> tuple[Entry, ...]:

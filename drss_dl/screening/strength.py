@@ -9,6 +9,7 @@ import numpy as np
 from torch import Tensor
 
 from drss_dl._support.inputs import Samples
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.screening.search.effort import NARROW
 from drss_dl.svm.fit import SVMFit, fit_svm
 
@@ -59,13 +60,19 @@ def best_to_screen(lams: list[float], fit: Callable[..., SVMFit], smallest: bool
     return lams[merits.argmax()]
 
 
-def folds(labels: np.ndarray, count: int, seed: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The positions to train on and to hold out, with each class spread evenly."""
-    order = np.random.default_rng(seed).permutation(len(labels))
-    order = order[labels[order].argsort(kind="stable")]
-    fold = np.arange(len(order)) % count
-    for number in range(min(count, len(order))):
-        yield np.sort(order[fold != number]), order[fold == number]
+def folds(
+    labels: np.ndarray, count: int, seed: int, copies: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The positions to train on and to hold out, with each class spread evenly.
+
+    Samples with the same number in `copies` share a fold.
+    """
+    _, firsts, places = np.unique(copies, return_index=True, return_inverse=True)
+    order = np.random.default_rng(seed).permutation(len(firsts))
+    order = order[labels[firsts][order].argsort(kind="stable")]
+    fold = (order.argsort() % count)[places]
+    for number in range(min(count, len(order)) * (len(order) > 1)):
+        yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
 
 
 def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> float:
@@ -75,7 +82,7 @@ def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> floa
         len(X), X.shape[1], len(samples.classes), terms["multi_class"]
     )
     grid, correct = grid_for(None if kernel else X, weights.mean().item() or 1, smallest), []
-    for rest, held in folds(targets, FOLDS, 0):
+    for rest, held in folds(targets, FOLDS, 0, first_equal_rows(X)):
         own = X[:, rest.tolist()] if kernel and kernel.name == "precomputed" else X
         if len(set(targets[rest])) > 1:
             with warnings.catch_warnings(action="ignore"):  # these fits are not the user's

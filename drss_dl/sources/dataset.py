@@ -39,6 +39,7 @@ class Dataset:
     split: Split
     source_bytes: np.ndarray  # what each sample takes in the user's storage
     source: dict[str, Any]  # how `export` finds and recognises the data
+    copies: np.ndarray | None = None  # for each sample, the first of its copies
     tests: Sequence[dict[str, Any]] = ()  # the same for `dataset.test`, whose samples come last
     key: str = ""  # a hash of the features, if a head may be trained on them
     encoder: Encoder | None = None  # with no head yet

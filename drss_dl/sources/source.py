@@ -91,9 +91,12 @@ def source_of_record(record: Record) -> Source:
 
 def certified_split(record: Record, labels: Any, own: np.ndarray | None = None) -> Split:
     """`own` is the split that a column gives."""
-    split = (
-        split_by_class(labels, record["split"], record["seed"]) if own is None else Split.of(own)
-    )
+    if "places" in record:
+        split = Split.unpacked(record["places"], len(labels))
+    elif own is None:
+        split = split_by_class(labels, record["split"], record["seed"])
+    else:
+        split = Split.of(own)
     if split.digest != record["rows"]:
         raise InputError("The data no longer splits as it did when it was certified. Train again.")
     return split

@@ -1,7 +1,9 @@
 """Choosing classes, and splitting each into training, validation and test samples."""
 
+import base64
 import hashlib
 import re
+import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +13,7 @@ from omegaconf import DictConfig
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import check_number
 
-USUAL_SHARES = [6, 2, 2]
+USUAL_SHARES = [8, 1, 1]
 SPLIT_NAMES = ("train(ing)?", "val(id(ation)?)?|dev(elopment)?", "test(ing)?")
 
 
@@ -29,6 +31,19 @@ class Split(NamedTuple):
     @property
     def digest(self) -> str:
         return hashlib.sha256(self.train.astype("<i8").tobytes()).hexdigest()
+
+    @property
+    def packed(self) -> str:
+        """A few bits for each sample, from which `unpacked` gives the split again."""
+        places = np.zeros(sum(map(len, self)), np.uint8)
+        places[self.validation], places[self.test] = 1, 2
+        return base64.b64encode(zlib.compress(places.tobytes())).decode()
+
+    @classmethod
+    def unpacked(cls, packed: str, count: int) -> "Split":
+        """Of the first so many samples."""
+        places = zlib.decompressobj().decompress(base64.b64decode(packed), count)
+        return cls.of(np.frombuffer(places, np.uint8))
 
 
 def choose_classes(wanted: Sequence[object] | None, available: Sequence[str]) -> list[str]:
@@ -60,40 +75,55 @@ def to_splits(words: Any, places: np.ndarray) -> np.ndarray:
 
 
 def shares_of(cfg: DictConfig) -> Any:
-    """Beside a test set of the user's own, none is drawn."""
-    shares = cfg.dataset.split
-    shares = (None if cfg.dataset.kind == "table" else USUAL_SHARES) if shares == "auto" else shares
+    """Beside a test set of the user's own, none is drawn. Nor is one for a table, unless asked."""
+    shares, has_test = cfg.dataset.split, cfg.dataset.get("test") is not None
+    if shares == "auto":
+        return None if has_test or cfg.dataset.kind == "table" else USUAL_SHARES
     if not isinstance(shares, Sequence) or isinstance(shares, str):
         return shares
-    if cfg.dataset.get("test") is None or len(shares) != 3:
-        return list(shares)
-    return None if shares == USUAL_SHARES else [shares[0] + shares[2], shares[1], 0]
+    return [shares[0] + shares[2], shares[1], 0] if has_test and len(shares) == 3 else list(shares)
 
 
-def split_of(labels: np.ndarray, own: np.ndarray | None, cfg: DictConfig) -> Split:
+def split_of(
+    labels: np.ndarray, own: np.ndarray | None, copies: np.ndarray, cfg: DictConfig
+) -> Split:
     """`own` is the split that a column gives."""
     if own is None:
-        return split_by_class(labels, shares_of(cfg), cfg.seed)
+        return split_by_class(labels, shares_of(cfg), cfg.seed, copies, cfg.dataset.split == "auto")
     if untrained := set(np.unique(labels).tolist()) - set(np.unique(labels[own == 0]).tolist()):
         raise InputError(f"The class {min(untrained)!r} has no sample in the training split.")
     return Split.of(own)
 
 
-def split_by_class(labels: Any, shares: Sequence[float] | None, seed: int) -> Split:
-    """Split each class in the proportions train : validation : test. None trains on all."""
+def split_by_class(
+    labels: Any,
+    shares: Sequence[float] | None,
+    seed: int,
+    copies: np.ndarray | None = None,
+    at_least: bool = False,
+) -> Split:
+    """Split each class in the proportions train : validation : test. None trains on all.
+
+    Each sample goes with the one that `copies` names. `at_least` rounds the training share up.
+    """
     shares = (1, 0, 0) if shares is None else shares
     if isinstance(shares, str) or not isinstance(shares, Sequence) or len(shares) != 3:
         raise InputError(
-            f"dataset.split must be three shares such as [6,2,2], or a column, not {shares!r}."
+            f"dataset.split must be three shares such as [8,1,1], or a column, not {shares!r}."
         )
     parts = np.array([check_number(share, "Each share of dataset.split") for share in shares])
     if parts[0] == 0:
         raise InputError("dataset.split leaves nothing to train on.")
     random = np.random.default_rng(seed)
     targets = np.unique(np.asarray(labels), return_inverse=True)[1]
-    part_of = np.zeros(len(targets), dtype=np.int64)
+    copies = np.arange(len(targets)) if copies is None else copies
+    sizes, part_of = np.bincount(copies, minlength=len(targets)), np.zeros_like(targets)
     for target in range(targets.max() + 1):
-        members = random.permutation(np.flatnonzero(targets == target))
-        ends = np.round(np.cumsum(parts) / parts.sum() * len(members)).clip(min=1)
-        part_of[members] = np.searchsorted(ends, np.arange(len(members)), side="right")
-    return Split.of(part_of)
+        members = random.permutation(np.flatnonzero((targets == target) & (sizes > 0)))
+        ends = np.cumsum(parts) / parts.sum() * sizes[members].sum()
+        ends = np.round(ends).clip(min=np.ceil(ends[0] - 1e-9) if at_least else 1)
+        starts = sizes[members].cumsum() - sizes[members]
+        part_of[members] = np.searchsorted(ends, starts, side="right")
+    untrained = ~np.isin(targets, targets[part_of[copies] == 0])  # all copies of other classes'
+    part_of[copies[untrained]] = 0
+    return Split.of(part_of[copies])

@@ -13,14 +13,21 @@ from drss_dl.app.train import train
 from tests.datasets import ROOT, SHARED
 
 QUICK = ["progress=false", "report.scales=[]", "head.epochs=3"]
+# Terms that are quick, and that a test can repeat in a fit of its own.
+PLAIN = {
+    "dataset=table": ["lam=10", "shift=l2_ball", "multi_class=ovr", "dataset.scale=false"],
+    "dataset=embeddings": ["lam=10", "shift=l2_ball", "dataset.split=[6,2,2]"],
+    "dataset=image_folder": ["lam=10", "shift=l2_ball", "multi_class=ovr", "dataset.split=[6,2,2]"],
+}
 
 
-def config(folder, *overrides, name="train"):
+def config(folder, *overrides, name="train", plain=True):
     defaults = (
         []
         if name in ("refit", "export", "update", "predict")
         else [f"cache_dir={folder}/cache", *QUICK]
     )
+    defaults += [word for own in overrides if plain for word in PLAIN.get(own, ())]
     with initialize_config_module("drss_dl.conf", version_base="1.3"):
         return compose(name, [f"output_dir={folder}/out", *defaults, *overrides])
 
@@ -52,8 +59,8 @@ def write_images(root, classes=("dark", "light"), count=20, name="{}.png"):
     ]
 
 
-def run(folder, *overrides):
-    return train(config(folder, *overrides))
+def run(folder, *overrides, plain=True):
+    return train(config(folder, *overrides, plain=plain))
 
 
 def script(name, folder, *arguments):

@@ -24,6 +24,7 @@ from tests.datasets import blobs
 
 KILLED = -signal.SIGKILL
 TRAIN = "train", "dataset=table", "shift=box", "rule=sphere", "keep.share=0.5", "report.scales=[]"
+TRAIN += "lam=10", "dataset.scale=false"
 
 
 # Once here, or each child would pay for these first uses.

@@ -1,4 +1,7 @@
 # @package _global_
+defaults:
+  - override /shift: l2_ball
+
 dataset:
   kind: images
   root: null  # the official batches, or train/<class>/ folders; null downloads them
@@ -11,5 +14,9 @@ dataset:
     classes: ${dataset.classes}
     download_to: ${cache_dir}/cifar10
 
+lam: 10.0
+multi_class: ovr
 head:
+  standardize: false
+  lr: 3.0e-4
   epochs: 40  # longer, since ten classes must stand apart before any sample can go

@@ -1,6 +1,7 @@
 # @package _global_
 defaults:
   - override /backbone: pixels
+  - override /shift: l2_ball
 
 dataset:
   kind: images
@@ -12,7 +13,9 @@ dataset:
     _target_: drss_dl.data.builtin.digits
     classes: ${dataset.classes}
 
+lam: 10.0
+multi_class: ovr
 head:
-  lr: 1.0e-3
+  standardize: false
   epochs: 30
   batch_size: 32

@@ -15,8 +15,3 @@ dataset:
   check_shards: true  # stop at a gap in the shards' numbers, or at a shard that is there twice
   split: auto  # auto takes a column called split, if there is one; or shares such as [8,1,1], a column, or null to certify every sample
   test: null
-
-multi_class: ovo
-head:
-  epochs: auto  # enough for 1,500 steps, and at least 10
-  lr: 1.0e-3

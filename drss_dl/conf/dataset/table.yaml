@@ -8,7 +8,7 @@ na_classes: null  # labels such as NA that are classes; [] leaves their rows out
 ignore: []  # columns to leave out
 include: []  # columns to use, although they look like ids or free text
 categorical: []  # columns of numbers that stand for categories
-scale: false  # standardise the numeric columns
+scale: auto  # whether to standardise the numbers; auto does so for columns, and not for a matrix
 header: null  # true or false, where the file leaves it in doubt
 decimal: null  # point or comma; null finds out
 encoding: null  # such as cp1252, for a file that is not UTF-8 and has no byte-order mark

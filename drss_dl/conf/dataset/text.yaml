@@ -1,7 +1,6 @@
 # @package _global_
 defaults:
   - override /backbone: minilm
-  - override /shift: group
 
 dataset:
   kind: text
@@ -21,8 +20,6 @@ dataset:
   split: auto  # auto takes a column called split, if there is one; or shares such as [8,1,1], a column, or null to certify every sample
   test: null
 
-lam: auto
-multi_class: ovo
 head:
   dim: null
 report:

@@ -13,6 +13,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
 from drss_dl._support.storage import digest_tensors
 from drss_dl.keeping.model import Model
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
 from drss_dl.sources.dataset import Dataset, RowNumbers
 from drss_dl.sources.embeddings.patterns import is_pattern, matching, relative_names, would_match
@@ -40,7 +41,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     warn_of_idle_settings(layout, "shards", path)
     assert found.labels is not None
     check_classes(found.labels, path)
-    split = split_of(found.labels, found.splits, cfg)
+    copies = first_equal_rows(found.X.scanned_by(None, cfg.progress))
+    split = split_of(found.labels, found.splits, copies, cfg)
     on_read(Reading(found.labels, split, found.groups))
     record = _record(path, found)
     X = found.X.scanned_by(cfg.n_jobs, cfg.progress).on(working_device(choose_device(cfg.device)))
@@ -51,6 +53,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         split,
         source_bytes=_sizes(found),
         source=record,
+        copies=copies,
         key=digest_tensors({}, f"{record['sha256']} {layout.array}"),
         encoder=NO_ENCODER,
         weights=found.weights,

@@ -13,6 +13,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from drss_dl._support.errors import InputError
 from drss_dl.keeping.model import Model
+from drss_dl.rows.copies import first_copies
 from drss_dl.sources.cache import feature_cache
 from drss_dl.sources.dataset import Dataset
 from drss_dl.sources.encoder import Encoder, probed
@@ -56,9 +57,9 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     else:
         images, record, items = _from_table(cfg)
         table, notes = items.table, items.describe(IMAGE)
-    labels = np.asarray(images.labels)
+    labels, copies = np.asarray(images.labels), first_copies(image_keys(images))
     split, names = (
-        split_of(labels, table.splits if table else None, cfg),
+        split_of(labels, table.splits if table else None, copies, cfg),
         table and tables.class_names(table),
     )
     on_read(Reading(labels, split, table.groups if table else None, notes, names or ()))
@@ -84,6 +85,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         source_bytes=_sizes(images),
         keys=key_table(image_keys(images)),
         source=record,
+        copies=copies,
         key=features.key,
         encoder=encoder,
         weights=table.weights if table else None,

@@ -1,4 +1,4 @@
-"""From a table's columns to features: words one-hot, gaps filled, and numbers scaled on request."""
+"""From a table's columns to features: words one-hot, gaps filled, and numbers scaled."""
 
 import logging
 from collections.abc import Mapping, Sequence
@@ -99,6 +99,12 @@ class Columns:
         numbers = tensors["columns"].clone()
         numbers[2][numbers[2] == 0] = 1  # stored as 0, so that a sparse table's stay small
         return cls(unpack_names(fields["names"]), fields["categories"], numbers)
+
+
+def is_matrix(table: Table) -> bool:
+    """Whether its numbers came as an array, vectors or LIBSVM's pairs, and so share one unit."""
+    is_array = table.lines is None and not (table.dialect and table.dialect.header)
+    return is_array or not table.has_cells
 
 
 def uneven_scales(table: Table) -> bool:

@@ -14,6 +14,7 @@ from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_file
 from drss_dl.keeping.model import Model
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.sources.dataset import Dataset, RowNumbers
 from drss_dl.sources.model_inputs import code_page_of, layout_like, trained_column
 from drss_dl.sources.settings import as_path
@@ -26,7 +27,7 @@ from drss_dl.sources.source import (
     require_unchanged,
 )
 from drss_dl.sources.splits import split_of
-from drss_dl.sources.tables.columns import Columns, uneven_scales
+from drss_dl.sources.tables.columns import Columns, is_matrix, uneven_scales
 from drss_dl.sources.tables.joining import Rows, joined_file
 from drss_dl.sources.tables.kinds import label_copies
 from drss_dl.sources.tables.reader import read_labels, read_table
@@ -44,7 +45,11 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
     path, layout = as_path(cfg.dataset.path), table_layout(cfg.dataset)
     table = read_table(path, layout)
     assert table.labels is not None
-    split, scale = split_of(table.labels, table.splits, cfg), bool(cfg.dataset.get("scale"))
+    copies = first_equal_rows(table.X)
+    split = split_of(table.labels, table.splits, copies, cfg)
+    if (scale := cfg.dataset.get("scale", False)) == "auto":
+        is_gram = "precomputed" in (cfg.kernel, OmegaConf.select(cfg, "kernel.name"))
+        scale = not (is_gram or is_matrix(table))
     columns = Columns.fit(table, split.train, scale)
     features = torch.from_numpy(columns.apply(table) if scale or table.has_cells else table.X)
     embeddings, hints = cfg.dataset.kind == "embeddings", []
@@ -73,6 +78,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         table.labels,
         ids=table.names or RowNumbers(len(features)),
         split=split,
+        copies=copies,
         source_bytes=np.full(len(features), path.stat().st_size / len(features)),
         source=record_of(path, table),
         weights=table.weights,

@@ -11,6 +11,7 @@ from omegaconf import DictConfig, ListConfig
 from drss_dl._support.errors import InputError
 from drss_dl._support.storage import digest_tensors
 from drss_dl.keeping.model import Model
+from drss_dl.rows.copies import first_copies
 from drss_dl.sources.cache import feature_cache
 from drss_dl.sources.dataset import Dataset, RowNumbers
 from drss_dl.sources.encoder import Encoder, probed
@@ -52,7 +53,8 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         table, texts, column = items = _read(path, tables.table_layout(cfg.dataset), _chosen(cfg))
         record, notes = tables.record_of(path, table), items.describe(TEXT)
     assert table.labels is not None
-    split = split_of(table.labels, table.splits, cfg)
+    copies = first_copies(" ".join(text.casefold().split()) for text in texts)
+    split = split_of(table.labels, table.splits, copies, cfg)
     on_read(Reading(table.labels, split, table.groups, notes, tables.class_names(table)))
     model, prompt = HubModel(str(own.weights or own.name)), own.get("prompt")
     if prompt is not None and not isinstance(prompt, str):
@@ -86,6 +88,7 @@ def load(cfg: DictConfig, on_read: Callable[[Reading], None]) -> Dataset:
         table.labels,
         ids=table.names or RowNumbers(len(texts)),
         split=split,
+        copies=copies,
         source_bytes=_sizes(texts),
         keys=key_table(text_keys(texts)),
         source=record | {"kind": "text", "text": column},
