@@ -78,7 +78,7 @@ def focal(z, y):
         ({"batch_sampler": BatchSampler(WeightedRandomSampler(OWN, 75), 8, True)}, OWN),
         ({"sampler": DistributedSamplerWrapper(WeightedRandomSampler(OWN, 75), 2, 0)}, OWN),
         ({"sampler": torch.arange(75).repeat_interleave(OWN.long()).tolist()}, OWN),
-        ({"sampler": SubsetRandomSampler(range(60))}, FIRST),
+        ({"sampler": SubsetRandomSampler(range(75))}, ONES),
         ({"sampler": RandomSampler(range(75), replacement=True)}, ONES),
         ({"sampler": DistributedSampler(range(75), 2, 1)}, ONES),
         ({"sampler": Drawing(shuffled)}, ONES),
@@ -139,12 +139,12 @@ def test_weights_that_come_with_the_batch():
 
 def test_both_multiply_and_the_kept_set_refits_the_weighted_model():
     model, own = stepping(nn.CrossEntropyLoss(CLASSES)), callback(shift=Box(0.99, 1.01), lam=5)
-    trainer(own).fit(model, loader(sampler=WeightedRandomSampler(OWN * FIRST, 75)))
-    weights = (OWN * CLASSES[Y])[:60].double()
-    full = fit_svm(own.embeddings[:60], Y[:60], 5, weights / weights.mean())
-    assert own.certificate.removable[:60].sum() > 10
+    trainer(own).fit(model, loader(sampler=WeightedRandomSampler(OWN, 75)))
+    weights = (OWN * CLASSES[Y]).double()
+    full = fit_svm(own.embeddings, Y, 5, weights / weights.mean())
+    assert own.certificate.removable.sum() > 10
     torch.testing.assert_close(refit(own.kept_set()).coef, full.coef, atol=1e-5, rtol=0)
-    assert_weights(own.screen(model, loader()), OWN * FIRST * CLASSES[Y])
+    assert_weights(own.screen(model, loader()), OWN * CLASSES[Y])
 
 
 @pytest.mark.parametrize("rows", [range(75), range(59, 9, -1)])
@@ -158,7 +158,7 @@ def test_the_weights_carry_over_to_a_clean_loader(rows):
     ("options", "sampler", "expected"),
     [
         ({"sample_weight": OWN}, WeightedRandomSampler(OWN, 75), OWN),
-        ({"class_weight": {1: 5}}, SubsetRandomSampler(range(60)), CLASSES[Y] * FIRST),
+        ({"class_weight": {1: 5}}, WeightedRandomSampler(OWN, 75), CLASSES[Y]),
         ({"class_weight": {}}, Drawing(undersampled), ONES),
     ],
 )
@@ -187,10 +187,15 @@ def test_weights_that_cannot_be_read_are_refused_before_training(loss, sampler, 
     assert fitter.global_step == 0
 
 
-def test_a_subset_that_may_be_drawn_anew_is_refused():
-    fitter = trainer(callback(), reload_dataloaders_every_n_epochs=1)
-    with pytest.raises(InputError, match="may then draw other rows"):
-        fitter.fit(Net(), loader(sampler=SubsetRandomSampler(range(60))))
+@pytest.mark.parametrize("options", [{}, {"class_weight": {}}])
+@pytest.mark.parametrize(
+    "sampler", [SubsetRandomSampler(range(60)), WeightedRandomSampler(FIRST, 75)]
+)
+def test_rows_that_a_sampler_holds_out_are_never_certified(sampler, options):
+    fitter = trainer(callback(**options))
+    with pytest.raises(InputError, match="only 60 of the dataset's 75"):
+        fitter.fit(Net(), loader(sampler=sampler))
+    assert fitter.global_step == 0
 
 
 @pytest.mark.parametrize(

@@ -22,7 +22,6 @@ from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.last_layer import check_installable, install
 from drss_dl.integrations.loops.loaders import check_loader, with_transform
 from drss_dl.integrations.loops.options import shows_options
-from drss_dl.integrations.loops.samplers import UnknownWeightsError
 from drss_dl.integrations.loops.screen import METRIC, ModelScreening
 from drss_dl.integrations.loops.weighting import Weighting
 from drss_dl.runs.folder import RunFolder
@@ -277,11 +276,6 @@ class DRSSCallback(ModelScreening, EitherCallback):
         """Outside a fit, what the loader and the model do not show is as it was in the fit."""
         read, fits = super()._read_weighting(embedder, ranks), self._fits_weighting
         if isinstance(embedder, LightningEmbedder):
-            reloads = embedder.trainer.reload_dataloaders_every_n_epochs
-            if reloads and read.drawn is not None and not read.drawn.all():
-                if self._has_own_weights:
-                    return Weighting()
-                raise UnknownWeightsError("its loader is rebuilt, and may then draw other rows")
             self._fits_weighting = read
             return read
         return Weighting(

@@ -87,7 +87,7 @@ class LightningEmbedder(Embedder):
             raise InputError(NO_STAND_IN.format("it gives other embeddings"))
         self._say_that_forward_stands_in("sometimes draws at random")
 
-    def doubts(self, counted: np.ndarray | None) -> Iterator[str]:
+    def doubts(self) -> Iterator[str]:
         trainer, trained = self.trainer, self.trainer.train_dataloader
         if getattr(trained, "batch_sampler", None) is self.loader.batch_sampler:
             in_order = isinstance(trained.sampler, SequentialSampler)
@@ -95,7 +95,7 @@ class LightningEmbedder(Embedder):
                 trained
             ):
                 yield "Training is limited to the first batches, but all rows are certified."
-        yield from super().doubts(counted)
+        yield from super().doubts()
         trap, labels = self._trap_first_loss()
         with suppress(InputError):  # soft targets say nothing of this
             if trap.target is not None and not _same_classes(labels, class_labels(trap.target)):

@@ -118,10 +118,10 @@ class Embedder:
         """Take another way to the embeddings, after `confirms` has failed."""
         raise InputError(NOT_ITS_OWN)
 
-    def doubts(self, counted: np.ndarray | None) -> Iterator[str]:
+    def doubts(self) -> Iterator[str]:
         """Signs that the samples to certify are not those that were trained on."""
         own = getattr(self.trained, "batch_sampler", None) is self.loader.batch_sampler
-        if not own and (doubt := why_other_rows(self.loader, self.trained, counted)):
+        if not own and (doubt := why_other_rows(self.loader, self.trained)):
             yield doubt
 
     def draw_twice(self) -> tuple[Embedded, Embedded]:

@@ -39,11 +39,8 @@ def check_loader(loader: Any) -> DataLoader[Any]:
     return loader
 
 
-def why_other_rows(loader: DataLoader[Any], trained: Any, counted: np.ndarray | None) -> str:
-    """How the samples to certify differ from the training set, as far as one can see.
-
-    `counted` marks those of the loader that have any weight, if a sampler has told.
-    """
+def why_other_rows(loader: DataLoader[Any], trained: Any) -> str:
+    """How the samples to certify differ from the training set, as far as one can see."""
     if not isinstance(dataset := getattr(trained, "dataset", None), Sized):
         return ""
     (size, rows), (trained_size, trained_rows) = rows_under(loader.dataset), rows_under(dataset)
@@ -51,17 +48,21 @@ def why_other_rows(loader: DataLoader[Any], trained: Any, counted: np.ndarray | 
         reordered = "loader= has the training set's length, but not its samples in their order."
     else:
         reordered = ""
-    rows = rows if counted is None else rows[counted]
     if size == trained_size and (others := len(np.setdiff1d(rows, trained_rows))):
         return (
             f"loader= has {others:,} samples that are not trained on, and they are certified too."
         )
-    if size != trained_size and len(rows) != len(trained_rows) and counted is None:
+    if size != trained_size and len(rows) != len(trained_rows) and not _draws(trained, len(rows)):
         return (
             f"loader= has {len(rows):,} samples, but the training set has {len(trained_rows):,}. "
             "The certificate is for those of loader=."
         )
     return reordered
+
+
+def _draws(trained: Any, count: int) -> bool:
+    """Whether its sampler lists just so many rows."""
+    return len(getattr(getattr(trained, "sampler", None), "indices", ())) == count
 
 
 def is_reordered(dataset: Any, trained: Any) -> bool:

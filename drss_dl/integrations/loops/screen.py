@@ -188,13 +188,7 @@ class ModelScreening:
                 "sample_weight= or class_weight=.",
                 " and ".join(["sampler"] * (drawn is not None) + ["loss"] * (loss is not None)),
             )
-        if drawn is not None and not ranks.rank and (unused := int((drawn == 0).sum())):
-            log.warning(
-                "%d samples are never drawn. They weigh 0, and may count as removable even if you "
-                "need them for validation.",
-                unused,
-            )
-        for doubt in embedder.doubts(None if drawn is None else drawn > 0):
+        for doubt in embedder.doubts():
             warnings.warn(doubt, stacklevel=3)
 
     def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
@@ -253,16 +247,13 @@ class ModelScreening:
     def _read_weighting(self, embedder: Embedder, ranks: Ranks) -> Weighting:
         if not self._has_own_weights:
             return Weighting(drawn_weights(embedder, ranks), loss_weights(embedder))
-        with suppress(UnknownWeightsError):  # rows that are held out stay out, under any weights
-            if (drawn := drawn_weights(embedder, ranks)) is not None:
-                return Weighting(np.sign(drawn))
+        with suppress(UnknownWeightsError):  # rows that are held out are refused all the same
+            drawn_weights(embedder, ranks)
         return Weighting()
 
     def _nominal(self, labels: np.ndarray) -> Any:
-        given, read = self.terms["sample_weight"], self._weighting.of(labels)
-        if given is None or read is None:
-            return read if given is None else given
-        return given.numpy() * read
+        given = self.terms["sample_weight"]
+        return self._weighting.of(labels) if given is None else given
 
     def _scheme(self, n_classes: int) -> str:
         if self.terms["multi_class"] is not None:

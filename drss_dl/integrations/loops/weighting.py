@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch.utils.data import DataLoader, IterableDataset
 
+from drss_dl._support.errors import InputError
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.loaders import is_reordered, rows_under
@@ -52,7 +53,13 @@ def drawn_weights(embedder: Embedder, ranks: Ranks) -> np.ndarray | None:
         return None
     else:
         rates = draw_rates(loader, ranks)
-    return None if rates.any() and is_even(rates) else rates
+    if not rates.all():
+        raise InputError(
+            f"The sampler draws only {np.count_nonzero(rates):,} of the dataset's {len(rates):,} "
+            "samples, and the held-out ones would be certified as training samples. Pass the "
+            "training rows alone, as loader=DataLoader(Subset(dataset, indices), batch_size=64)."
+        )
+    return None if is_even(rates) else rates
 
 
 def loss_weights(embedder: Embedder) -> np.ndarray | ClassWeights | None:
