@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from drss_dl.integrations.sklearn_estimator import DRSSClassifier
     from drss_dl.integrations.trainer_callback import DRSSTrainerCallback as DRSSTrainerCallback
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = [
     "AuditReport",
     "Box",
