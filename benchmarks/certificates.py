@@ -9,11 +9,11 @@ import torch
 
 from benchmarks.common import Pair, Setting, interleaved, load_set
 from drss_dl import GroupShift, L2Ball, screen_samples
+from drss_dl.formats.images.folders import image_folder
+from drss_dl.formats.images.pictures import ImageFiles
+from drss_dl.models.images.backbone import Backbone
+from drss_dl.models.images.features import extract_features
 from drss_dl.shifts import Shift
-from drss_dl.sources.images.backbone import Backbone
-from drss_dl.sources.images.features import extract_features
-from drss_dl.sources.images.folders import image_folder
-from drss_dl.sources.images.pictures import ImageFiles
 
 SAMPLED_IMAGES = 1024  # the pass takes the same time for each image, so it is timed on these
 

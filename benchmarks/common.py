@@ -17,7 +17,7 @@ import torch
 from sklearn.datasets import load_svmlight_file
 from torch import Tensor
 
-from drss_dl.sources.images.builtin import CIFAR_CLASSES
+from drss_dl.formats.images.builtin import CIFAR_CLASSES
 
 EMBEDDINGS = "cifar10_airplane_auto_10d.npz"
 

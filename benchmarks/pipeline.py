@@ -16,12 +16,12 @@ from torchvision import transforms
 from benchmarks.common import Pair, Setting, interleaved, load_set
 from benchmarks.solvers import compare
 from drss_dl import L2Ball, screen_samples
-from drss_dl.sources.images.backbone import Backbone
-from drss_dl.sources.images.features import extract_features
-from drss_dl.sources.images.folders import image_folder
-from drss_dl.sources.images.networks import Preprocessing
-from drss_dl.sources.images.pictures import ImageFiles
-from drss_dl.sources.splits import split_by_class
+from drss_dl.formats.images.folders import image_folder
+from drss_dl.formats.images.pictures import ImageFiles
+from drss_dl.models.images.backbone import Backbone
+from drss_dl.models.images.features import extract_features
+from drss_dl.models.images.networks import Preprocessing
+from drss_dl.samples.splits import split_by_class
 
 SIZE, BATCH = 96, 64
 AGREEMENT = 1e-4

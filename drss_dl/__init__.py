@@ -1,7 +1,7 @@
 """Certify the training samples that no covered shift of the data will ever need.
 
-Start with `screen_samples`, or with `DRSSCallback` or `screen_model` for a network. Then `keep`
-collects the samples that must stay, and `refit` fits the last layer again from those alone.
+Start with `Run.train`, or with `DRSSCallback` or `screen_model` for your own network. On a plain
+matrix, `screen_samples` certifies, `keep` collects what must stay, and `refit` fits from that.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,9 @@ from drss_dl._support.errors import (
 from drss_dl.integrations.loops.screen import screen_model
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
-from drss_dl.keeping.model import Model, load_model
 from drss_dl.keeping.refit import refit
+from drss_dl.models.model import Model, load_model
+from drss_dl.runs.run import Run
 from drss_dl.screening.audit import AuditReport, audit
 from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
 from drss_dl.screening.features import screen_features
@@ -51,6 +52,7 @@ __all__ = [
     "L2Ball",
     "Model",
     "RegionShift",
+    "Run",
     "SVMFit",
     "Screener",
     "Shift",

@@ -9,7 +9,7 @@ from filelock import FileLock
 from hypothesis import HealthCheck, Phase, settings
 
 from drss_dl import InputError
-from drss_dl.sources.hub import HubModel
+from drss_dl.models.hub import HubModel
 from tests.datasets import SHARED
 
 settings.register_profile(

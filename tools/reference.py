@@ -11,6 +11,7 @@ from drss_dl.app.cli import COMMANDS
 
 CONFIGS = Path(drss_dl.__file__).parent / "conf"
 TOPICS = {
+    "Runs": "Run",
     "Screening": "screen_samples Screener Certificate load_certificate audit AuditReport",
     "Shifts": "GroupShift RegionShift Box L1Ball L2Ball KnownChange Shift",
     "Keeping and refitting": "keep KeptSet load_kept_set refit Model load_model",
@@ -23,7 +24,7 @@ TOPICS = {
 # Hooks that a framework calls, and what only our own modules share.
 INTERNAL = re.compile(
     r"_.*|on_.*|set_\w+_request|(load_)?state_\w+|setup|teardown|forward|extra_repr"
-    r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|run"
+    r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|run|intake|from_settings|rows"
 )
 SETTING = re.compile(r"( *)(\w+):(?: +(.*?))??(?:  # (.*))?")
 
@@ -76,7 +77,12 @@ def settings_in(path: Path) -> Iterator[Setting]:
         if found := SETTING.fullmatch(line):
             indent, name, default, meaning = found.groups()
             parents[len(indent) // 2 :] = [name]
-            hidden = {"hydra", "source"} & set(parents[:-1]) or name in ("_target_", "kind", "size")
+            hidden = (
+                {"hydra", "source"} & set(parents[:-1])
+                or name in ("kind", "builtin")
+                or parents == ["shift", "name"]
+                or (path.parent.name, name) == ("shift", "name")
+            )
             if default and not hidden:
                 yield Setting(".".join(parents), default, meaning or "")
 

@@ -28,7 +28,7 @@ Record = TypeVar("Record")
 
 
 @dataclass(frozen=True)
-class Samples:
+class TrainingSet:
     """A checked training set, in float64 on the device that will do the work."""
 
     X: Tensor  # (n, d)
@@ -110,6 +110,22 @@ def working_device(home: torch.device) -> torch.device:
     return home
 
 
+def choose_device(name: Any) -> torch.device:
+    if name == "auto":
+        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    try:
+        return torch.empty(0, device=name).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise InputError(f"device={name} cannot be used: {str(error).splitlines()[0]}") from None
+
+
+def check_switch(value: Any, name: str) -> bool:
+    """Any word would count as true, even "no"."""
+    if not isinstance(value, int | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def announced_device(home: torch.device, stacklevel: int) -> torch.device:
     """`working_device`, with a warning if that is not the caller's."""
     if (device := working_device(home)) != home:
@@ -117,12 +133,12 @@ def announced_device(home: torch.device, stacklevel: int) -> torch.device:
     return device
 
 
-def check_samples(X: Any, y: Any) -> Samples:
+def check_samples(X: Any, y: Any) -> TrainingSet:
     home = device_of(X)
     device = announced_device(home, stacklevel=3)
     features = check_matrix(X, device)
     classes, targets = check_labels(y, len(features))
-    return Samples(features, targets.to(device), classes, home)
+    return TrainingSet(features, targets.to(device), classes, home)
 
 
 def check_labels(y: Any, count: int) -> tuple[tuple[Label, ...], Tensor]:
@@ -257,16 +273,24 @@ def class_weighted(
     """The weights, each times its class's. "balanced" gives every class the same total weight."""
     if class_weight is None:
         return weights
+    return weights * class_factors(class_weight, classes, targets, weights, kind)[targets]
+
+
+def class_factors(
+    class_weight: Any,
+    classes: tuple[Label, ...],
+    targets: Tensor,
+    weights: Tensor,
+    kind: str = "class",
+) -> Tensor:
     if isinstance(class_weight, str) and class_weight == "balanced":
         totals = weights.new_zeros(len(classes)).index_add(0, targets, weights)
-        return (
-            weights * (totals.sum() / (totals.count_nonzero() * totals)).nan_to_num(0, 0)[targets]
-        )
+        return (totals.sum() / (totals.count_nonzero() * totals)).nan_to_num(0, 0)
     if not isinstance(class_weight, Mapping):
         raise InputError(
             f'{kind}_weight must be "balanced", or map names to numbers, not {class_weight!r}.'
         )
-    return weights * factors_of(class_weight, classes, kind).to(weights.device)[targets]
+    return factors_of(class_weight, classes, kind).to(weights.device)
 
 
 class NumberedClasses(tuple[Label, ...]):
@@ -284,7 +308,13 @@ class NumberedClasses(tuple[Label, ...]):
 
 
 def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
-    """A label's position. A command line cannot tell 3 from "3", so either spelling serves."""
+    if (position := position_of(name, labels)) is None:
+        raise unknown_name(kind, name.item() if isinstance(name, Tensor) else name, labels)
+    return position
+
+
+def position_of(name: object, labels: Sequence[Label]) -> int | None:
+    """A command line cannot tell 3 from "3", so either spelling serves."""
     name = name.item() if isinstance(name, Tensor) else name
     for position, label in enumerate(labels):
         if name == label or str(name) == str(label):
@@ -293,8 +323,8 @@ def find_label(name: object, labels: Sequence[Label], kind: str) -> int:
     if (position := spellings.index(spellings[-1])) < len(labels):  # as macOS spells a folder's é
         return position
     if isinstance(labels, NumberedClasses) and str(name) in labels.by_number:
-        return find_label(labels.by_number[str(name)], tuple(labels), kind)
-    raise unknown_name(kind, name, labels)
+        return position_of(labels.by_number[str(name)], tuple(labels))
+    return None
 
 
 def factors_of(given: Mapping[Any, float], labels: Sequence[Label], kind: str) -> Tensor:

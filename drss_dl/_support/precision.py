@@ -101,3 +101,17 @@ def precision_named(name: str) -> torch.dtype:
     if name not in PRECISIONS:
         raise unknown_name("backbone.precision", name, PRECISIONS)
     return PRECISIONS[name]
+
+
+def compact(embeddings: torch.Tensor) -> torch.Tensor:
+    """In float32, if that loses nothing."""
+    if embeddings.is_floating_point() and embeddings.itemsize <= 4:
+        return embeddings.float()
+    embeddings = embeddings.double()
+    return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings
+
+
+def in_least_type(embeddings: torch.Tensor) -> torch.Tensor:
+    """For a file: in float16 or float32, if that loses nothing. `compact` undoes it."""
+    embeddings = compact(embeddings)
+    return embeddings.half() if (embeddings.half() == embeddings).all() else embeddings

@@ -25,6 +25,10 @@ SPARSE = (":shape", ":places", ":values")
 LONG_FIELDS, MAX_HEADER = ":fields", 2**24  # safetensors refuses a header of 100 MB
 
 
+def as_path(value: object) -> Path:
+    return Path(str(value)).expanduser()
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path that replaces `path` once the block has succeeded."""
@@ -179,6 +183,9 @@ class FileFormat:
         return format_name(Path(path).expanduser()) == f"drss-dl {self.name}"
 
     def read(self, path: PathLike) -> tuple[dict[str, Tensor], Any]:
+        return self.read_with_version(path)[:2]
+
+    def read_with_version(self, path: PathLike) -> tuple[dict[str, Tensor], Any, int]:
         source = Path(path).expanduser()
         if not source.is_file():
             raise InputError(f"There is no {self.name} file at {source}.")
@@ -205,7 +212,7 @@ class FileFormat:
         if not version.isdecimal() or header.get("sha256") != digest_tensors(tensors, text):
             raise CorruptFileError(f"{source} is damaged: its contents do not match its checksum.")
         fields = json.loads(text or tensors.pop(LONG_FIELDS).numpy().tobytes())
-        return _dense_forms(tensors), fields
+        return _dense_forms(tensors), fields, int(version)
 
 
 def _sparse_forms(tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -10,7 +10,7 @@ from drss_dl.app.overrides import quoted_if_needed
 
 COMMANDS = {
     "train": "fine-tune, and certify the removable samples of images, texts or a table",
-    "refit": "fit the last layer again from a kept set, with new weights or new samples",
+    "refit": "fit the last layer again from a kept set, with other weights or another λ",
     "update": "add, relabel and forget samples of a run, and certify it again",
     "predict": "classify new samples with a run's model",
     "export": "copy the data without the samples that can go",

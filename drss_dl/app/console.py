@@ -51,6 +51,8 @@ def plain_console() -> Iterator[None]:
         message = str(error)
         if unknown := re.match(r"Could not override '([^']*)'", message):
             hint = f" Did you mean '{near}'?" if (near := nearest_setting(unknown[1])) else ""
+            if unknown[1] == "add":
+                hint = " New samples enter by 'drss-dl update add=...'."
             message = f"There is no setting '{unknown[1]}' here.{hint} --help lists them."
         elif not isinstance(error, InputError):
             message = message.split("\nConfig search path")[0].strip()

@@ -1,19 +1,17 @@
 """Running a command's function as a Hydra job, whose settings and log are part of its run.
 
 Hydra would write both into the folder before the job starts, over those of the run that is there.
-Our configs turn that off, and `new_run` writes them together with the results.
+Our configs turn that off, and they are written together with the results.
 """
 
 import contextlib
-import hashlib
 import io
 import logging
 import time
 from argparse import ArgumentParser
-from collections.abc import Callable, Collection, Iterable, Iterator
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from unittest import mock
 
 import hydra
@@ -24,14 +22,16 @@ from omegaconf import DictConfig, OmegaConf
 from drss_dl._support.errors import InputError, visible
 from drss_dl._support.storage import files_below, write_text
 from drss_dl.app.console import plain_output
+from drss_dl.app.overrides import named_numbers
 from drss_dl.app.unused import warn_of_unused
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import FAILURE, SETTINGS
-from drss_dl.sources.settings import as_path
+from drss_dl.runs.publishing import JOB
 
 log = logging.getLogger(__name__)
 
 Command = Callable[[DictConfig], object]
+BY_NAME = ("class_weight", "group_weight", "class_factors", "group_factors")
 
 
 class JobRecord(NamedTuple):
@@ -39,12 +39,14 @@ class JobRecord(NamedTuple):
     log_name: str
     log: io.StringIO
 
+    def carried(self, folder: Path) -> list[str]:
+        """If the user has had Hydra write the settings itself."""
+        subdir = HydraConfig.get().output_subdir
+        return [f"{subdir}/{name}" for name in files_below(folder / subdir)] if subdir else []
+
     def write(self, stage: Path) -> None:
         for name, text in (self.settings | {self.log_name: self.log.getvalue()}).items():
             write_text(stage / name, text)
-
-
-_RECORD: ContextVar[JobRecord | None] = ContextVar("job record", default=None)
 
 
 def run_job(name: str, command: Command) -> None:
@@ -68,36 +70,12 @@ def _lazy_help_allowed() -> Iterator[None]:
         yield
 
 
-def output_folder(cfg: DictConfig) -> RunFolder:
-    return RunFolder(as_path(cfg.output_dir))
-
-
-def identify(cfg: DictConfig, fingerprint: str) -> str:
-    """The same for the same settings and data."""
-    settings = OmegaConf.masked_copy(cfg, [str(key) for key in cfg if key != "output_dir"])
-    return hashlib.sha256(f"{settings} {fingerprint}".encode(errors="replace")).hexdigest()
-
-
-@contextlib.contextmanager
-def new_run(
-    cfg: DictConfig,
-    fingerprint: str,
-    inputs: Iterable[Path] = (),
-    carry: Collection[str] = (),
-    *,
-    discard: bool = False,
-    before_turn: Callable[[], object] = lambda: None,
-) -> Iterator[Path]:
-    """Yield a folder for the results, which then replace the run in `cfg.output_dir`."""
-    folder, record = output_folder(cfg), _RECORD.get()
-    if record and (subdir := HydraConfig.get().output_subdir):  # the user had Hydra write them
-        carry = [*carry, *(f"{subdir}/{name}" for name in files_below(folder.path / subdir))]
-    identity = identify(cfg, fingerprint)
-    with folder.publish(identity, inputs=inputs, carry=carry, discard=discard) as stage:
-        yield stage
-        before_turn()
-        if record:
-            record.write(stage)
+def plain(cfg: DictConfig) -> dict[str, Any]:
+    """The settings as Python's own values, which is all that the layers below take."""
+    if missing := sorted(key for key in map(str, cfg) if OmegaConf.is_missing(cfg, key)):
+        raise InputError(f"Set {' and '.join(f'{key}=...' for key in missing)}. --help explains.")
+    values: Any = OmegaConf.to_container(cfg, resolve=True)
+    return {key: named_numbers(own) if key in BY_NAME else own for key, own in values.items()}
 
 
 def _run(name: str, command: Command, cfg: DictConfig, started: float) -> None:
@@ -105,7 +83,8 @@ def _run(name: str, command: Command, cfg: DictConfig, started: float) -> None:
     folder = Path(own.runtime.output_dir)
     made_by_hydra = folder.stat().st_ctime >= started and not any(folder.iterdir())
     with _recording(name, cfg) as record, plain_output():
-        cfg.output_dir = str(folder)
+        if name != "update" or own.mode == RunMode.MULTIRUN or Path(own.run.dir) != Path():
+            cfg.output_dir = str(folder)  # an update has none, unless it is given one
         try:
             with contextlib.chdir(own.runtime.cwd):  # the user's paths start there
                 warn_of_unused(name, cfg, own.overrides.task)
@@ -140,10 +119,10 @@ def _recording(name: str, cfg: DictConfig) -> Iterator[JobRecord]:
     record = JobRecord(settings, f"{own.job.name}.log", io.StringIO())
     for chatty in ("httpx", "httpx2", "huggingface_hub"):  # which would log every request
         logging.getLogger(chatty).setLevel(logging.ERROR)
-    handler, token = logging.StreamHandler(record.log), _RECORD.set(record)
+    handler, token = logging.StreamHandler(record.log), JOB.set(record)
     logging.getLogger().addHandler(handler)
     try:
         yield record
     finally:
         logging.getLogger().removeHandler(handler)
-        _RECORD.reset(token)
+        JOB.reset(token)

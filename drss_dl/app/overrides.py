@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from drss_dl._support.errors import InputError
+from drss_dl.runs.summary_text import quoted_for_hydra
 
 NAME = r"""\s*('.*?'|".*?"|.+?)\s*"""  # in quotes, or as it stands
 ITEM, PAIR = re.compile(rf"{NAME}(?:,|$)"), re.compile(rf"{NAME}:\s*([-+.\deE]+)\s*(?:,|$)")
@@ -38,9 +39,9 @@ def quoted_if_needed(word: str) -> str:
         parsed = OverridesParser.create().parse_override(word)
     except HydraException:
         if value[0] + value[-1] == "[]":
-            names = (as_text(_unquoted(name)) for name in ITEM.findall(value[1:-1]))
+            names = (quoted_for_hydra(_unquoted(name)) for name in ITEM.findall(value[1:-1]))
             return f"{key}=[{','.join(names)}]"
-        return f"{key}={as_text(value)}"  # for a mapping, `named_numbers` reads it
+        return f"{key}={quoted_for_hydra(value)}"  # for a mapping, `named_numbers` reads it
     name, start, end = key.lstrip("+"), *(("[", "]") if value[0] == "[" else ("", ""))
     if name not in (*PATHS, *NAMES):
         return word
@@ -53,23 +54,14 @@ def quoted_if_needed(word: str) -> str:
         isinstance(own, int | float) and (name in PATHS or str(own) != text)
         for own, text in zip(read, typed, strict=True)
     )
-    texts = (as_text(t) if changed else t for t, changed in zip(typed, are_changed, strict=True))
+    texts = (
+        quoted_for_hydra(t) if changed else t for t, changed in zip(typed, are_changed, strict=True)
+    )
     return f"{key}={start}{','.join(texts)}{end}"
-
-
-def as_text(value: str) -> str:
-    """Quoted for Hydra."""
-    from hydra.core.override_parser.types import Quote, QuotedString
-
-    return QuotedString(value.replace("${", r"\${"), Quote.single).with_quotes()
 
 
 def named_numbers(value: Any) -> Any:
     """A setting such as {cat:2}. Hydra takes only plain names there, so others arrive as text."""
-    from omegaconf import OmegaConf
-
-    if OmegaConf.is_config(value):
-        return OmegaConf.to_container(value, resolve=True)
     if not isinstance(value, str) or value[:1] + value[-1:] != "{}":
         return value
     pairs = PAIR.findall(value[1:-1])

@@ -12,20 +12,22 @@ from omegaconf import DictConfig, ListConfig
 from tqdm.auto import tqdm
 
 from drss_dl._support.errors import InputError, unknown_name
-from drss_dl._support.inputs import check_number, working_device
-from drss_dl._support.storage import atomic_path
-from drss_dl.app.hydra_job import new_run, output_folder, run_job
-from drss_dl.app.settings import check_settings, input_files
-from drss_dl.app.spreadsheet import write_csv
-from drss_dl.app.train import prepare
+from drss_dl._support.inputs import check_number, choose_device, working_device
+from drss_dl._support.storage import as_path, atomic_path
+from drss_dl.app.hydra_job import plain, run_job
+from drss_dl.app.train import settings_of
+from drss_dl.formats.spreadsheet import write_csv
+from drss_dl.formats.tables.libsvm_sets import libsvm_set
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import RATES
+from drss_dl.runs.publishing import Destination, identify
+from drss_dl.runs.settings import Settings, cache_folder, files_named
+from drss_dl.runs.training import prepare
 from drss_dl.screening.certificate import Verdicts
 from drss_dl.screening.features import screen_features
 from drss_dl.screening.samples import Screener
 from drss_dl.shifts import L2Ball
-from drss_dl.sources.settings import as_path, choose_device
-from drss_dl.sources.tables.libsvm_sets import libsvm_set
-from drss_dl.sources.tables.reader import read_table
 from drss_dl.svm.fit import lambda_max
 
 CIFAR = "cifar10"
@@ -48,7 +50,8 @@ class Rate(NamedTuple):
 
 
 def reproduce(cfg: DictConfig) -> list[Rate]:
-    check_settings(cfg)
+    settings, folder = settings_of(plain(cfg)), RunFolder(cfg.output_dir)
+    inputs = [*settings.inputs, *files_named(cfg.embeddings)]
     if not isinstance(cfg.changes, ListConfig) or not cfg.changes:
         raise InputError(f"changes must be a list such as [0,0.05,0.1], not {cfg.changes!r}.")
     changes = sorted({check_number(change, "Each of changes") for change in cfg.changes})
@@ -56,30 +59,31 @@ def reproduce(cfg: DictConfig) -> list[Rate]:
     wanted = [cfg.sets] if isinstance(cfg.sets, str) else cfg.sets or known
     for name in set(wanted) - set(known):
         raise unknown_name("set", name, known)
-    output_folder(cfg).check([RATES], input_files(cfg))
+    folder.check([RATES], inputs)
     # CIFAR comes last, since a missing file should not wait for the backbone.
-    data = {name: _load(name, cfg) for name in sorted(wanted, key=CIFAR.__eq__)}
+    data = {name: _load(name, cfg, settings) for name in sorted(wanted, key=CIFAR.__eq__)}
     chosen = [(screened, name) for screened, name in EXPERIMENTS if name in data]
     rates: list[Rate] = []
     for screened, name in tqdm(chosen, desc="Experiments", disable=None if cfg.progress else True):
         rates += sorted(_experiment(screened, name, *data[name], changes, cfg))
-    with new_run(cfg, repr(rates), input_files(cfg)) as stage:
+    with Destination(folder, identify(rates), inputs).stage() as stage:
         write_csv(stage / RATES, Rate._fields, rates)
         for (screened, name), group in groupby(rates, key=lambda rate: rate[:2]):
             _plot(list(group), f"{name}: {screened}", stage / f"{screened}_{name}.png")
-    print(f"Wrote {RATES} and {len(chosen)} figures to {output_folder(cfg).path}")
+    print(f"Wrote {RATES} and {len(chosen)} figures to {folder.path}")
     return rates
 
 
-def _load(name: str, cfg: DictConfig) -> tuple[Any, Any]:
+def _load(name: str, cfg: DictConfig, settings: Settings) -> tuple[Any, Any]:
     if name != CIFAR:
         table = libsvm_set(
-            name, cfg.libsvm and as_path(cfg.libsvm), as_path(cfg.cache_dir) / "libsvm"
+            name, cfg.libsvm and as_path(cfg.libsvm), cache_folder(cfg.cache_dir) / "libsvm"
         )
     elif cfg.embeddings is not None:
         table = read_table(as_path(cfg.embeddings))
     else:
-        data, (embeddings, _) = prepare(cfg)
+        reading, embeddings = prepare(settings)
+        data = reading.data
         return embeddings[data.split.train], data.labels[data.split.train]
     return table.X, table.labels
 

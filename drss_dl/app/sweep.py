@@ -8,10 +8,10 @@ from hydra.experimental.callback import Callback
 from omegaconf import DictConfig, OmegaConf, read_write
 
 from drss_dl._support.storage import atomic_path, read_json
-from drss_dl.app.overrides import as_text
-from drss_dl.app.spreadsheet import write_csv
+from drss_dl.formats.spreadsheet import write_csv
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import FAILURE, PREVIOUS, SUMMARY, SWEEP_PLOT, SWEEP_TABLE, WORKSPACE
+from drss_dl.runs.summary_text import quoted_for_hydra
 from drss_dl.screening.certificate import SCOPE
 
 COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
@@ -31,7 +31,7 @@ class SweepSummary(Callback):
         folder = Path(config.hydra.sweep.dir).absolute()
         # A launcher's workers may have another current folder, and compose their configs anew.
         with read_write(config.hydra):
-            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={as_text(str(folder))}")
+            config.hydra.overrides.hydra.append(f"hydra.sweep.dir={quoted_for_hydra(str(folder))}")
         paths = [*_job_files(folder, SUMMARY), *_job_files(folder, FAILURE)]
         self.earlier = {path: path.stat().st_mtime_ns for path in paths}
 

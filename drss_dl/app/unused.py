@@ -27,7 +27,7 @@ def _has_encoder(get: Lookup) -> bool:
 
 
 def _is_from_hub(name: str) -> bool:
-    from drss_dl.sources.images.networks import is_hub_name  # slow to import
+    from drss_dl.models.images.networks import is_hub_name  # slow to import
 
     return is_hub_name(name)
 
@@ -87,7 +87,6 @@ IDLE = {
         Idle("effort time_limit", lambda get: get("rule") != "best", "only rule=best searches"),
     ],
     "refit": [
-        Idle("keep.share allow_repeat", lambda get: get("add") is None, "it is for add"),
         Idle(READING, lambda get: not _reads_samples(get), "no samples are read"),
     ],
     "update": [

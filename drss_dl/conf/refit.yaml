@@ -1,16 +1,12 @@
 kept: ???  # a run's folder, or its kept.safetensors
 class_factors: null  # multiplies the weights of the classes named, such as {cat:2,dog:0.5}
 group_factors: null  # the same, for groups or regions
-weights: null  # a CSV with the columns id and weight; they hold for this refit only
+weights: null  # a CSV with the columns id and weight
 target: null  # unlabelled images or rows, from which to estimate the regions' or the classes' factors
-add: null  # new samples: a folder of class folders, or a table
 archive: null  # the run's archive if it has moved, or its data and each added batch: any refit is then exact
-allow_repeat: false  # true adds a batch that the kept set has taken before
 lam: null  # another λ; null keeps the certified one
 strict: true  # false also writes a model that cannot be proven exact
 predict: null  # a table, an image or a folder of images to classify
-keep:
-  share: null  # the share of all samples to keep after add; null is as before
 dataset:  # how to read a table, where that differs from training
   label: null  # the column with the labels
   labels: null
@@ -28,7 +24,7 @@ backbone:
   weights: null  # the backbone's file or folder, if it has moved
 device: auto
 n_jobs: null  # processes that scan the archive; -1 for all cores, or ray
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit  # the folder for the results
+output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_refit  # the folder for the model. In the run's own, later updates keep this refit
 
 hydra:
   job:
@@ -53,7 +49,6 @@ hydra:
 
         drss-dl refit kept=outputs/run 'class_factors={cat:1.1}' predict=new_photos
         drss-dl refit kept=outputs/run lam=3 archive=old_photos
-        drss-dl refit kept=outputs/run add=new_photos
         drss-dl refit kept=outputs/run target=unlabelled_photos
         drss-dl refit kept=outputs/run weights=weights.csv predict=new_rows.csv
 

@@ -6,7 +6,7 @@ defaults:
   - screen: samples
 
 lam: auto  # λ, the strength of the penalty; scikit-learn's C is 1/lam. auto picks it by accuracy
-S: ${oc.select:dataset.default_S,1.1}  # the size of the shift; by default 1.1, unless the shift or the dataset has its own
+S: null  # the size of the shift. Each shift has its own default; that of l2_ball is 1.1, or dataset.default_S
 loss: hinge  # hinge or squared_hinge; features always use squared_hinge
 multi_class: ovo  # ovo fits each pair of classes; ovr fits each against the rest, and certifies far less
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
@@ -21,14 +21,13 @@ seed: 0  # for the split and the head
 device: auto  # such as cpu or cuda:1; auto takes cuda where there is one
 progress: true  # whether to show progress bars
 output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the results
-cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl  # where features and heads are cached
+cache_dir: null  # where features and heads are cached; null is drss-dl in $XDG_CACHE_HOME or ~/.cache
 
 keep:
   share: 0.0  # keep at least this share, so that more refits can be checked
   reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
   merge: false  # also replace the samples that stay inside the margin by means; for shift=group or regions
   archive: true  # write archive.safetensors, with which drss-dl update certifies again
-
 
 head:
   dim: 10  # the width of the head's embedding; null trains no head

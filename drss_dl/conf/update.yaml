@@ -3,7 +3,7 @@ add: null  # new samples: a folder of class folders, or a table
 relabel: null  # a table with the columns id and label
 forget: null  # a file with one id a line
 archive: null  # the run's archive if it has moved, or else the data that it read
-allow_repeat: false  # true adds a file that the run has taken before
+allow_repeat: false  # true adds samples that the run has taken, or forgotten, before
 strict: true  # false also writes a model that cannot be proven exact without the archive
 effort: null  # scales the work of certifying again; null is as before
 time_limit: null  # seconds after which that search ends; null is as before
@@ -17,6 +17,7 @@ dataset:  # how to read the added table, where that differs from training
   image: null  # the column with the images; null finds it
   weight: null
   group: null
+  split: null  # the column that says which rows are held out; false splits them as the training data was
   id: null  # the column with the rows' names; false numbers them
   na_classes: null  # labels such as NA that are classes; [] leaves their rows out
   header: null
@@ -30,16 +31,16 @@ backbone:
 device: auto
 n_jobs: null
 progress: true
-cache_dir: ${oc.env:XDG_CACHE_HOME,"~/.cache"}/drss-dl  # forgotten samples leave this cache, and that of training
-output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_update  # the folder for the new run, which may be the old one's
+cache_dir: null  # for the new samples' features; null is as before
+output_dir: null  # another folder for the result; null changes the run in its own
 
 hydra:
   job:
     name: update
   run:
-    dir: ${output_dir}
+    dir: .
   sweep:
-    dir: ${output_dir}
+    dir: outputs/${now:%Y-%m-%d_%H-%M-%S}_update
   output_subdir: null
   job_logging:  # the log and the settings are written with the results, not before them
     root:
@@ -54,9 +55,9 @@ hydra:
     template: |
       Add samples, correct labels and forget samples, and write the run that results.
 
-        drss-dl update kept=run add=week2.csv output_dir=run
-        drss-dl update kept=run forget=ids.txt relabel=fixes.csv output_dir=run
-        drss-dl update kept=run add=new_photos archive=/cold/archive.safetensors output_dir=run
+        drss-dl update kept=run add=week2.csv
+        drss-dl update kept=run forget=ids.txt relabel=fixes.csv
+        drss-dl update kept=run add=new_photos archive=/cold/archive.safetensors
 
       The ids are those of the run's samples.csv. With the run's archive the result is certified
       again. Without it, the guard must prove it exact. Change any setting with key=value:

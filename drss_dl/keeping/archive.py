@@ -1,202 +1,126 @@
-"""An archive of all the earlier samples: checking it, and the weights of the rows that return."""
+"""Checking an archive against a kept set, before any of its rows is used."""
 
-import os
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
 import torch
-from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, check_weights, factors_of
+from drss_dl._support.inputs import CPU, check_weights
+from drss_dl._support.names import known_targets
 from drss_dl.keeping.kept_samples import KeptSamples
-from drss_dl.keeping.ledger import Entry, checksums, nominal_of
-from drss_dl.keeping.model import model_inputs
-from drss_dl.keeping.names import known_targets
-from drss_dl.keeping.weights import group_names
 from drss_dl.rows.stored_rows import StoredRows
-from drss_dl.screening.working_set import StoredSamples
-from drss_dl.shifts import GroupShift
+from drss_dl.samples.archive import Archive
+from drss_dl.samples.hashes import checksums
+from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 
 
-class Archive(NamedTuple):
-    """The certified samples, followed by each batch that was added."""
-
-    X: Any
-    y: Any
-    weights: Any = None  # nominal. Only kept sets without a ledger need them
-    reembedded: int = 0  # so many parts are from the very files that were taken in, up to rounding
+class Verified(NamedTuple):
+    archive: Archive  # of the earlier samples that have not been forgotten
+    roster: Roster  # after the change, with what only the archive could tell
 
 
-class Reweighting(NamedTuple):
-    """What `refit` was asked to change."""
-
-    sample_weight: Tensor | None = None  # of each earlier sample, or NaN for its nominal one
-    class_factors: Mapping[Any, float] | None = None
-    group_factors: Mapping[Any, float] | None = None
-    unplaced: bool = False  # as in `Request`
-
-
-def check_archive(archive: Any) -> Any:
-    """Only its form, since it is not read unless it is needed."""
-    parts = archive if isinstance(archive, tuple | list) else [archive]
-    named = len(parts) > 0 and all(isinstance(part, str | os.PathLike) for part in parts)
-    if archive is None or callable(archive) or isinstance(archive, Archive):
-        return archive
-    if named:
-        model_inputs().warn_if_missing(parts)
-        return list(parts)
-    if len(parts) not in (2, 3):
-        raise InputError("archive must be (X, y), (X, y, weights), a path, or a list of paths.")
-    return Archive(*parts)
-
-
-class VerifiedArchive:
-    def __init__(self, kept: KeptSamples, archive: Any) -> None:
-        ledger, model = ledger_of(kept), kept.model
-        if model.kernel and model.kernel.name == "precomputed":
-            raise InputError(
-                "A precomputed kernel cannot use an archive. Fit on all of it instead."
-            )
-        if isinstance(archive, list):
-            archive = model_inputs().read_archive(kept, archive)
-        archive = archive() if callable(archive) else archive
-        X, targets = StoredRows.of(archive.X), known_targets(archive.y, model.classes)
-        width, lacking = kept.embeddings.shape[1], kept.n_total - len(X)
-        if X.width != width or len(targets) != len(X) or not 0 <= lacking <= len(kept.forgotten):
-            raise InputError(
-                f"The archive has {len(X):,} rows of {X.width} columns, and {len(targets):,} "
-                f"labels. It must hold all {kept.n_total:,} earlier samples, with {width} columns: "
-                "the certified ones, and then each added batch."
-                + " It may lack those that were forgotten."
-                * bool(len(kept.forgotten))
-            )
-        self.kept, self.ledger = kept, ledger
-        given = torch.arange(kept.n_total, device=CPU)
-        given = given[~torch.isin(given, kept.forgotten[:lacking])]
-        self.first_targets = self._verified(X, targets, given, archive.reembedded)
-        self.nominal = self._nominal(archive.weights, given)
-        rows = (~torch.isin(given, kept.forgotten)).nonzero()[:, 0]
-        self.positions = given[rows]  # among all samples, of the rows of `samples`
-        targets = self.first_targets.clone()
-        for position, target in kept.corrected.T.tolist():  # the latest prevails
-            targets[position] = target
-        terms = targets[self.positions], model.classes, kept.loss, model.multi_class
-        self.samples = StoredSamples(X if len(rows) == len(X) else X.subset(rows), *terms)
-
-    def nominal_at(self, positions: Tensor) -> Tensor:
-        return _require_known(self.nominal[positions])
-
-    def weights(self, rows: Tensor, X: Tensor, change: Reweighting) -> Tensor:
-        """What these rows of `samples` weigh in the refit."""
-        kept, positions = self.kept, self.positions[rows]
-        weights = self.nominal[positions]
-        if change.unplaced and len(positions):
-            raise InputError(
-                "Some deleted samples matter, and this kept set cannot tell which of them the "
-                "weights name. In Python, give a sample_weight for each of all the earlier samples."
-            )
-        if change.sample_weight is not None:
-            given = change.sample_weight[positions]
-            weights = given.where(~given.isnan(), weights)
-        _require_known(weights)
-        if change.class_factors is not None:
-            factors = factors_of(change.class_factors, kept.model.classes, "class")
-            weights = weights * factors[self.samples.targets[rows]]
-        if change.group_factors is not None and len(positions):
-            weights = weights * self._group_factors(positions, X, change.group_factors)
-        return weights
-
-    def _group_factors(self, positions: Tensor, X: Tensor, given: Mapping[Any, float]) -> Tensor:
-        kept, groups = self.kept, self.ledger[0].groups
-        if kept.region_map is not None:
-            return factors_of(given, range(len(kept.region_map.centers)), "region")[kept.regions(X)]
-        if groups is None or not isinstance(kept.shift, GroupShift):
-            raise InputError(
-                "Some deleted samples matter, and their groups are not known. In place of "
-                "group_factors, give a sample_weight for each of all the earlier samples."
-            )
-        return factors_of(given, group_names(kept, kept.shift), "group")[groups[positions].long()]
-
-    def _verified(self, X: StoredRows, targets: Tensor, given: Tensor, reembedded: int) -> Tensor:
-        """The targets with which all samples came. X holds those at the `given` positions."""
-        kept, start, first = self.kept, 0, given.new_zeros(self.kept.n_total)
-        for number, entry in enumerate(self.ledger):
-            rows = ((given >= start) & (given < start + entry.size)).nonzero()[:, 0]
-            found = self._first_targets(entry, X.subset(rows), targets[rows], given[rows], start)
-            if found is None and number >= reembedded:
-                part = f"added batch number {number}" if number else "the certified data"
-                raise InputError(
-                    f"The archive is not {part}: rows {start:,} to {start + entry.size - 1:,} do "
-                    "not match its fingerprint. It needs the same values and labels, in the same "
-                    "order."
-                )
-            if found is None:
-                self._require_kept_rows(X, targets, given)
-            first[given[rows]] = targets[rows] if found is None else found
-            start += entry.size
-        return first.index_fill(0, kept.forgotten, 0)
-
-    def _first_targets(
-        self, entry: Entry, X: StoredRows, targets: Tensor, positions: Tensor, start: int
-    ) -> Tensor | None:
-        """None unless these are the entry's rows. Corrected ones may have either label."""
-        kept = self.kept
-        if not len(X) or (len(X) == entry.size and X.fingerprint(targets) == entry.fingerprint):
-            return targets
-        counts, fixed = (
-            ~torch.isin(positions, kept.forgotten),
-            torch.isin(positions, kept.corrected[0]),
-        )
-        if entry.marks is None or (len(X) == entry.size and counts.all() and not fixed.any()):
-            return None
-        sums = checksums(batch for _, batch in X.batches("Checking"))
-        first = (entry.marks[positions - start] - sums) % 2**16
-        agree = (first == targets) | (fixed & (first < len(kept.model.classes)))
-        return first if agree[counts].all() else None
-
-    def _require_kept_rows(self, X: StoredRows, targets: Tensor, given: Tensor) -> None:
-        """Rows that were embedded again may differ by rounding."""
-        kept = self.kept
-        counts = ~torch.isin(kept.indices, kept.forgotten)  # some are just being forgotten
-        positions = kept.indices[counts]
-        rows = torch.searchsorted(given, positions)
-        kept.verify(kept.embeddings.double().index_put((counts,), X[rows].double()))
-        differs = targets[rows] != kept.targets[counts]
-        if (differs & ~torch.isin(positions, kept.corrected[0])).any():
-            raise InputError("The archive's labels are not those of the kept set.")
-
-    def _nominal(self, weights: Any, given: Tensor) -> Tensor:
-        kept, nominal = self.kept, nominal_of(self.ledger, self.first_targets)
-        nominal[kept.forgotten] = 0
-        if weights is not None:
-            own = nominal.index_put((given,), check_weights(weights, len(given), CPU))
-            nominal = nominal.where(~nominal.isnan(), own)
-            counts = ~torch.isin(kept.indices, torch.cat([kept.forgotten, kept.corrected[0]]))
-            found, certified = nominal[kept.indices], kept.nominal_weights.double()
-            if not torch.allclose(found[counts], certified[counts], atol=0):
-                raise InputError("The archive's weights are not those that were certified.")
-        elif kept.class_weights is not None and nominal.isnan().any():
-            # No deleted sample is heavier, so they all weigh this much if their total says so.
-            total = kept.nominal_weights.sum() + kept.heaviest_removed * (len(nominal) - len(kept))
-            if torch.isclose(kept.class_weights.sum(), total.double(), rtol=1e-12, atol=0):
-                nominal = nominal.nan_to_num(kept.heaviest_removed)
-        return nominal
-
-
-def _require_known(weights: Tensor) -> Tensor:
-    if weights.isnan().any():
+def verified(kept: KeptSamples, later: Roster, archive: Archive) -> Verified:
+    """`later` is the roster after a change. The archive may have the old labels or the new."""
+    if kept.model.kernel and kept.model.kernel.name == "precomputed":
+        raise InputError("A precomputed kernel cannot use an archive. Fit on all of it instead.")
+    archive = archive.only(archive.rows < len(kept.roster))
+    if len(archive) and archive.X.shape[1] != kept.embeddings.shape[1]:
         raise InputError(
-            "Some deleted samples matter, and this kept set is too old to know their weights. "
-            "Pass archive=(X, y, weights), with the weights that were certified."
+            f"The archive has {archive.X.shape[1]} columns, and the kept set has "
+            f"{kept.embeddings.shape[1]}. It is of other data, or of another encoder or head."
         )
-    return weights
+    targets = _first_targets(kept, later, archive)
+    live = later.is_live[archive.rows]
+    later = _completed(kept, later, archive := archive.only(live), targets[live])
+    held = Archive(kept.rows, kept.embeddings).among(later.is_live)
+    return Verified(Archive.joined([archive, held]), later)
 
 
-def ledger_of(kept: KeptSamples) -> Sequence[Entry]:
-    if not kept.ledger and kept.shift is None:
-        raise InputError(
-            "This kept set took in batches before their fingerprints were stored, so no archive "
-            "can be checked against it. Screen all the samples again."
+def lacking(verified: Verified, wanted: np.ndarray) -> int:
+    """How many of the wanted rows it does not hold."""
+    return int(wanted.sum() - wanted[verified.archive.rows].sum())
+
+
+def _first_targets(kept: KeptSamples, later: Roster, archive: Archive) -> np.ndarray:
+    """The classes that its rows had before the change. It raises unless they are those rows."""
+    roster, rows = kept.roster, archive.rows
+    if not len(rows):
+        return roster.targets[rows]
+    X, targets, marks = StoredRows.of(archive.X), roster.targets[rows], roster.marks[rows]
+    given = (
+        targets if archive.labels is None else known_targets(archive.labels, later.classes).numpy()
+    )
+    vouched = np.zeros(len(rows), bool) if archive.vouched is None else archive.vouched
+    live, is_sure, start = later.is_live[rows], np.zeros(len(rows), bool), 0
+    for number, span in enumerate(roster.spans):
+        own, start = roster.counted[start : start + span.size], start + span.size
+        places = np.flatnonzero(np.isin(rows, own))
+        if not (live & ~vouched)[places].any():
+            continue
+        if not span.fingerprint:
+            raise InputError(
+                "This kept set took in batches before their fingerprints were stored, so no "
+                "archive can be checked against it. Screen all the samples again."
+            )
+        is_whole = len(places) == span.size
+        if (
+            is_whole
+            and X.subset(places).fingerprint(torch.from_numpy(given[places])) == span.fingerprint
+        ):
+            is_sure[places] = True
+        elif not marks[places].any() or (
+            is_whole and (live & ~later.corrected[rows])[places].all()
+        ):
+            raise _other_data(f"added batch number {number}" if number else "the certified data")
+    first, is_free = np.where(targets == UNKNOWN, given, targets), later.corrected[rows]
+    if len(places := np.flatnonzero(live & ~vouched & ~is_sure & (marks != 0))):
+        marked = marks[places] - checksums(
+            batch for _, batch in X.subset(places).batches("Checking")
         )
-    return kept.ledger or [Entry(kept.n_total, kept.fingerprint, None)]
+        is_class = (marked >= 0) & (marked < len(roster.classes)) & (targets[places] == UNKNOWN)
+        if not ((marked == first[places]) | (is_free[places] & is_class)).all():
+            raise _other_data("the certified data")
+        first[places] = marked
+    if ((given != first) & live & ~is_free).any():
+        raise InputError("The archive's labels are not those of the kept set.")
+    is_kept = np.isin(rows, kept.rows) & live & ~is_sure
+    if is_kept.any():  # rows that were embedded again may differ by rounding
+        places = torch.from_numpy(kept.rows.searchsorted(rows[is_kept]))
+        kept.verify(
+            kept.embeddings.double().index_put((places,), X[np.flatnonzero(is_kept)].double())
+        )
+    return first
+
+
+def _other_data(what: str) -> InputError:
+    return InputError(
+        f"The archive is not {what}: its rows do not match the fingerprint. It needs the same "
+        "values and labels, in the same order, and from the same encoder and head."
+    )
+
+
+def _completed(kept: KeptSamples, roster: Roster, archive: Archive, first: np.ndarray) -> Roster:
+    """Earlier versions did not store every deleted sample's class, region and weight."""
+    rows, trained = archive.rows, roster.split[archive.rows] == TRAIN
+    if (unknown := roster.targets[rows] == UNKNOWN).any():
+        roster = roster.with_values(rows[unknown], targets=first[unknown])
+    if kept.region_map and (unknown := trained & (roster.column("regions")[rows] == UNKNOWN)).any():
+        regions = kept.region_map.locate(archive.only(unknown).X)[0].cpu().numpy()
+        roster = roster.with_values(rows[unknown], regions=regions)
+    if roster.weights is None or not np.isnan(weights := roster.weights[rows]).any():
+        return roster
+    spans = np.cumsum([span.size for span in roster.spans]).searchsorted(
+        roster.counted.searchsorted(rows), "right"
+    )
+    for number, span in enumerate(roster.spans):
+        if span.weights is not None:
+            own = np.isnan(weights) & (spans == number)
+            weights[own] = np.array(span.weights)[first[own]]
+    if archive.weights is not None:
+        given, known = check_weights(archive.weights, len(rows), CPU).numpy(), ~np.isnan(weights)
+        if not np.allclose(given[known & trained], weights[known & trained], atol=0):
+            raise InputError("The archive's weights are not those that were certified.")
+        weights = np.where(known, weights, given)
+    return replace(roster.with_values(rows, weights=weights))

@@ -11,10 +11,10 @@ from drss_dl._support.inputs import CPU, check_labels
 from drss_dl._support.memory import host_chunks
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.guard import build_guards
+from drss_dl.keeping.headroom import why_no_guard, with_headroom
 from drss_dl.keeping.kept_samples import digest_embeddings
 from drss_dl.keeping.rescan import solve_with_scans
 from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
-from drss_dl.keeping.thinning import why_no_guard, with_headroom
 from drss_dl.rows.shards import row_ranges
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate

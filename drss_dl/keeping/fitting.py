@@ -1,23 +1,25 @@
-"""Fitting a request on the kept samples, and asking the checker what the result is worth."""
+"""Fitting the kept samples, and asking the checker what the result is worth."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from drss_dl._support.errors import UnprovenRefitError
-from drss_dl._support.inputs import Samples, moved, working_device
+from drss_dl._support.errors import InputError, UnprovenRefitError
+from drss_dl._support.inputs import TrainingSet, moved, working_device
 from drss_dl.arithmetic.rounding import require_in_range
-from drss_dl.keeping.archive import Reweighting, VerifiedArchive
+from drss_dl.keeping.archive import Verified
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.merged_weights import weigh_means
-from drss_dl.keeping.model import MEASURED_ROWS, Model, measured
 from drss_dl.keeping.rescan import Solved, solve_with_scans
 from drss_dl.keeping.solving import as_fit, solve_until_proven
-from drss_dl.keeping.weights import Request
+from drss_dl.keeping.weights import Request, all_weights, build_request
+from drss_dl.models.model import MEASURED_ROWS, Model, measured
+from drss_dl.rows.stored_rows import StoredRows
+from drss_dl.samples.roster import TRAIN
 from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
 from drss_dl.screening.proof.assurance import (
     Assurance,
@@ -27,7 +29,7 @@ from drss_dl.screening.proof.assurance import (
     assure_by_guards,
 )
 from drss_dl.screening.search.guard import best_shrink
-from drss_dl.screening.working_set import WorkingSet
+from drss_dl.screening.working_set import StoredSamples, WorkingSet
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
@@ -41,7 +43,7 @@ UNEVEN = (
 
 
 class _Rows(NamedTuple):
-    """What is solved: the request's samples, and then any means."""
+    """What is solved: the kept samples, and then any means."""
 
     X: Tensor
     targets: Tensor
@@ -52,17 +54,20 @@ class _Rows(NamedTuple):
     factors: Tensor | None = None
 
 
-def fit_request(
+def fit(
     kept: KeptSamples,
-    request: Request,
-    lam: float,
     strict: bool,
     home: torch.device,
-    archive: Any = None,
-    change: Reweighting | None = None,
+    archive: Callable[[], Verified] | None = None,
 ) -> tuple[Model, Task, Solution]:
-    """The task has the request's samples, followed by means or by rows from the archive."""
+    """The task has the kept samples, followed by means or by rows from the archive."""
+    request, lam = build_request(kept), kept.model_lam
     rows, own = _with_means(kept, request, lam), kept.stand_ins()
+    if kept.model.multi_class == "ovo" and len(rows.targets.unique()) < len(kept.model.classes) - 1:
+        if archive is None:
+            raise UnprovenRefitError(f"Two classes have no kept sample left. {BY_ARCHIVE}")
+        kept = replace(kept, shift=None, unguarded="a pair of classes has no kept sample")
+        own = own._replace(shift=None)
     terms = Terms(own.shift, kept.lam, own.nominal, own.needed, rows.factors)
     uncovered, solved = terms.why_not_covered(rows.weights, lam) if rows.is_even else UNEVEN, None
     if not uncovered:
@@ -83,8 +88,7 @@ def fit_request(
         solved = _solve(kept, rows, lam, home, judge)
     n_rows = len(rows.weights)
     if not _is_proven(solved) and archive is not None:
-        verified, n_rows = VerifiedArchive(kept, archive), len(request.weights)
-        solved = _by_archive(verified, request, lam, home, change or Reweighting())
+        solved, n_rows = _by_archive(kept, archive(), request, home), len(kept)
     assert solved is not None
     task, weights, found, verdict = solved
     coef, intercept = task.coefficients(weights, lam, found)
@@ -131,7 +135,7 @@ def _with_means(kept: KeptSamples, request: Request, lam: float) -> _Rows:
 
 def _problem(kept: KeptSamples, request: _Rows, home: torch.device) -> tuple[Task, Tensor]:
     model, place = kept.model, working_device(home)
-    samples = Samples(request.X.to(place), request.targets.to(place), model.classes, home)
+    samples = TrainingSet(request.X.to(place), request.targets.to(place), model.classes, home)
     return Task.of(samples, kept.loss, model.kernel, model.multi_class), request.weights.to(place)
 
 
@@ -153,20 +157,33 @@ def _solve(
 
 
 def _by_archive(
-    archive: VerifiedArchive, request: Request, lam: float, home: torch.device, change: Reweighting
+    kept: KeptSamples, verified: Verified, request: Request, home: torch.device
 ) -> Solved:
-    kept, stored = archive.kept, archive.samples
-    place = working_device(home)
-    working = WorkingSet(stored._replace(X=stored.X.on(place)))
-    working.held |= torch.isin(archive.positions, kept.indices)  # the request has these rows
-    if kept.model.kernel:  # it has no direction to scan along, and at most a few thousand samples
+    (archive, roster), model, lam = verified, kept.model, kept.model_lam
+    archive = archive.among(roster.split == TRAIN)
+    positions, every = torch.from_numpy(roster.positions(archive.rows)), all_weights(kept, roster)
+    terms = torch.from_numpy(roster.targets[archive.rows]).long(), model.classes, kept.loss
+    stored = StoredSamples(
+        StoredRows.of(archive.X).on(working_device(home)), *terms, model.multi_class
+    )
+    working = WorkingSet(stored)
+    working.held |= torch.isin(positions, kept.indices)  # the request has these rows
+    if model.kernel:  # it has no direction to scan along, and at most a few thousand samples
         working.fetch(~working.held)
     if kept.means is not None:  # they return in place of their means
-        working.fetch(kept.means.members[archive.positions] > 0)
+        working.fetch(kept.means.members[positions] > 0)
+    if not (is_present := torch.isin(stored.targets, kept.targets)).all():
+        working.fetch(stored.first_sample(0) & ~is_present)
 
     def problem() -> tuple[Task, Tensor]:
-        X, positions = working.rows()
-        back = X.double(), stored.targets[positions], archive.weights(positions, X, change)
+        X, rows = working.rows()
+        if (own := every[positions[rows]]).isnan().any():
+            raise InputError(
+                "Some deleted samples matter, and this kept set does not know their weights or "
+                "their groups. Give a sample_weight for each of all the earlier samples, or pass "
+                "archive=(X, y, weights), with the weights that were certified."
+            )
+        back = X.double(), stored.targets[rows], own
         X, targets, weights = (torch.cat(pair) for pair in zip(request[:3], back, strict=True))
         task, weights = _problem(kept, _Rows(X, targets, weights), home)
         require_in_range(lam, features=task.features, weights=weights)

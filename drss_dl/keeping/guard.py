@@ -41,5 +41,5 @@ def pack_guard(guard: Guard, prefix: str) -> dict[str, Tensor]:
 
 
 def unpack_guard(tensors: dict[str, Tensor], prefix: str) -> Guard:
-    stored: list[Any] = [tensors[prefix + field.name] for field in fields(Guard)[:-1]]
-    return Guard(*stored, int(tensors.get(f"{prefix}side", 1)))  # type: ignore[call-arg]
+    stored: dict[str, Any] = {field.name: tensors[prefix + field.name] for field in fields(Guard)}
+    return Guard(**stored | {"side": int(stored["side"])})

@@ -5,29 +5,32 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, column_names
+from drss_dl._support.names import check_ids, known_targets
+from drss_dl._support.precision import compact
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.certified_samples import InMemory, OnDisk
-from drss_dl.keeping.kept_samples import compact
-from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.keeping.label_shift import HeldOut
-from drss_dl.keeping.ledger import Entry
-from drss_dl.keeping.means import Means
-from drss_dl.keeping.model import Model, measured
-from drss_dl.keeping.names import check_ids, id_hashes, known_targets
-from drss_dl.keeping.thinning import (
+from drss_dl.keeping.headroom import (
     check_share,
     draw_reserve,
     share_of,
 )
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.label_shift import HeldOut
+from drss_dl.keeping.means import Means
+from drss_dl.models.model import Model, measured
 from drss_dl.rows.stored_rows import is_streamed
+from drss_dl.samples.hashes import id_hashes
+from drss_dl.samples.roster import Roster, Span
+from drss_dl.samples.samples import Part
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.proof.merging import merge_sets
-from drss_dl.shifts import restrict
+from drss_dl.shifts import GroupShift, RegionShift, restrict
 from drss_dl.shifts.groups import members_of
 from drss_dl.svm.fit import LastLayer
 
@@ -60,7 +63,7 @@ def keep(
         seed: for the reserve.
         held_out: (X, y) that were not trained on, for the model's probabilities and for
             `KeptSet.estimate_factors`. The samples themselves are not stored.
-        encoder: what turns images or texts into embeddings. The commands set it.
+        encoder: what turns images or texts into embeddings. A run sets it.
         feature_names: the names of X's columns, by which the model reads a DataFrame or a file.
             The default is those of X, if it is a DataFrame.
 
@@ -80,16 +83,69 @@ def keep(
     """
     if not isinstance(certificate, Certificate):
         raise InputError(f"keep takes a sample certificate, not a {type(certificate).__name__}.")
+    samples = certified_samples(certificate, X, y)
+    roster, names = (
+        roster_of(samples, ids),
+        _feature_names(feature_names, None if _is_gram(certificate) else X),
+    )
+    kept = keep_listed(samples, roster, share, reserve, seed)
+    model, counts = replace(kept.model, encoder=encoder, feature_names=names), None
+    if held_out:
+        rows = model.encoded(held_out[0])
+        counts = held_out_counts(model, samples.predict(rows), held_out[1])
+        model = model if _is_gram(certificate) else model.calibrated(rows, held_out[1])
+    return replace(kept, model=model, held_out=counts)
+
+
+def certified_samples(certificate: Certificate, X: Any, y: Any) -> InMemory | OnDisk:
+    return (OnDisk if is_streamed(X) and not certificate.kernel else InMemory)(certificate, X, y)
+
+
+def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roster:
+    """Of samples that came from no file, and that are all for training."""
+    own, targets, groups = samples.certificate, samples.targets.cpu().numpy(), None
+    weights, shift = samples.nominal.cpu().numpy(), own.shift
+    if own.class_factors is not None:
+        factors = np.array(own.class_factors)[targets]
+        weights = np.divide(weights, factors, out=np.ones_like(weights), where=factors > 0)
+    if (
+        isinstance(shift, GroupShift)
+        and shift.memberships is None
+        and not isinstance(shift, RegionShift)
+    ):
+        is_by_class = shift.labels == own.classes and np.array_equal(shift.group.numpy(), targets)
+        groups = None if is_by_class else shift.group.numpy().astype(np.int32)
+    names = None if ids is None else check_ids(ids, len(targets))
+    roster = replace(
+        Roster.blank(own.classes, len(targets)),
+        targets=targets.astype(np.int16 if len(own.classes) < 2**15 else np.int32),
+        parts=[Part(len(targets), sha256=own.fingerprint)],
+        weights=weights if (weights != 1).any() else None,
+        groups=groups,
+        group_names=() if groups is None else shift.labels,
+    )
+    if own.class_factors is not None:
+        given = dict(zip(own.classes, own.class_factors, strict=True))
+        roster = roster.weighted("balanced" if own.balanced else given, None)
+    return (
+        roster.with_values(slice(None), id_hashes=id_hashes(names), names=names)
+        if names
+        else roster
+    )
+
+
+def keep_listed(
+    samples: InMemory | OnDisk, roster: Roster, share: float, reserve: float, seed: int
+) -> KeptSet:
+    """The roster's training samples are the certified ones."""
     share, reserve = check_share(share, "share"), check_share(reserve, "reserve")
-    streamed = is_streamed(X) and not certificate.kernel
-    samples = (OnDisk if streamed else InMemory)(certificate, X, y)
     targets, nominal, n = samples.targets, samples.nominal, len(samples.targets)
-    names, verdict = None if ids is None else check_ids(ids, n), samples.prove_model()
+    verdict = samples.prove_model()
     if verdict.assurance == "unproven":
         warnings.warn(
             "The solver could not prove the kept set's own model accurate, so that model is marked "
             "unproven. The certificate holds all the same. Scale the features, or raise lam.",
-            stacklevel=2,
+            stacklevel=3,
         )
     certificate = samples.certificate
     needed, mergeable = ~certificate.removable, certificate.mergeable
@@ -103,56 +159,48 @@ def keep(
     kept = samples.grown(kept, share_of(share, n))
     reserved, stands_for = draw_reserve(targets, ~kept, share_of(reserve, n), seed)
     kept = kept | reserved
-    indices, gone = kept.nonzero()[:, 0], (~kept).nonzero()[:, 0]
+    indices = kept.nonzero()[:, 0]
     guards, unguarded = samples.guards(~kept)
     if unguarded and share:
         warnings.warn(
             f"The kept set has no guard: {unguarded}. Only certified refits will be exact.",
-            stacklevel=2,
+            stacklevel=3,
         )
     embeddings, model = _model(certificate, samples.rows(indices), indices)
-    is_gram = model.kernel is not None and model.kernel.name == "precomputed"
-    model = replace(model, feature_names=_feature_names(feature_names, None if is_gram else X))
-    model = measured(model, embeddings)
-    held_out = held_out and (model.encoded(held_out[0]), held_out[1])
-    counts = held_out and held_out_counts(model, samples.predict(held_out[0]), held_out[1])
-    if held_out and not is_gram:
-        model = model.calibrated(*held_out)
-    everything = samples.batches(torch.arange(n, device=indices.device))
+    roster = roster.marked(roster.counted, samples.batches(torch.arange(n, device=indices.device)))
+    if isinstance(shift := certificate.shift, RegionShift):
+        roster = roster.with_values(roster.counted, regions=shift.group.numpy())
     kept_set = KeptSet(
         embeddings=compact(embeddings),
         targets=targets[indices],
         indices=indices,
-        ids=names and [names[index] for index in indices.tolist()],
-        removed_id_hashes=id_hashes([names[index] for index in gone.tolist()] if names else []),
         nominal_weights=nominal[indices],
-        n_total=n,
+        reserved=reserved[indices],
+        stands_for=stands_for[indices],
+        roster=replace(roster, spans=[Span(n, certificate.fingerprint)]),
         lam=certificate.lam,
         loss=certificate.loss,
-        shift=restrict(certificate.shift, nominal.cpu(), indices.cpu()),
-        model=replace(model, **verdict._asdict(), encoder=encoder),
+        shift=restrict(shift, nominal.cpu(), indices.cpu()),
+        model=replace(measured(model, embeddings), **verdict._asdict()),
         fingerprint=certificate.fingerprint,
         embedding_digest=samples.digest(),
-        needed=needed[indices],
         guards=guards,
         unguarded=unguarded,
-        heaviest_removed=(nominal * ~kept).max().item(),
         share=share,
         reserve=reserve,
         seed=seed,
         origin=certificate.origin,
-        region_map=getattr(certificate.shift, "region_map", None),
-        reserved=reserved[indices],
-        stands_for=stands_for[indices],
-        class_weights=nominal.new_zeros(len(model.classes)).index_add_(0, targets, nominal),
-        held_out=counts,
-        ledger=(
-            Entry.of(certificate.fingerprint, everything, targets, nominal, certificate.shift),
-        ),
         merge=certificate.merge,
+        needed=needed[indices],
+        class_weights=nominal.new_zeros(len(model.classes)).index_add_(0, targets, nominal),
+        region_map=getattr(shift, "region_map", None),
         means=_means(samples, mergeable & ~kept),
     )
     return kept_set.on_cpu()
+
+
+def _is_gram(certificate: Certificate) -> bool:
+    return certificate.kernel is not None and certificate.kernel.name == "precomputed"
 
 
 def _feature_names(given: Sequence[str] | None, X: Any) -> tuple[str, ...] | None:

@@ -1,9 +1,10 @@
 """All that a refit needs once the removable samples are gone. `KeptSet` adds what refits."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -16,16 +17,16 @@ from drss_dl._support.inputs import (
     moved_fields,
     working_device,
 )
-from drss_dl._support.precision import rounding_of
+from drss_dl._support.names import as_names, known_targets
+from drss_dl._support.precision import in_least_type, rounding_of
 from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
 from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.dual_form import pack_models
 from drss_dl.keeping.guard import pack_guard
 from drss_dl.keeping.label_shift import Estimate, HeldOut, estimate_factors
-from drss_dl.keeping.ledger import Entry, nominal_of, pack_ledger
 from drss_dl.keeping.means import Means
-from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import id_hashes, known_targets
+from drss_dl.models.model import Model
+from drss_dl.samples.roster import TRAIN, Factors, Roster
 from drss_dl.screening.certificate import SCOPE
 from drss_dl.screening.proof.guard import Guard
 from drss_dl.screening.provenance import Origin, describes
@@ -34,17 +35,21 @@ from drss_dl.shifts.regions import RegionMap
 from drss_dl.svm.classes import ClassLayout
 
 FORMAT = FileFormat("kept set", version=5)
-TENSORS = (
-    *("embeddings", "targets", "indices", "nominal_weights", "removed_id_hashes"),
-    *("needed", "stands_for", "reserved", "class_weights", "forgotten", "corrected"),
-)
 PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
+TENSORS = (*PER_SAMPLE, "needed", "class_weights")
 FIELDS = (
-    *("ids", "n_total", "lam", "loss", "fingerprint", "embedding_digest"),
-    *("unguarded", "heaviest_removed", "share", "reserve", "seed", "origin", "batches", "source"),
-    "merge",
+    *("lam", "loss", "fingerprint", "embedding_digest", "unguarded"),
+    *("share", "reserve", "seed", "origin", "merge", "followed"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
+
+
+class Followed(NamedTuple):
+    """What a refit has made part of a run: its model has these factors, and this λ."""
+
+    class_factors: Factors | None = None
+    group_factors: Factors | None = None
+    lam: float | None = None
 
 
 class StandIns(NamedTuple):
@@ -65,40 +70,71 @@ class KeptSamples(HoldsShift):
     embeddings: Tensor
     targets: Tensor
     indices: Tensor
-    ids: list[str] | None
-    removed_id_hashes: Tensor
     nominal_weights: Tensor
-    n_total: int
+    reserved: Tensor
+    stands_for: Tensor
+    roster: Roster
     lam: float
     loss: str
     shift: Shift | None
     model: Model
     fingerprint: str
     embedding_digest: str
-    # What version 1 lacks has a default, which is what that version meant.
+    guards: tuple[Guard, ...]
+    unguarded: str
+    share: float
+    reserve: float
+    seed: int
+    origin: Origin | None
+    merge: bool
+    followed: Followed = Followed()  # noqa: RUF009
     needed: Tensor | None = None
-    guards: tuple[Guard, ...] = ()
-    unguarded: str = "it was made before guards were stored"
-    heaviest_removed: float = 1.0
-    share: float = 0.0
-    reserve: float = 0.0
-    seed: int = 0
-    reserved: Tensor | None = None
-    stands_for: Tensor | None = None
     class_weights: Tensor | None = None
     held_out: HeldOut | None = None
-    origin: Origin | None = None
-    batches: Sequence[str] = ()
     region_map: RegionMap | None = None
-    ledger: Sequence[Entry] = ()
-    source: dict[str, Any] | None = None
-    merge: bool = False
     means: Means | None = None
-    forgotten: Tensor = field(default_factory=lambda: torch.zeros(0, device=CPU).long())
-    corrected: Tensor = field(default_factory=lambda: torch.zeros(2, 0, device=CPU).long())
 
     def __len__(self) -> int:
         return len(self.indices)
+
+    @property
+    def rows(self) -> np.ndarray:
+        """The kept samples' rows in the roster."""
+        return np.asarray(self.roster.counted[self.indices.numpy()])
+
+    @property
+    def ids(self) -> list[str] | None:
+        """The kept samples' names, unless those are simply their positions."""
+        is_plain = self.roster.id_hashes is None and len(self.roster) == self.n_total
+        return None if is_plain else list(self.roster.ids(self.rows))
+
+    @property
+    def n_total(self) -> int:
+        """How many positions there are: of the kept, the deleted and the forgotten samples."""
+        return len(self.roster.counted)
+
+    @property
+    def forgotten(self) -> Tensor:
+        """The positions that `forget` has left empty, the earliest first."""
+        return torch.from_numpy(self.roster.positions(self.roster.forgotten))
+
+    @property
+    def corrected(self) -> Tensor:
+        """(2, m) the positions that `relabel` has changed, and their new targets."""
+        rows = self.roster.counted[
+            positions := np.flatnonzero(self.roster.corrected[self.roster.counted])
+        ]
+        return torch.from_numpy(np.stack([positions, self.roster.targets[rows]]))
+
+    @property
+    def batches(self) -> tuple[str, ...]:
+        """A hash of each batch that has been taken in."""
+        return tuple(part.digest for part in self.roster.parts if part.digest)
+
+    @property
+    def model_lam(self) -> float:
+        """The λ of `model`, which is the certified one unless a run has been refitted in place."""
+        return self.followed.lam or self.lam
 
     @property
     def n_merged(self) -> int:
@@ -110,9 +146,7 @@ class KeptSamples(HoldsShift):
         """The nominal weights of the merged samples."""
         if (means := self.means) is None:
             return self.nominal_weights[:0].double()
-        targets = self.targets.new_zeros(self.n_total)
-        targets[means.positions] = means.set_targets[means.sample_sets]
-        return nominal_of(self.ledger, targets)[means.positions]
+        return means.nominal[means.positions]
 
     def stand_ins(self) -> StandIns:
         """Collect what a solver needs.
@@ -143,7 +177,7 @@ class KeptSamples(HoldsShift):
         samples are the hard and the mislabelled ones, and a head trained on them can do worse than
         guessing.
         """
-        return self.nominal_weights * (1 if self.stands_for is None else self.stands_for)
+        return self.nominal_weights * self.stands_for
 
     def estimate_factors(self, X: Any) -> dict[Label, Estimate]:
         """Estimate how the weights must change to match some unlabelled samples.
@@ -241,16 +275,8 @@ class KeptSamples(HoldsShift):
         Raises:
             InputError: for a name that no certified sample has.
         """
-        own = self.ids or map(str, self.indices.tolist())
-        kept = {name: position for position, name in enumerate(own)}
-        removed, erased = set(self.removed_id_hashes.tolist()), set(self.forgotten.tolist())
-        hashes = id_hashes(ids, self.removed_id_hashes)
-        for name, hashed in zip(ids, hashes.tolist(), strict=True):
-            numbered = not self.ids and name.isdecimal() and str(int(name)) == name
-            known = int(name) < self.n_total if numbered else hashed in removed
-            if name not in kept and (not known or (numbered and int(name) in erased)):
-                raise InputError(f"No certified sample has the id {name!r}.")
-        return [kept.get(name) for name in ids]
+        places: dict[Any, int] = {index: n for n, index in enumerate(self.indices.tolist())}
+        return [places.get(index) for index in self.indices_of(ids)]
 
     @property
     def absent_indices(self) -> Tensor:
@@ -269,17 +295,16 @@ class KeptSamples(HoldsShift):
             ids: their names.
 
         Returns:
-            Each one's position among all samples. None where an earlier version did not note it.
+            Each one's position among all the training samples. None for a held-out one.
+
+        Raises:
+            InputError: for a name that no sample has.
         """
-        places, own = self.positions(ids), self.indices.tolist()
-        if not self.ids:
-            return [int(name) for name in ids]
-        hashes, deleted = self.removed_id_hashes, dict[int, int | None]()
-        if hashes.dtype == torch.int64 or self.shift is not None:  # they are then in order
-            for hashed, index in zip(hashes.tolist(), self.absent_indices.tolist(), strict=True):
-                deleted[hashed] = None if hashed in deleted else index
-        wanted = zip(places, id_hashes(ids, hashes).tolist(), strict=True)
-        return [deleted.get(hashed) if place is None else own[place] for place, hashed in wanted]
+        rows = self.roster.rows_of(as_names(ids))
+        places = zip(
+            self.roster.counted.searchsorted(rows).tolist(), self.roster.split[rows], strict=True
+        )
+        return [index if split == TRAIN else None for index, split in places]
 
     def on_cpu(self) -> Self:
         """A kept set rests on the CPU, wherever the work on it was done."""
@@ -307,7 +332,7 @@ class KeptSamples(HoldsShift):
         if self.region_map is not None:
             tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
         fields = {name: getattr(self, name) for name in FIELDS}
-        records, fields["ledger"] = pack_ledger(self.ledger)
+        records, fields["roster"] = self.roster.pack(self.rows)
         tensors |= records | (self.means.pack() if self.means else {})
         present = {name: value for name, value in tensors.items() if value is not None}
         FORMAT.write(
@@ -347,17 +372,3 @@ def _on_their_device(X: Any) -> Tensor:
 
 def digest_embeddings(embeddings: Tensor) -> str:
     return digest_tensors({"X": embeddings + 0.0})  # turns -0.0 into 0.0
-
-
-def compact(embeddings: Tensor) -> Tensor:
-    """In float32, if that loses nothing."""
-    if embeddings.is_floating_point() and embeddings.itemsize <= 4:
-        return embeddings.float()
-    embeddings = embeddings.double()
-    return embeddings.float() if (embeddings.float() == embeddings).all() else embeddings
-
-
-def in_least_type(embeddings: Tensor) -> Tensor:
-    """For a file: in float16 or float32, if that loses nothing. `compact` undoes it."""
-    embeddings = compact(embeddings)
-    return embeddings.half() if (embeddings.half() == embeddings).all() else embeddings

@@ -1,27 +1,28 @@
 """The kept set that users hold: it can take in, correct and forget samples."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import announced_device, device_of, moved
+from drss_dl._support.names import as_names, labels_by_id
+from drss_dl._support.precision import compact
 from drss_dl._support.storage import PathLike
-from drss_dl.keeping.archive import check_archive
 from drss_dl.keeping.dual_form import unpack_models
-from drss_dl.keeping.extend import extend
 from drss_dl.keeping.guard import unpack_guard
-from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, KeptSamples, compact
+from drss_dl.keeping.headroom import check_share
+from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, Followed, KeptSamples
 from drss_dl.keeping.label_shift import HeldOut
-from drss_dl.keeping.ledger import unpack_ledger
 from drss_dl.keeping.means import Means
-from drss_dl.keeping.model import Model
-from drss_dl.keeping.names import as_names, known_targets
-from drss_dl.keeping.revise import located, refitted, revised
 from drss_dl.keeping.score_range import ScoreRanges
+from drss_dl.keeping.update import batch_of, given_archive, update
+from drss_dl.migrations.kept_set import upgraded_kept_set
+from drss_dl.models.model import Model
+from drss_dl.samples.change import Change
+from drss_dl.samples.roster import Roster
 from drss_dl.screening.proof.predictions import UNSTABLE
 from drss_dl.shifts import unpack_shift
 from drss_dl.shifts.regions import RegionMap
@@ -35,21 +36,19 @@ class KeptSet(KeptSamples):
         embeddings: (k, d) the kept rows.
         targets: (k,) their classes, as positions in `model.classes`.
         indices: (k,) their positions in the certified data, followed by each added batch.
-        ids: their names, if they were given any.
-        removed_id_hashes: hashes of the deleted samples' names, to tell those from mistyped ones.
         nominal_weights: (k,) their weights when they were certified.
-        n_total: how many samples there have been, the deleted and the forgotten ones included.
+        roster: the ids, classes, weights and history of all the samples, the deleted ones included.
+            Of a deleted sample's id, its file holds only a hash.
         lam: the certified λ.
         loss: the loss's name.
         shift: the covered weights of the kept samples. None once the data has changed in a way that
             the certificate does not cover.
-        model: the `Model` at the nominal weights.
+        model: the `Model` at the nominal weights, times any `followed` factors.
         fingerprint: the certificate's.
         embedding_digest: a hash of all the certified embeddings, without their labels.
         needed: (k,) which of the samples the certificate could not remove.
         guards: summaries of the deleted samples, with which a refit is checked.
         unguarded: why some deleted samples have no guard. It is empty if all have one.
-        heaviest_removed: the greatest nominal weight of a deleted sample.
         share: as given to `keep`.
         reserve: likewise.
         seed: likewise.
@@ -58,14 +57,10 @@ class KeptSet(KeptSamples):
         class_weights: (K,) the nominal weight of all samples of each class.
         held_out: counts of held-out predictions, for `estimate_factors`.
         origin: the certificate's.
-        batches: a hash of each batch that `extend` has taken in.
         region_map: the regions' centres and weights, under a `RegionShift`.
-        ledger: the fingerprints and weights of all samples, against which an archive is checked.
-        source: how a command read and split its files.
         merge: whether `extend` also merges the samples that lie well inside the margin.
         means: what stands for the merged samples, if there are any.
-        forgotten: the positions that `forget` has left empty, the earliest first.
-        corrected: (2, m) the positions that `relabel` has changed, and their new targets.
+        followed: the factors and the λ of a refit that was written into the run's own folder.
     """
 
     def score_range(self, X: Any, *, effort: float = 1.0) -> tuple[Tensor, Tensor]:
@@ -121,6 +116,7 @@ class KeptSet(KeptSamples):
         *,
         share: float | None = None,
         sample_weight: Any = None,
+        groups: Any = None,
         strict: bool = True,
         allow_repeat: bool = False,
         archive: Any = None,
@@ -134,7 +130,8 @@ class KeptSet(KeptSamples):
             y: their labels, of the known classes.
             ids: a different name for each.
             share: the share of all samples so far to keep. The default is the earlier one.
-            sample_weight: (m,) their nominal weights.
+            sample_weight: (m,) their weights, which the certificate's `class_weight` multiplies.
+            groups: (m,) their groups, if the shift has other groups than the classes.
             strict: whether to raise if the new model cannot be proven exact. Otherwise nothing more
                 is deleted.
             allow_repeat: whether to count again a batch that has been taken in before.
@@ -150,15 +147,10 @@ class KeptSet(KeptSamples):
             UnprovenRefitError: if deleted samples may matter to the new model.
             InputError: for a new class, another width, or a repeated batch.
         """
-        return extend(
-            self,
-            (X, y, sample_weight),
-            ids,
-            self.share if share is None else share,
-            strict,
-            allow_repeat,
-            check_archive(archive),
-        )
+        change = Change(batch_of(self, X, y, sample_weight, ids, groups), allow_repeat=allow_repeat)
+        kept = self if share is None else replace(self, share=check_share(share, "share"))
+        device = announced_device(device_of(X), stacklevel=2)
+        return update(kept, change, strict, given_archive(self, archive), device)
 
     def forget(
         self, ids: Iterable[object], *, strict: bool = True, archive: Any = None
@@ -187,16 +179,13 @@ class KeptSet(KeptSamples):
             >>> kept.forget(kept.indices[:2], archive=(X, y)).model.assurance
             'checked'
         """
-        positions, archive = (
-            located(self, list(dict.fromkeys(as_names(ids)))),
-            check_archive(archive),
-        )
-        return refitted(revised(self, positions, {}, archive), strict, archive)
+        change = Change(forget=list(dict.fromkeys(as_names(ids))))
+        return update(self, change, strict, given_archive(self, archive))
 
     def relabel(
         self, labels: Mapping[Any, Any], *, strict: bool = True, archive: Any = None
     ) -> "KeptSet":
-        """Correct some labels. Each sample keeps its weight, and later refits are checked.
+        """Correct some labels. A sample gets its new class's `class_weight`, if there is any.
 
         Args:
             labels: from names or, if the kept set has none, positions to known classes.
@@ -211,14 +200,9 @@ class KeptSet(KeptSamples):
             UnprovenRefitError: if deleted samples may matter to the new model.
             InputError: for an unknown id or class, or an id that is given two labels.
         """
-        if not isinstance(labels, Mapping):
-            raise InputError(f"relabel takes a mapping from ids to labels, not {labels!r}.")
-        names, archive, fixes = as_names(labels), check_archive(archive), dict[int, Any]()
-        for name, index, label in zip(names, located(self, names), labels.values(), strict=True):
-            fix = name, int(known_targets([label], self.model.classes))
-            if fixes.setdefault(index, fix) != fix:
-                raise InputError(f"The id {name!r} is given two different labels.")
-        return refitted(revised(self, [], fixes, archive), strict, archive)
+        return update(
+            self, Change(relabel=labels_by_id(labels)), strict, given_archive(self, archive)
+        )
 
     def _ranges_for(self, X: Any, effort: float) -> ScoreRanges:
         """Remembered, so that a second batch of rows costs little."""
@@ -241,11 +225,10 @@ def load_kept_set(path: PathLike) -> KeptSet:
         CorruptFileError: if the file is cut short or altered.
         InputError: if it is missing, of another kind, or from a newer drss-dl.
     """
-    tensors, fields = FORMAT.read(path)
-    stored = tensors | fields
-    values: dict[str, Any] = {name: stored[name] for name in (*TENSORS, *FIELDS) if name in stored}
-    values["batches"] = tuple(values.get("batches", ()))
-    values["ledger"] = unpack_ledger(tensors, fields.get("ledger", ()))
+    tensors, fields = upgraded_kept_set(*FORMAT.read_with_version(path))
+    values: dict[str, Any] = {name: tensors[name] for name in TENSORS if name in tensors}
+    values |= {name: fields[name] for name in FIELDS} | {"followed": Followed(*fields["followed"])}
+    values["roster"] = Roster.unpack(tensors, fields["roster"], tensors["indices"].numpy())
     values["embeddings"], means = compact(tensors["embeddings"]), Means.unpack(tensors)
     X = torch.cat([tensors["embeddings"].double(), *([means.rows] if means else [])])
     tensors["coef"] = unpack_models("coef", tensors, X)
@@ -261,5 +244,5 @@ def load_kept_set(path: PathLike) -> KeptSet:
         means=means,
         shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
-        guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields.get("guards", 0))),
+        guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields["guards"])),
     )

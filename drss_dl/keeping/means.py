@@ -7,6 +7,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from drss_dl._support.palette import pack_column, unpack_column
 from drss_dl.screening.proof.merging import NONE, average
 from drss_dl.shifts import GroupShift
 
@@ -26,6 +27,7 @@ class Means:
     set_targets: Tensor  # (S,)
     set_groups: Tensor  # (S,) or `NONE` where that is not one known group
     members: Tensor  # (n_total,) each sample's set, counted from 1, or 0. In the least type
+    nominal: Tensor  # (n_total,) what each merged sample weighs in its mean, or 0
     memberships: Tensor | None = None  # (k, G) of the merged samples
 
     @classmethod
@@ -50,7 +52,9 @@ class Means:
         used, width = weights.nonzero()[:, 0], shares.shape[1]
         places = used // width, used % width - 1
         parts = rows[used], weights[used], errors[used], longest, *places
-        return cls(*parts, set_targets, set_groups, _small(sets + 1), memberships)
+        return cls(
+            *parts, set_targets, set_groups, _small(sets + 1), nominal * (sets != NONE), memberships
+        )
 
     @property
     def targets(self) -> Tensor:
@@ -81,7 +85,8 @@ class Means:
         plain = {name: getattr(self, name)[self.columns == NONE] for name in PER_MEAN}
         members = self.members.long()
         members = torch.cat([members, members.new_zeros(n_total - len(members))])
-        own = replace(self, **plain, members=_small(members), memberships=None)
+        nominal = torch.cat([self.nominal, self.nominal.new_zeros(n_total - len(self.nominal))])
+        own = replace(self, **plain, members=_small(members), nominal=nominal, memberships=None)
         if more is None:
             return own
         count = len(self.set_targets)
@@ -90,10 +95,14 @@ class Means:
         joined = {name: torch.cat([getattr(own, name), getattr(later, name)]) for name in names}
         members = members.where(more.members == 0, more.members.long() + count)
         longest = self.longest.maximum(more.longest)
-        return replace(own, **joined, members=_small(members), longest=longest)
+        return replace(
+            own, **joined, members=_small(members), nominal=nominal + more.nominal, longest=longest
+        )
 
     def pack(self) -> dict[str, Tensor]:
-        return {PREFIX + name: value for name, value in vars(self).items() if value is not None}
+        own = {name: value for name, value in vars(self).items() if value is not None}
+        nominal = pack_column(f"{PREFIX}nominal", own.pop("nominal").numpy())
+        return {PREFIX + name: value for name, value in own.items()} | nominal
 
     @classmethod
     def unpack(cls, tensors: dict[str, Tensor]) -> Self | None:
@@ -102,7 +111,10 @@ class Means:
             for own in fields(cls)
             if PREFIX + own.name in tensors
         }
-        return cls(**stored) if stored else None
+        if not stored:
+            return None
+        nominal = unpack_column(f"{PREFIX}nominal", tensors, len(stored["members"]))
+        return cls(**stored | {"nominal": torch.from_numpy(nominal)})
 
 
 PER_MEAN = ("rows", "weights", "errors", "sets", "columns")

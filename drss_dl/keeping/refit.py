@@ -5,13 +5,14 @@ from typing import Any
 
 import torch
 
-from drss_dl._support.inputs import CPU, check_number
+from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import CPU
 from drss_dl._support.storage import PathLike
-from drss_dl.keeping.archive import Reweighting, check_archive
-from drss_dl.keeping.fitting import fit_request
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
-from drss_dl.keeping.model import Model
-from drss_dl.keeping.weights import build_request
+from drss_dl.keeping.update import batch_of, given_archive, refitted
+from drss_dl.keeping.weights import placed_weights
+from drss_dl.models.model import Model
+from drss_dl.samples.change import Change
 
 
 def refit(
@@ -23,6 +24,7 @@ def refit(
     group_factors: Mapping[Any, float] | None = None,
     lam: float | None = None,
     strict: bool = True,
+    allow_repeat: bool = False,
     embeddings: Any = None,
     archive: Any = None,
     device: torch.device | str = CPU,
@@ -34,12 +36,13 @@ def refit(
         sample_weight: new weights, for the kept samples or for all the earlier ones, and optionally
             the new ones after those. Or a mapping from some earlier samples' ids to their weights.
             The default is the nominal weights.
-        new: more samples, as (X, y) or (X, y, weights).
+        new: more samples, as (X, y) or (X, y, weights). They count as in `KeptSet.extend`.
         class_factors: multiplies the weights of the classes named.
         group_factors: the same, for the groups or regions of the shift.
         lam: another λ.
         strict: whether to raise if the model cannot be proven exact. Otherwise it is returned as
             "unproven", with `excess` and `restore`.
+        allow_repeat: whether `new` may be a batch that the kept set has taken in before.
         embeddings: embeddings that were computed again, to check against the certified ones: all,
             or the kept.
         archive: all the earlier samples, the deleted ones included: (X, y) in memory or mapped, or
@@ -66,10 +69,11 @@ def refit(
         'checked'
     """
     kept = kept if isinstance(kept, KeptSet) else load_kept_set(kept)
-    lam = kept.lam if lam is None else check_number(lam, "lam", positive=True)
     if embeddings is not None:
         kept.verify(embeddings)
-    request = build_request(kept, new, sample_weight, class_factors, group_factors)
-    change = Reweighting(request.earlier_weights, class_factors, group_factors, request.unplaced)
-    terms = lam, strict, torch.device(device), check_archive(archive), change
-    return fit_request(kept, request, *terms)[0]
+    if new is not None and (not isinstance(new, tuple | list) or len(new) not in (2, 3)):
+        raise InputError("new must be (X, y), or (X, y, weights).")
+    batch = None if new is None else batch_of(kept, *new)
+    weights = placed_weights(kept, len(batch or ()), sample_weight)
+    change = Change(batch, {}, (), weights, class_factors, group_factors, lam, allow_repeat)
+    return refitted(kept, change, strict, given_archive(kept, archive), torch.device(device))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import Samples, check_matrix, check_number, working_device
+from drss_dl._support.inputs import TrainingSet, check_matrix, check_number, working_device
 from drss_dl._support.memory import MAX_KERNEL_SAMPLES, batch_slices
 from drss_dl._support.precision import no_autocast
 from drss_dl.arithmetic.rounding import require_in_range
@@ -97,7 +97,9 @@ class ScoreRanges:
 
     def _task(self, X: Tensor) -> Task:
         kept, model = self.kept, self.kept.model
-        samples = Samples(X, self._stand_ins.targets.to(self.device), model.classes, self.device)
+        samples = TrainingSet(
+            X, self._stand_ins.targets.to(self.device), model.classes, self.device
+        )
         return Task.of(samples, kept.loss, model.kernel, model.multi_class)
 
     def _optima(self, task: Task) -> Iterator[Optima]:

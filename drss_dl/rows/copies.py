@@ -33,7 +33,7 @@ def first_copies(keys: Iterable[Hashable]) -> np.ndarray:
     return np.array([firsts.setdefault(key, row) for row, key in enumerate(keys)], dtype=int)
 
 
-def first_equal_rows(X: Any) -> np.ndarray:
+def first_equal_rows(X: Any, hashes: np.ndarray | None = None) -> np.ndarray:
     """As `first_copies`, for a matrix in memory or on disk.
 
     A few columns of few values, such as sex and blood group, make different samples equal. Those
@@ -41,7 +41,8 @@ def first_equal_rows(X: Any) -> np.ndarray:
     """
     stored = isinstance(X, StoredRows)
     X = X if stored else torch.as_tensor(X)
-    hashes = row_hashes((batch for _, batch in X.batches("Comparing")) if stored else [X])
+    if hashes is None:
+        hashes = row_hashes((batch for _, batch in X.batches("Comparing")) if stored else [X])
     _, firsts, places, counts = np.unique(hashes, True, True, True)
     n, pairs = len(hashes), (counts * (counts - 1.0)).sum()
     if pairs:

@@ -161,7 +161,7 @@ class StoredRows:
                 bar.update(part.span.stop - part.span.start)
 
     def fingerprint(self, targets: Tensor) -> str:
-        """The same as that of `Samples` with these values."""
+        """The same as that of `TrainingSet` with these values."""
         digest = self._hash.copy()
         digest.update(np.ascontiguousarray(targets.cpu().numpy(), dtype="<i8").data)
         return str(digest.hexdigest())

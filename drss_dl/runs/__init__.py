@@ -1,1 +1,1 @@
-"""A run's folder: staged whole, switched once, and read back."""
+"""`Run`, and its folder, its evaluation and its report."""

@@ -4,15 +4,16 @@ import logging
 import os
 import tempfile
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.locks import holding
 from drss_dl._support.storage import PathLike, digest_file, files_below, format_name, make_folder
 from drss_dl.runs.manifest import Manifest
-from drss_dl.runs.names import KEPT_SET, MANIFEST, PREVIOUS, WORKSPACE
+from drss_dl.runs.names import MANIFEST, PREVIOUS, WORKSPACE
 from drss_dl.runs.signatures import TENSOR_FILES, recognised_files
 from drss_dl.runs.switch import Switch, duplicate
 
@@ -24,7 +25,7 @@ class RunFolder:
 
     def __init__(self, path: PathLike) -> None:
         self.path = Path(path).expanduser().absolute()
-        self._switch = Switch(self.path)
+        self._switch, self._lock = Switch(self.path), FileLock(self.path / WORKSPACE / "lock")
 
     def locate(self, name: str) -> Path:
         return self._switch.locate(name)
@@ -41,8 +42,13 @@ class RunFolder:
 
     def finish(self) -> None:
         """Complete what an interrupted command has left."""
-        with FileLock(self.path / WORKSPACE / "lock"):
+        with self.locked():
             self._switch.finish()
+
+    def locked(self) -> AbstractContextManager[None]:
+        """No other writer can change the folder meanwhile."""
+        make_folder(self.path / WORKSPACE)
+        return holding(self._lock, "writing its results")
 
     def own_files(self, wanted: Iterable[str] = ()) -> set[str]:
         """The run's files, and any others of ours that have one of the `wanted` names."""
@@ -107,8 +113,7 @@ class RunFolder:
             over_draft: a present run of the same identity is a draft, and is not archived.
             discard: the present run holds what must be erased, and is not archived.
         """
-        make_folder(self.path / WORKSPACE)
-        with FileLock(self.path / WORKSPACE / "lock"):
+        with self.locked():
             repeated = over_draft or self.was_interrupted(identity)
             self._switch.finish()
             stage = self._switch.new
@@ -158,12 +163,3 @@ class RunFolder:
             for name, digest in manifest.files.items()
             if self.locate(name).is_file() and digest_file(self.locate(name)) == digest
         }
-
-
-def kept_set_path(path: Path) -> Path:
-    """The kept set that a user means by a run's folder, or by a file."""
-    return (
-        RunFolder(path).locate(KEPT_SET)
-        if path.is_dir()
-        else RunFolder(path.parent).locate(path.name)
-    )

@@ -12,7 +12,6 @@ SAMPLES = "samples.csv"
 FEATURES = "features.csv"
 
 PREDICTIONS = "predictions.csv"
-ADDED = "added.csv"
 RESTORE = "restore.csv"
 
 FAILURE = "error.txt"

@@ -13,7 +13,7 @@ OPENINGS = {  # such text counts only beside one of our tensor files
     names.SAMPLES: r"id,(line,)?label,margin,removable",
     names.FEATURES: r"feature,coefficient,removable\r",
     names.PREDICTIONS: r"id,prediction(,stable)?(,probability(,line)?)?\r",
-    names.ADDED: r"id,label,keep,position\r",
+    "added.csv": r"id,label,keep,position\r",
     names.RESTORE: r"position\r",
 }
 TABLES = {  # how each starts, and its plots

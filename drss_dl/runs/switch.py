@@ -94,6 +94,10 @@ class Switch:
             self.old.rename(place)
             sync(earlier)
             sync(self.folder)
+        for name in (
+            files_below(self.old) if turned else ()
+        ):  # while a second try still knows its work
+            (self.old / name).unlink()
         self.current.unlink(missing_ok=True)  # first, so that no remnant counts as a turned switch
         shutil.rmtree(self.root)
         return place

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import Label, Samples, check_samples, moved, working_device
+from drss_dl._support.inputs import Label, TrainingSet, check_samples, moved, working_device
 from drss_dl._support.storage import FileFormat, PathLike
 from drss_dl.screening.provenance import Origin, check_same_samples, describes
 from drss_dl.shifts import HoldsShift, Shift, pack_shift, unpack_shift
@@ -66,7 +66,7 @@ class Verdicts(HoldsShift):
         """The share that can go."""
         return self.n_removable / len(self.removable)
 
-    def verify(self, X: Any, y: Any) -> Samples:
+    def verify(self, X: Any, y: Any) -> TrainingSet:
         """Check that these are the very samples that were certified, in the same order.
 
         Args:
@@ -194,9 +194,11 @@ class Certificate(Verdicts):
             problems, such a sample stays on one side of the margin, and in some it stays inside.
         inside: (K, n) with many classes, where each mergeable sample stays inside. The row is the
             problem's class or, in pairs, the opposing class.
+        class_factors: what `class_weight` multiplied each class's weights by, if it was given.
+        balanced: whether it was "balanced". Later samples are weighted in the same way.
     """
 
-    FORMAT = FileFormat("certificate", version=4)
+    FORMAT = FileFormat("certificate", version=5)
     UNIT = "samples"
 
     critical_radius: Tensor
@@ -212,6 +214,8 @@ class Certificate(Verdicts):
     mergeable: Tensor = None  # type: ignore[assignment]  # which then becomes a mask
     inside: Tensor | None = None
     timed_out: bool = False
+    class_factors: list[float] | None = None
+    balanced: bool = False
 
     def __post_init__(self) -> None:
         if self.mergeable is None:

@@ -11,12 +11,13 @@ from torch import Tensor
 
 from drss_dl._support.inputs import (
     CPU,
-    Samples,
+    TrainingSet,
     announced_device,
     check_labels,
     check_lam,
     check_number,
     check_weights,
+    class_factors,
     class_weighted,
     device_of,
 )
@@ -119,6 +120,7 @@ class Certifier(ABC):
             gap=fit.gap.max().item(),
             advice=advise(task, shift, rule, outside, outcome, retry) if advised else "",
             timed_out=timed_out,
+            **self._weighting,
         )
         if inside is not None:
             table = inside if len(inside) > 1 else None
@@ -129,12 +131,19 @@ class Certifier(ABC):
     def _find(self, shift: Shift, method: Method) -> Findings: ...
 
     def _take(
-        self, samples: Samples | StoredSamples, weights: Any, class_weight: Any, **limits: Any
+        self, samples: TrainingSet | StoredSamples, weights: Any, class_weight: Any, **limits: Any
     ) -> None:
         weights = check_weights(weights, len(samples.targets), samples.targets.device)
         self.nominal = class_weighted(
             class_weight, samples.classes, samples.targets, weights
         ).clone()
+        self._weighting: dict[str, Any] = {}
+        if class_weight is not None:
+            factors = class_factors(class_weight, samples.classes, samples.targets, weights)
+            self._weighting = {
+                "class_factors": factors.tolist(),
+                "balanced": isinstance(class_weight, str),
+            }
         self.tol, self.max_iter = check_number(limits["tol"], "tol"), limits["max_iter"]
 
     @property
@@ -171,7 +180,7 @@ class Scanner(Certifier):
         """By cross-validation on a sample, whose weights stand for all the rows."""
         stored, chosen = self._samples, self._samples.first_sample().nonzero()[:, 0]
         X = stored.X[chosen].to(stored.X.device).double()
-        own = Samples(X, stored.targets[chosen].to(X.device), stored.classes, CPU)
+        own = TrainingSet(X, stored.targets[chosen].to(X.device), stored.classes, CPU)
         weights = self.nominal[chosen].to(X.device) * len(self.nominal) / len(X)
         terms = {"loss": stored.loss, "kernel": None, "multi_class": stored.multi_class}
         return cross_validated_lam(own, weights, **terms)

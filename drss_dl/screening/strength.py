@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from drss_dl._support.inputs import Samples
+from drss_dl._support.inputs import TrainingSet
 from drss_dl.rows.copies import first_equal_rows
 from drss_dl.screening.search.effort import NARROW
 from drss_dl.svm.fit import SVMFit, fit_svm
@@ -75,7 +75,7 @@ def folds(
         yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
 
 
-def cross_validated_lam(samples: Samples, weights: Tensor, **terms: Any) -> float:
+def cross_validated_lam(samples: TrainingSet, weights: Tensor, **terms: Any) -> float:
     """`terms` are the loss, the kernel and `multi_class`."""
     X, targets, kernel = samples.X, samples.targets.cpu().numpy(), terms["kernel"]
     smallest = not kernel and pairs_are_separable(

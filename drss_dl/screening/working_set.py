@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, Label, Samples
+from drss_dl._support.inputs import CPU, Label, TrainingSet
 from drss_dl.rows.stored_rows import Part, StoredRows
 from drss_dl.screening.proof.scan import Questions, Reading, read_rows
 from drss_dl.svm.classes import ClassLayout
@@ -50,7 +50,9 @@ class StoredSamples(NamedTuple):
         """Of some rows. It makes a single float64 copy of them."""
         device = self.X.device
         features = with_intercept(rows.to(device))
-        samples = Samples(features[:, :-1], self.targets[positions].to(device), self.classes, CPU)
+        samples = TrainingSet(
+            features[:, :-1], self.targets[positions].to(device), self.classes, CPU
+        )
         return Task(samples, features, get_loss(self.loss), None, 0.0, self.multi_class)
 
     def bytes_needed(self, held: float, copies: int = COPIES) -> float:

@@ -67,14 +67,6 @@ class Calibration(NamedTuple):
         found = [self.probabilities(scores[part], n_classes, scheme).cpu() for part in parts]
         return torch.cat(found).numpy()
 
-    @classmethod
-    def unpack(cls, stored: list[Any], n_classes: int) -> Self | None:
-        if len(stored) == 3:
-            return cls(stored[0], stored[1], tuple(stored[2]))
-        scale, sharpness, bias, of_another_model = stored  # as version 4 has it
-        offsets = (0.0, bias) if n_classes == 2 else ()
-        return None if of_another_model else cls(scale, sharpness, offsets)
-
 
 def _logits(own: Tensor, n_classes: int, sharpness: float) -> Tensor:
     """From (m, P) scores or (m, K, K − 1) leads to (m, K), before the scale and the offsets."""

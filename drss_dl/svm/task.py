@@ -8,7 +8,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from drss_dl._support.inputs import Samples
+from drss_dl._support.inputs import TrainingSet
 from drss_dl._support.memory import batch_slices
 from drss_dl.svm import choice, gram_pairs, small_batch
 from drss_dl.svm.accuracy import is_settled, solve_accurately
@@ -24,7 +24,7 @@ from drss_dl.svm.problem import Point, Problems, Solution, with_intercept
 class Task:
     """P two-class problems, whose dual variables and margins share one (K, n) table."""
 
-    samples: Samples  # whose X is our own copy
+    samples: TrainingSet  # whose X is our own copy
     features: Tensor  # (n, d + 1): X, or the kernel's factor, and a column of ones
     loss: Loss
     kernel: Kernel | None
@@ -32,7 +32,9 @@ class Task:
     multi_class: str
 
     @classmethod
-    def of(cls, samples: Samples, loss: str, kernel: Any = None, multi_class: str = "ovr") -> Self:
+    def of(
+        cls, samples: TrainingSet, loss: str, kernel: Any = None, multi_class: str = "ovr"
+    ) -> Self:
         chosen, kernel = get_loss(loss), check_kernel(kernel)
         scheme = check_scheme(multi_class, len(samples.classes))
         factor, error = (samples.X, 0.0) if kernel is None else kernel.factorise(samples.X)

@@ -13,8 +13,8 @@ from drss_dl import GroupShift, L2Ball, load_certificate, load_kept_set, load_mo
 from drss_dl.app.overrides import quoted_if_needed
 from drss_dl.rows.copies import first_copies, first_equal_rows
 from drss_dl.rows.stored_rows import StoredRows
+from drss_dl.samples.splits import USUAL_SHARES, Split, split_by_class
 from drss_dl.screening.strength import folds
-from drss_dl.sources.splits import USUAL_SHARES, Split, split_by_class
 from tests.app import runs
 from tests.app.runs import read_csv, write_images, write_table
 from tests.datasets import blobs

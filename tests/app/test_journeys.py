@@ -15,8 +15,8 @@ from safetensors.torch import save_file
 
 from drss_dl import GroupShift, InputError, fit_svm, load_kept_set, load_model, screen_samples
 from drss_dl.app.export import export
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.formats.tables.schema import Layout
 from tests.app.runs import config, read_csv, run, script, write_images, write_table
 from tests.app.test_outputs import MARKUP, Page
 from tests.app.test_refit import refit

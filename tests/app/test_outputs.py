@@ -2,7 +2,7 @@ from html.parser import HTMLParser
 
 import pytest
 
-from drss_dl.app.spreadsheet import as_text, from_text
+from drss_dl.formats.spreadsheet import as_text, from_text
 from tests.app.runs import read_csv, run, write_images
 
 MARKUP, FORMULA = '"><script>alert(1)<script>', "=HYPERLINK(A1)"

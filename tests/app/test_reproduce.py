@@ -3,8 +3,8 @@ from sklearn.datasets import dump_svmlight_file
 
 from drss_dl import InputError
 from drss_dl.app.reproduce import reproduce
-from drss_dl.sources.tables import libsvm_sets
-from drss_dl.sources.tables.reader import read_table
+from drss_dl.formats.tables import libsvm_sets
+from drss_dl.formats.tables.reader import read_table
 from tests.app.runs import config, read_csv
 from tests.datasets import SHARED, blobs
 

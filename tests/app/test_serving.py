@@ -16,8 +16,8 @@ from sklearn.metrics import f1_score, log_loss, precision_score
 from drss_dl import GroupShift, InputError, keep, load_kept_set, load_model, refit, screen_samples
 from drss_dl.app.predict import predict
 from drss_dl.app.refit import refit_from_files
-from drss_dl.keeping.model import measured
-from drss_dl.sources.served_folder import publish
+from drss_dl.models.model import measured
+from drss_dl.models.served_folder import publish
 from drss_dl.svm.calibration import Calibration
 from tests.app.runs import config, read_csv, run, some_photos, some_questions, write_images
 from tests.datasets import SHARED, clusters

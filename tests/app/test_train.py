@@ -171,7 +171,7 @@ def test_a_run_says_that_its_time_ran_out(tmp_path, capsys):
 def test_the_plot_may_take_the_work_of_the_runs_own_certificate(tmp_path, monkeypatch):
     (X, y), given = blobs(200), []
     monkeypatch.setattr(
-        "drss_dl.app.report.page.scaled_rates", lambda *terms: given.append(terms[-1]) or {}
+        "drss_dl.runs.report.page.scaled_rates", lambda *terms: given.append(terms[-1]) or {}
     )
     run(tmp_path, *write_table(tmp_path / "a.csv", X, label=y), "shift=box", "lam=1")
     (screener := Screener(X, y, 1)).certify(

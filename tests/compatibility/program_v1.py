@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from drss_dl.deep.callback import DRSSCallback
 from hydra.utils import get_object
 
 import drss_dl as dl
 from drss_dl.app.cli import main
-from drss_dl.deep.callback import DRSSCallback
 
 data = np.load(Path(__file__).parent / "v1" / "data.npz")
 X, y, ones = data["X"], data["y"], np.ones(60)

@@ -21,7 +21,7 @@ from drss_dl import (
     load_model,
     refit,
 )
-from drss_dl.sources.cache import Cache
+from drss_dl.models.cache import Cache
 
 V1 = Path(__file__).parent / "v1"
 DATA = np.load(V1 / "data.npz")

@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from drss_dl import StaleCertificateWarning, screen_model
 from drss_dl.app.export import export
-from drss_dl.app.finetune import _placement
 from drss_dl.app.refit import refit_from_files
 from drss_dl.integrations.loops import distributed
+from drss_dl.runs.finetune import _placement
 from tests.app.runs import config, run, write_images
 from tests.device.simulator import DEVICE, simulated
 from tests.integrations.models import (

@@ -17,8 +17,8 @@ from drss_dl.app import (
     cli,
     train,  # noqa: F401 (so that no child imports them)
 )
-from drss_dl.app.report import page as report
 from drss_dl.runs.names import MANIFEST, WORKSPACE
+from drss_dl.runs.report import page as report
 from tests.app.runs import write_table
 from tests.datasets import blobs
 

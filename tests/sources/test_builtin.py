@@ -8,8 +8,8 @@ import pytest
 from torchvision.datasets import CIFAR10
 
 from drss_dl import InputError
-from drss_dl.sources.images.builtin import cifar10
-from drss_dl.sources.splits import split_by_class
+from drss_dl.formats.images.builtin import cifar10
+from drss_dl.samples.splits import split_by_class
 
 PIXELS = np.random.default_rng(0).integers(0, 256, (10, 3072), dtype=np.uint8)
 

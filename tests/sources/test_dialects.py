@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from drss_dl import InputError
-from drss_dl.sources.tables.items import read_items
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.reduce import reduced
-from drss_dl.sources.tables.schema import Layout
-from drss_dl.sources.text.source import TEXT
+from drss_dl.formats.tables.items import read_items
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.formats.tables.reduce import reduced
+from drss_dl.formats.tables.schema import Layout
+from drss_dl.samples.kinds.text import TEXT
 
 PIECES = [*"abc  \"\"'',,;|\t\n#\\=", "é", "£5", "text", "label", "NA", "1.5", "\x08", '","', "[1]"]
 texts = st.lists(st.sampled_from(PIECES), max_size=8).map(

@@ -10,13 +10,13 @@ from torchvision.transforms import v2
 
 from drss_dl import InputError
 from drss_dl._support.precision import full_precision
-from drss_dl.sources.cache import Cache
-from drss_dl.sources.images import features
-from drss_dl.sources.images.backbone import Backbone
-from drss_dl.sources.images.features import extract_features
-from drss_dl.sources.images.networks import Preprocessing
-from drss_dl.sources.images.pictures import ImageArray
-from drss_dl.sources.images.streamline import streamlined
+from drss_dl.formats.images.pictures import ImageArray
+from drss_dl.models.cache import Cache
+from drss_dl.models.images import features
+from drss_dl.models.images.backbone import Backbone
+from drss_dl.models.images.features import extract_features
+from drss_dl.models.images.networks import Preprocessing
+from drss_dl.models.images.streamline import streamlined
 
 PIXELS = Backbone("pixels", None, 8)
 

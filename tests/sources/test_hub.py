@@ -13,11 +13,11 @@ from PIL import Image
 from drss_dl import InputError, load_kept_set, load_model
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
-from drss_dl.sources.hub import HubModel
-from drss_dl.sources.images.hub_backbone import HubBackbone
-from drss_dl.sources.text.encoder import TextEncoder
-from drss_dl.sources.text.language import splits_into_fragments
-from drss_dl.sources.text.served_tokenizer import write_tokenizer
+from drss_dl.models.hub import HubModel
+from drss_dl.models.images.hub_backbone import HubBackbone
+from drss_dl.models.text.encoder import TextEncoder
+from drss_dl.models.text.language import splits_into_fragments
+from drss_dl.models.text.served_tokenizer import write_tokenizer
 from tests.app.runs import config, read_csv, run, some_photos, some_questions
 
 transformers = pytest.importorskip("transformers")

@@ -3,8 +3,8 @@ import pytest
 from PIL import Image
 
 from drss_dl import InputError
-from drss_dl.sources.images.folders import image_folder
-from drss_dl.sources.images.pictures import read_image
+from drss_dl.formats.images.folders import image_folder
+from drss_dl.formats.images.pictures import read_image
 
 GREY = np.arange(0, 240, 10, dtype=np.uint8).reshape(4, 6)
 

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 from drss_dl import InputError, load_model
-from drss_dl.sources.text.encoder import TextEncoder
+from drss_dl.models.text.encoder import TextEncoder
 from tests.app.runs import read_csv, run
 from tests.datasets import blobs
 from tests.sources.test_shards import again, exported

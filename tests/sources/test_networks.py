@@ -8,8 +8,8 @@ import torch
 import torchvision
 from PIL import Image
 
-from drss_dl.sources.encoder import Encoder
-from drss_dl.sources.images.backbone import Backbone, cpu_has_bf16, first_preprocessing
+from drss_dl.models.encoder import Encoder
+from drss_dl.models.images.backbone import Backbone, cpu_has_bf16, first_preprocessing
 
 IMAGE = Image.fromarray(np.random.default_rng(0).integers(0, 256, (20, 20, 3), dtype=np.uint8))
 
@@ -85,7 +85,7 @@ def test_bf16_warns_once_on_a_processor_that_lacks_it(
     tmp_path, monkeypatch, recwarn, precision, fast, warned
 ):
     assert isinstance(cpu_has_bf16(), bool)
-    monkeypatch.setattr("drss_dl.sources.images.backbone.cpu_has_bf16", lambda: fast)
+    monkeypatch.setattr("drss_dl.models.images.backbone.cpu_has_bf16", lambda: fast)
     torch.save(torchvision.models.resnet18().state_dict(), tmp_path / "weights")
     backbone = Backbone("resnet18", tmp_path / "weights", 32, precision=precision)
     assert backbone([IMAGE]).equal(backbone([IMAGE]))

@@ -6,11 +6,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from drss_dl import InputError
-from drss_dl.sources.embeddings.shard_sets import open_shard_set
-from drss_dl.sources.tables.parquet import unpacked_sizes
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout
-from drss_dl.sources.tables.sheets import _values
+from drss_dl.formats.shards.shard_sets import open_shard_set
+from drss_dl.formats.tables.parquet import unpacked_sizes
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.formats.tables.schema import Layout
+from drss_dl.formats.tables.sheets import _values
 
 CELLS = ["x" * 5000, "y" * 5000] * 50
 DELTA = {"use_dictionary": False, "column_encoding": {"note": "DELTA_BYTE_ARRAY"}}
@@ -33,14 +33,14 @@ def test_a_repeated_cell_counts_each_time(tmp_path, monkeypatch, form):
     pq.write_table(table, path := tmp_path / "t", row_group_size=60, **options)
     assert sum(size.total for size in unpacked_sizes(path)) == 500_000
     assert len(read_table(path).X) == 100
-    monkeypatch.setattr("drss_dl.sources.tables.content.MAX_TEXT_BYTES", 100_000)
+    monkeypatch.setattr("drss_dl.formats.tables.content.MAX_TEXT_BYTES", 100_000)
     with pytest.raises(InputError, match="over the limit"):
         read_table(path)
 
 
 def test_a_repeated_label_in_a_shard(tmp_path, monkeypatch):
     pq.write_table(pa.table({"e": [[1.0, 2.0]] * 100, "label": CELLS}), tmp_path / "0.parquet")
-    monkeypatch.setattr("drss_dl.sources.tables.content.MAX_TEXT_BYTES", 100_000)
+    monkeypatch.setattr("drss_dl.formats.tables.content.MAX_TEXT_BYTES", 100_000)
     with pytest.raises(InputError, match="over the limit"):
         open_shard_set(tmp_path, Layout())
 

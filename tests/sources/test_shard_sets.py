@@ -8,8 +8,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from drss_dl import InputError
-from drss_dl.sources.embeddings.shard_sets import open_shard_set
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.formats.shards.shard_sets import open_shard_set
+from drss_dl.formats.tables.schema import Layout
 
 LAYOUT = Layout()
 

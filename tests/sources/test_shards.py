@@ -13,10 +13,10 @@ from safetensors.torch import load_file, save_file
 from drss_dl import InputError, fit_svm, load_certificate, load_kept_set, refit
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
+from drss_dl.formats.shards import shard_sets
+from drss_dl.models.images import features
+from drss_dl.samples.splits import split_by_class
 from drss_dl.screening.working_set import WorkingSet
-from drss_dl.sources.embeddings import shard_sets
-from drss_dl.sources.images import features
-from drss_dl.sources.splits import split_by_class
 from tests.app.runs import config, read_csv, run, some_questions, write_images, write_table
 from tests.datasets import blobs
 
@@ -193,7 +193,7 @@ def test_images_as_the_archive_and_encoded_by_other_processes(tmp_path, monkeypa
 
 @pytest.mark.hub
 def test_texts_as_the_archive_and_encoded_by_ray_tasks(tmp_path, local_ray, monkeypatch):
-    monkeypatch.setattr("drss_dl.sources.text.encoder.SHARD_SIZE", 80)
+    monkeypatch.setattr("drss_dl.models.text.encoder.SHARD_SIZE", 80)
     path = some_questions(tmp_path / "questions.csv", 2)
     texts = "dataset=text", f"dataset.path={path}", "lam=0.25"
     here = run(tmp_path, *texts)

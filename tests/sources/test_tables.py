@@ -10,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from drss_dl import InputError
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.formats.tables.schema import Layout
 from tests.datasets import SHARED, shared_set
 
 X = [[1.5, -2], [0, 0.25], [3, 0]]
@@ -165,7 +165,7 @@ def test_a_fault_is_named_with_its_line(content, message, tmp_path):
 
 
 def test_text_over_the_limit_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("drss_dl.sources.tables.content.MAX_TEXT_BYTES", 1000)
+    monkeypatch.setattr("drss_dl.formats.tables.content.MAX_TEXT_BYTES", 1000)
     with pytest.raises(InputError, match="over the limit"):
         read(tmp_path, gzip.compress(SVM.encode() * 100))
 

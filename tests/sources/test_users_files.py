@@ -14,11 +14,11 @@ from drss_dl import InputError
 from drss_dl.app.export import export
 from drss_dl.app.overrides import nearest_setting, quoted_if_needed
 from drss_dl.app.refit import refit_from_files
-from drss_dl.app.summary_text import facts
-from drss_dl.sources.tables.items import read_items
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.schema import Layout
-from drss_dl.sources.text.source import TEXT
+from drss_dl.formats.tables.items import read_items
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.formats.tables.schema import Layout
+from drss_dl.runs.summary_text import facts
+from drss_dl.samples.kinds.text import TEXT
 from tests.app.runs import config, read_csv, run
 from tests.datasets import SHARED, blobs, clusters
 
@@ -104,7 +104,7 @@ def test_awkward_texts_come_back_as_they_were_written(tmp_path, writer):
 @pytest.mark.slow
 def test_a_parquet_list_column_in_a_fresh_process(tmp_path):
     pd.DataFrame({"embedding": list(X), "label": y}).to_parquet(tmp_path / "data")
-    program = "from drss_dl.sources.tables.reader import read_table as r; print(r('data').X.shape)"
+    program = "from drss_dl.formats.tables.reader import read_table as r; print(r('data').X.shape)"
     assert (
         subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path, text=True)
         == "(60, 2)\n"

@@ -8,11 +8,11 @@ import pytest
 from omegaconf import OmegaConf
 
 from drss_dl import InputError
-from drss_dl.sources.embeddings.shard_sets import open_shard_set
-from drss_dl.sources.tables.items import read_items
-from drss_dl.sources.tables.reader import read_table
-from drss_dl.sources.tables.source import moved_layout, record_of, table_layout
-from drss_dl.sources.text.source import TEXT
+from drss_dl.formats.shards.shard_sets import open_shard_set
+from drss_dl.formats.tables.items import read_items
+from drss_dl.formats.tables.reader import read_table
+from drss_dl.samples.kinds.table import moved_layout, record_of, table_layout
+from drss_dl.samples.kinds.text import TEXT
 from tests.app.runs import read_csv
 from tests.runs.commands import succeed
 

@@ -4,15 +4,11 @@ defaults:
 
 dataset:
   kind: images
+  builtin: cifar10
   root: null  # the official batches, or train/<class>/ folders; null downloads them
   classes: null  # such as [cat,dog]; null for all ten
   split: [6, 2, 2]
   image_size: 96  # images are resized to this square, without cropping
-  source:
-    _target_: drss_dl.data.builtin.cifar10
-    root: ${dataset.root}
-    classes: ${dataset.classes}
-    download_to: ${cache_dir}/cifar10
 
 lam: 10.0
 multi_class: ovr

@@ -5,13 +5,11 @@ defaults:
 
 dataset:
   kind: images
+  builtin: digits
   classes: [3, 8]  # the digits to use; null for all ten
   split: [6, 2, 2]
   image_size: 8  # images are resized to this square, without cropping
   default_S: 0.5  # for a shift that has no size of its own
-  source:
-    _target_: drss_dl.data.builtin.digits
-    classes: ${dataset.classes}
 
 lam: 10.0
 multi_class: ovr

@@ -1,7 +1,7 @@
 # @package _global_
 dataset:
   kind: embeddings
-  path: ???  # .npy, safetensors, NPZ, or Parquet with a list column; or a pattern or folder of shards
+  path: null  # .npy, safetensors, NPZ, or Parquet with a list column; or a pattern or folder of shards
   labels: null  # a file or a pattern of labels, if the features' own file has none
   label: null  # the array or column with the labels; null takes one named like a label
   array: null  # the array or column with the features, if that is in doubt

@@ -1,5 +1,5 @@
 kind: images
-root: ???  # holds <class>/ folders, or train/<class>/
+root: null  # holds <class>/ folders, or train/<class>/
 classes: null  # such as [cat,dog]; null for all
 path: null  # in place of class folders: a table of image paths, or Parquet with image bytes
 image: null  # that table's column of images; null finds it
@@ -13,7 +13,3 @@ quotes: null
 split: auto  # auto takes a column called split, if there is one; or shares such as [8,1,1], a column, or null to certify every sample
 test: null
 image_size: 224  # images are resized to this square, without cropping; a hub model uses its own
-source:
-  _target_: drss_dl.data.folders.image_folder
-  root: ${dataset.root}
-  classes: ${dataset.classes}

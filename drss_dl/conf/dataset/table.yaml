@@ -1,5 +1,5 @@
 kind: table
-path: ???  # CSV or other text, xlsx, Parquet, ARFF, LIBSVM, NPZ or .npy; it may be compressed
+path: null  # CSV or other text, xlsx, Parquet, ARFF, LIBSVM, NPZ or .npy; it may be compressed
 label: null  # the column with the labels; null takes one named like a label. Columns go by name, or by position from 0
 weight: null  # the column with the nominal weights
 group: null  # the column with the groups, or a list such as [sex,label] for each combination; null uses the labels

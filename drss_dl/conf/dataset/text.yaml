@@ -4,7 +4,7 @@ defaults:
 
 dataset:
   kind: text
-  path: ???  # CSV or other delimited text, JSON Lines, Parquet, xlsx or fastText; or class folders of .txt files
+  path: null  # CSV or other delimited text, JSON Lines, Parquet, xlsx or fastText; or class folders of .txt files
   text: null  # the column with the texts, or a list of several; null finds it
   label: null  # the column with the labels; null finds it
   labels: null  # a file of labels, if the table has none

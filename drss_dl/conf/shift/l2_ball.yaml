@@ -1,2 +1,2 @@
-_target_: drss_dl.L2Ball
-radius: ${S}  # the most that the weights change, in Euclidean norm
+name: l2_ball
+radius: null  # the most that the weights change, in Euclidean norm; null means S

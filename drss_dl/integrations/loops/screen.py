@@ -38,9 +38,9 @@ from drss_dl.integrations.loops.weighting import (
     drawn_weights,
     loss_weights,
 )
+from drss_dl.keeping.headroom import check_share
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.keeping.thinning import check_share
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import CERTIFICATE, KEPT_SET
 from drss_dl.screening.certificate import Certificate

@@ -1,1 +1,0 @@
-"""Import paths that users' configs hold. The code is in `drss_dl.sources`."""

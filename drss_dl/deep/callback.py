@@ -1,5 +1,0 @@
-"""A released import path."""
-
-from drss_dl.integrations.lightning.callback import DRSSCallback
-
-__all__ = ["DRSSCallback"]

@@ -1,5 +1,0 @@
-"""A released import path."""
-
-from drss_dl.svm.voting import VotingLayer
-
-__all__ = ["VotingLayer"]

@@ -1,0 +1,1 @@
+"""Files, folders and shards: reading them, and copying them without some rows."""

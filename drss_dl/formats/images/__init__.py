@@ -1,0 +1,1 @@
+"""Labelled images, in folders, in tables and in the built-in sets."""

@@ -1,0 +1,1 @@
+"""Embeddings in many files, or in one that is too large to read whole."""

@@ -1,0 +1,1 @@
+"""What earlier releases stored, brought into the present shape as it is loaded."""

@@ -1,0 +1,1 @@
+"""A fitted model, and all that turns an input into its embedding."""

@@ -1,0 +1,1 @@
+"""The hub models that encode texts."""

@@ -1,0 +1,141 @@
+"""A run's refit: other weights or another λ, which become part of it in its own folder."""
+
+import logging
+import math
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+from torch import Tensor
+
+from drss_dl._support.errors import InputError
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.update import Gather, proven, update
+from drss_dl.runs.evaluation import evaluated
+from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
+from drss_dl.runs.predictions import write_predictions
+from drss_dl.runs.publishing import Destination, write_model, write_summary
+from drss_dl.runs.requests import Options
+from drss_dl.runs.stored import Stored
+from drss_dl.runs.summary import Summary, of_kept_set
+from drss_dl.runs.summary_text import ASSURANCES, NO_PROBABILITIES
+from drss_dl.samples.change import Change
+from drss_dl.shifts import RegionShift
+
+log = logging.getLogger(__name__)
+
+
+def refit(
+    stored: Stored,
+    change: Change,
+    archive: Gather | None,
+    is_named: bool,
+    strict: bool,
+    device: Any,
+) -> tuple[KeptSet, Summary]:
+    """The run's own archive is the last resort, so that a covered refit stays "certified"."""
+    start, was_read = time.perf_counter(), []
+
+    def read(wanted: Any) -> Any:
+        assert archive is not None
+        was_read.append(True)
+        return archive(wanted)
+
+    kept = (update if is_named else proven)(stored.kept, change, strict, archive and read, device)
+    model, took = kept.model, time.perf_counter() - start
+    kept, figures = evaluated(kept, stored.at_hand, again=kept.followed != stored.kept.followed)
+    merged = f", and the means of {kept.n_merged:,} more," if kept.n_merged else ""
+    total = kept.n_total - len(kept.forgotten)
+    log.info("%s", ASSURANCES[model.assurance])
+    log.info("%s", f"Refitted from {len(kept):,} of {total:,} samples{merged} in {took:.2f} s.")
+    if kept.model.calibration is None:
+        log.info("%s", NO_PROBABILITIES)
+    if was_read:
+        log.info("%s", f"{model.n_fetched:,} deleted samples came back from the archive.")
+    elif is_named:
+        log.info("The archive was not needed, and was not read.")
+    return kept, figures
+
+
+def toward(kept: KeptSet, target: Any, change: Change, options: Options) -> Change:
+    """With the factors that make the training data look like the unlabelled target."""
+    kind, intake = (
+        "class_factors" if kept.region_map is None else "group_factors",
+        kept.model.intake,
+    )
+    if getattr(change, kind) is not None:
+        raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
+    X = intake.embed(intake.read(target, options.dataset, labelled=False), options.work)[:]
+    factors: Any = {kind: _estimated_factors(kept, X)}
+    return change._replace(**factors)
+
+
+def _estimated_factors(kept: KeptSet, X: Tensor) -> dict[Any, float]:
+    estimates, shift = kept.estimate_factors(X), kept.shift
+    kind = "class" if kept.region_map is None else "region"
+    lines = [
+        f"{kind.title()} factors, from {len(X):,} unlabelled samples. These are estimates, and "
+        f"assume that only the each {kind}'s share has changed:"
+    ]
+    covered, outside = dict[Any, tuple[float, float]](), []
+    if isinstance(shift, RegionShift):
+        covered = dict(enumerate(zip(shift.low.tolist(), shift.high.tolist(), strict=True)))
+    for name, (factor, low, high) in estimates.items():
+        least, most = covered.get(name, (0, math.inf))
+        note = "" if least <= factor <= most else f", outside the covered {least:g} to {most:g}"
+        lines.append(f"  {name}: {factor:.2f} (95% interval: {low:.2f} to {high:.2f}){note}")
+        outside += [str(name)] if note else []
+    if outside:
+        lines.append(
+            f"The certificate does not cover region {', '.join(outside)}, so the guard must try."
+        )
+    for line in lines:
+        log.info("%s", line)
+    return {name: estimate.factor for name, estimate in estimates.items()}
+
+
+def write_refit(
+    stored: Stored,
+    kept: KeptSet,
+    figures: Summary,
+    predictions: pa.Table | None,
+    destination: Destination,
+    in_place: bool,
+) -> None:
+    """Elsewhere it writes the model alone."""
+    earlier, folder = stored.kept, destination.folder
+    is_same = (
+        kept.followed == earlier.followed and kept.roster.overrides is earlier.roster.overrides
+    )
+    if in_place:
+        unchanged = folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
+        destination = destination._replace(
+            carry=unchanged if is_same else {CERTIFICATE, SAMPLES, ARCHIVE}
+        )
+    with destination.stage() as stage:
+        write_model(stage, kept.model)
+        if in_place and not is_same:
+            replace(stored, kept=kept).save(stage)
+            more = {
+                "is_certified": kept.shift is not None,
+                "bytes_kept_set": (stage / KEPT_SET).stat().st_size,
+            }
+            write_summary(stage, of_kept_set(kept) | figures | more)
+            log.info(
+                "This refit is now part of the run, and later updates keep its weights and its λ."
+            )
+        _say_where(kept, folder.path)
+        if predictions is not None:
+            write_predictions(predictions, stage, folder.path)
+
+
+def _say_where(kept: KeptSet, folder: Path) -> None:
+    log.info("Model: %s", folder / MODEL)
+    if (restore := kept.model.restore) is not None:
+        log.info(
+            "%s",
+            f"Its objective is at most {kept.model.excess:.3g} above the full data's. "
+            f"The {len(restore):,} samples in doubt, by position: {folder / RESTORE}",
+        )

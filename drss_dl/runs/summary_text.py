@@ -1,0 +1,238 @@
+"""A run's summary in plain words, for the terminal and the report."""
+
+import math
+import re
+import shlex
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from drss_dl.runs.names import ARCHIVE
+from drss_dl.screening.certificate import HAZARD
+
+LISTED = 12
+RARE = 4  # times fewer than the largest class
+NO_PROBABILITIES = "It has no probabilities: no held-out samples were at hand to calibrate it."
+ASSURANCES = {
+    "certified": "The certificate covers these sample weights, so this is the full data's model.",
+    "checked": "A check found that no deleted sample matters, so this is the full data's model.",
+    "unproven": "This model is UNPROVEN: deleted samples may matter.",
+}
+
+
+def laid_out(lines: Mapping[str, str]) -> str:
+    width = max(map(len, lines))
+    return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
+
+
+def facts(summary: dict[str, Any]) -> dict[str, str]:
+    found = _changes(summary["update"]) if "update" in summary else {}
+    found |= _certified(summary) if "screening_rate" in summary else _checked(summary)
+    factors = [(summary.get(f"{kind}_factors") or {}, kind) for kind in ("class", "group")]
+    if named := [f"{kind} {name} × {f:.3g}" for own, kind in factors for name, f in own.items()]:
+        found["Follows"] = f"the factors of a refit: {_listed(named)}"
+    return found
+
+
+def _changes(counts: dict[str, Any]) -> dict[str, str]:
+    words = "{n_added:,} added, {n_relabelled:,} relabelled, {n_forgotten:,} forgotten"
+    classes = ", ".join(map(str, counts.get("new_classes", ())))
+    found = {"Changed": words.format(**counts) + (classes and f"; new classes: {classes}")}
+    if "n_now_needed" in counts:
+        found["Model"] = "exact, and certified again"
+        found["Verdicts"] = (
+            f"{counts['n_now_needed']:,} of the removable samples are now needed, and are back in "
+            f"the kept set; {counts['n_now_removable']:,} of the needed ones can now go"
+        )
+    return found
+
+
+def _checked(summary: dict[str, Any]) -> dict[str, str]:
+    """Of a run that has changed since it was certified."""
+    found = {"Model": ASSURANCES[summary["assurance"]]}
+    if "accuracy" in summary:
+        found["Accuracy"] = f"{summary['accuracy']:.1%} by {summary['accuracy_method']}"
+    lapsed = "it has lapsed, since only an update with the archive certifies again"
+    found["Certificate"] = "its guarantee still holds" if summary.get("is_certified") else lapsed
+    found["Kept"] = f"{summary['n_kept']:,} of {summary['n_train']:,} samples"
+    return found | ({"Space": _folder_size(summary)} if "bytes_run" in summary else {})
+
+
+def _folder_size(summary: dict[str, Any]) -> str:
+    parts = [
+        ("the kept set", summary["bytes_kept_set"]),
+        ("the archive", summary.get("bytes_archive")),
+    ]
+    listed = " and ".join(f"{name} {_size(size)}" for name, size in parts if size)
+    return f"the run's folder takes {_size(summary['bytes_run'])}, with {listed}"
+
+
+def _certified(summary: dict[str, Any]) -> dict[str, str]:
+    unit, found = summary["screened"], {}
+    total = summary["n_train" if unit == "samples" else "n_features"]
+    if warning := chance_warning(summary):
+        found["Warning"] = warning
+    found["Data"] = summary["data"]
+    found["Classes"] = _listed(f"{name} ({count:,})" for name, count in summary["classes"].items())
+    if columns := summary["columns"]:
+        found["Columns"] = _listed(columns["used"], columns["count"])
+        if columns["left_out"]:
+            found["Left out"] = _listed(
+                f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()
+            )
+    found |= summary["notes"]
+    held_out = summary["n_held_out"]
+    found["Held out"] = (
+        f"{held_out:,} samples, which are not certified and stay" if held_out else "none"
+    )
+    found["Accuracy"] = (
+        f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
+        + (
+            ""
+            if (probe := summary["probe_accuracy"]) is None
+            else f"a softmax regression gets {probe:.1%}; "
+        )
+        + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
+    )
+    found |= _weakest(summary)
+    if (least := summary.get("least_test_accuracy")) is not None:
+        found["Under shift"] = (
+            f"the test accuracy is proven to stay at or above {math.floor(1000 * least) / 1000:.1%}"
+        )
+    found["Removable"] = (
+        f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
+        f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
+    )
+    if summary.get("merge"):
+        found["Merged"] = (
+            f"{summary['n_merged']:,} more ({summary['n_merged'] / total:.1%}) are replaced by "
+            "their means, which only the kept set holds"
+        )
+    found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
+    if unit == "samples":
+        found |= _keeping(summary) | _archiving(summary)
+    if "lam_max" in summary:
+        found["λ_max"] = f"{summary['lam_max']:.5g}, from which on no feature is used"
+    if audit := summary.get("audit"):
+        found["Audit"] = (
+            f"{audit['violations']} violations under {audit['n_weights']:,} searched weights; "
+            f"no safe rule can remove more than {audit['ceiling']:.1%}"
+        )
+    if summary.get("n_outside_margin") == 0 and 2 * summary["n_on_margin"] > total:
+        found["Why none"] = (
+            f"{summary['n_on_margin']:,} samples are tied exactly on the margin, as when one "
+            "column of words decides alone, and a tied sample cannot be proven removable; try "
+            + ("loss=squared_hinge" if summary["loss"] == "hinge" else "better features")
+        )
+    elif summary.get("n_outside_margin") == 0:
+        found["Why none"] = (
+            "every sample is needed even with no shift, since some class is not told apart from "
+            f"the others; try {_remedies(summary)}"
+        )
+    if summary.get("advice"):
+        found["To certify more"] = summary["advice"]
+    elif not summary["n_removable"] and "Why none" not in found:
+        found["To certify more"] = "try a smaller S" + " or a larger lam" * (
+            not summary["lam_is_auto"]
+        )
+    if summary["hints"]:
+        found["Hint"] = "; ".join(summary["hints"])
+    return found
+
+
+def chance_warning(summary: dict[str, Any]) -> str:
+    majority = summary["majority_accuracy"]
+    noise = min(0.1, 2 * (majority * (1 - majority) / summary["n_scored"]) ** 0.5)
+    if summary["accuracy"] > min(majority + noise, (1 + majority) / 2):
+        return ""
+    return (
+        "This model is no better than always naming the majority class. The certificate keeps that "
+        f"model intact, and no better one. Delete nothing yet: try {_remedies(summary)}."
+    )
+
+
+def next_step(folder: Path) -> str:
+    quoted = quoted_for_hydra(str(folder))  # and then for the shell
+    plain = shlex.quote(str(folder)) == str(folder) and not set(str(folder)) & set("=,")
+    return f"drss-dl export {f'kept={folder}' if plain else shlex.quote(f'kept={quoted}')} to=DEST"
+
+
+def quoted_for_hydra(text: str) -> str:
+    """So that it is neither a number, nor a list, nor an interpolation."""
+    escaped = re.sub(
+        r"(\\*)('|\Z)", lambda own: own[1] * 2 + (own[2] and "\\'"), text.replace("${", r"\${")
+    )
+    return f"'{escaped}'"
+
+
+def _weakest(summary: dict[str, Any]) -> dict[str, str]:
+    own, noun = (
+        summary["by_group"][summary["worst_group"]],
+        "class" if summary["groups_are_classes"] else "group",
+    )
+    words = f"{summary['worst_group']}, with {own['accuracy']:.1%} of {own['n']:,} right"
+    if own["least_accuracy"] is not None:
+        words += (
+            f", and at least {math.floor(1000 * own['least_accuracy']) / 1000:.1%} under the shift"
+        )
+    return {"Macro F1": f"{summary['macro_f1']:.3f}", f"Worst {noun}": words}
+
+
+def _keeping(summary: dict[str, Any]) -> dict[str, str]:
+    guard = (
+        f"no guard, since {summary['unguarded']}"
+        if summary["unguarded"]
+        else "a guard, which checks that later refits do not need the others"
+    )
+    larger = ". That is larger than the data" * (summary["bytes_run"] > summary["bytes_total"])
+    merged = summary["bytes_merged"]
+    going = "removable and merged" if merged else "removable"
+    # It matters only once something is deleted, and a reserve is the remedy.
+    hazardous = summary["n_kept"] < summary["n_train"] and not summary["n_reserve"]
+    return {
+        "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), "
+        f"and {guard}",
+        "Space": f"the {going} samples take {_size(summary['bytes_saved'] + merged)} of "
+        f"{_size(summary['bytes_total'])}; {_folder_size(summary)}{larger}",
+    } | ({"Caution": f"{HAZARD} See keep.reserve."} if hazardous else {})
+
+
+def _archiving(summary: dict[str, Any]) -> dict[str, str]:
+    size, found = summary["bytes_archive"], {}
+    held = [f"{ARCHIVE} ({_size(size)}), which you may move"] * bool(size)
+    if held := ["your shards"] * summary["has_shards"] + held:
+        found["With the archive"] = (
+            f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
+            "samples and take new classes, exactly, and certifies again"
+        )
+    others = "work only if the guard can prove them, and end the certificate"
+    found["Without it" if held else "No archive"] = (
+        "refits within the shift, and forgetting a removable sample, always work; other changes "
+        f"{'are refused' if summary['unguarded'] else others}; a new class needs all the data again"
+    )
+    return found
+
+
+def _remedies(summary: dict[str, Any]) -> str:
+    counts, samples = summary["classes"].values(), summary["screened"] == "samples"
+    remedies = {
+        "class_weight=balanced": max(counts) > RARE * min(counts) and not summary["class_weighted"],
+        "lam=auto" if samples else "a smaller lam": not summary["lam_is_auto"],
+        "more head.epochs": summary["trains_head"],
+        "better features": True,
+    }
+    return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
+
+
+def _listed(items: Iterable[str], count: int | None = None) -> str:
+    names = list(items)
+    more = (count or len(names)) - LISTED
+    return ", ".join(names[:LISTED]) + (f", and {more:,} more" if more > 0 else "")
+
+
+def _size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:,.1f} GB"

@@ -1,0 +1,1 @@
+"""What was read, the roster of all samples, and the archive of their embeddings."""

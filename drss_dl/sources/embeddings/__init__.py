@@ -1,1 +1,0 @@
-"""Features that were made elsewhere."""

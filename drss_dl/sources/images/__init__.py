@@ -1,1 +1,0 @@
-"""Images, and the backbones that encode them."""

@@ -1,1 +1,0 @@
-"""Texts in a table, and the hub models that encode them."""
