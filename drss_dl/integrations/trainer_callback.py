@@ -4,7 +4,6 @@ import inspect
 import logging
 import traceback
 import warnings
-from collections.abc import Callable
 from copy import copy
 from functools import partial
 from typing import Any
@@ -44,6 +43,7 @@ class DRSSTrainerCallback(ModelScreening, TrainerCallback):
         certificate: the latest `Certificate`. Its indices are positions in the training dataset.
         embeddings: the embeddings that it certifies.
         labels: their labels.
+        run: the `Run` in `output_dir`, or None until there is one.
 
     Raises:
         InputError: if the embeddings are random, or the labels, the layer or training's weights
@@ -71,7 +71,7 @@ class DRSSTrainerCallback(ModelScreening, TrainerCallback):
         self.check(self._embedder(given), _ranks(args))
 
     def on_train_end(self, args: Any, state: Any, control: Any, **given: Any) -> None:
-        certificate = self.run(self._embedder(given), _ranks(args))
+        certificate = self.certify(self._embedder(given), _ranks(args))
         state.log_history.append({METRIC: certificate.rate, "step": state.global_step})
         if state.is_world_process_zero:
             log.info("%s", certificate)
@@ -97,15 +97,19 @@ class DRSSTrainerCallback(ModelScreening, TrainerCallback):
         loader = given["train_dataloader"] if self.loader is None else self.loader
         embedder = self.embedder_of(given["model"], loader)
         embedder.trained = given["train_dataloader"]
-        embedder.training_loss = self._trainers_loss(embedder.model)
+        if (trainer := self._trainer()) is not None:
+            embedder.training_loss = partial(_compute_loss, trainer, embedder.model)
+            if self.output_dir is not None and (sets := trainer.eval_dataset) is not None:
+                name = next(iter(sets)) if isinstance(sets, dict) else None
+                embedder.validation = trainer.get_eval_dataloader(name)
         return embedder
 
-    def _trainers_loss(self, model: Any) -> Callable[[Any], Any] | None:
+    def _trainer(self) -> Trainer | None:
         """A callback is not told of its Trainer, which is found among the callers."""
         for frame, _ in traceback.walk_stack(None):
             caller = frame.f_locals.get("self")
             if isinstance(caller, Trainer) and self in caller.callback_handler.callbacks:
-                return partial(_compute_loss, caller, model)
+                return caller
         return None
 
 

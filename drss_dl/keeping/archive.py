@@ -87,10 +87,9 @@ def _first_targets(kept: KeptSamples, later: Roster, archive: Archive) -> np.nda
         raise InputError("The archive's labels are not those of the kept set.")
     is_kept = np.isin(rows, kept.rows) & live & ~is_sure
     if is_kept.any():  # rows that were embedded again may differ by rounding
-        places = torch.from_numpy(kept.rows.searchsorted(rows[is_kept]))
-        kept.verify(
-            kept.embeddings.double().index_put((places,), X[np.flatnonzero(is_kept)].double())
-        )
+        among_kept = torch.from_numpy(kept.rows.searchsorted(rows[is_kept]))
+        again = X[np.flatnonzero(is_kept)].double()
+        kept.verify(kept.embeddings.double().index_put((among_kept,), again))
     return first
 
 

@@ -163,6 +163,8 @@ def _by_archive(
     archive = archive.among(roster.split == TRAIN)
     positions, every = torch.from_numpy(roster.positions(archive.rows)), all_weights(kept, roster)
     terms = torch.from_numpy(roster.targets[archive.rows]).long(), model.classes, kept.loss
+    if model.multi_class == "ovo" and len(terms[0].unique()) < len(model.classes) - 1:
+        raise InputError("Two classes would have no sample at all. Screen the others again.")
     stored = StoredSamples(
         StoredRows.of(archive.X).on(working_device(home)), *terms, model.multi_class
     )

@@ -75,8 +75,8 @@ def gather(
     deleted = needed.copy()
     deleted[kept.rows] = False
     try:
-        for own in locate(roster, deleted, sources, read, given.get("encoding")):
-            found[:0] = _embedded(kept, own, needed, work)
+        for located in locate(roster, deleted, sources, read, given.get("encoding")):
+            found[:0] = _embedded(kept, located, needed, work)
     except MissingSourceError as error:
         raise MissingSourceError(
             f"{error} Name the archive, or that data, with archive=..."

@@ -42,4 +42,5 @@ def pack_guard(guard: Guard, prefix: str) -> dict[str, Tensor]:
 
 def unpack_guard(tensors: dict[str, Tensor], prefix: str) -> Guard:
     stored: dict[str, Any] = {field.name: tensors[prefix + field.name] for field in fields(Guard)}
-    return Guard(**stored | {"side": int(stored["side"])})
+    stored["side"] = int(stored["side"])
+    return Guard(**stored)

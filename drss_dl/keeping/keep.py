@@ -104,6 +104,7 @@ def certified_samples(certificate: Certificate, X: Any, y: Any) -> InMemory | On
 def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roster:
     """Of samples that came from no file, and that are all for training."""
     own, targets, groups = samples.certificate, samples.targets.cpu().numpy(), None
+    group_names: tuple[Any, ...] = ()
     weights, shift = samples.nominal.cpu().numpy(), own.shift
     if own.class_factors is not None:
         factors = np.array(own.class_factors)[targets]
@@ -114,7 +115,8 @@ def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roste
         and not isinstance(shift, RegionShift)
     ):
         is_by_class = shift.labels == own.classes and np.array_equal(shift.group.numpy(), targets)
-        groups = None if is_by_class else shift.group.numpy().astype(np.int32)
+        if not is_by_class:
+            groups, group_names = shift.group.numpy().astype(np.int32), shift.labels
     names = None if ids is None else check_ids(ids, len(targets))
     roster = replace(
         Roster.blank(own.classes, len(targets)),
@@ -122,7 +124,7 @@ def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roste
         parts=[Part(len(targets), sha256=own.fingerprint)],
         weights=weights if (weights != 1).any() else None,
         groups=groups,
-        group_names=() if groups is None else shift.labels,
+        group_names=group_names,
     )
     if own.class_factors is not None:
         given = dict(zip(own.classes, own.class_factors, strict=True))

@@ -32,7 +32,8 @@ def build_request(kept: KeptSamples) -> Request:
     weights, factors = nominal * multipliers, None
     if (given := kept.followed.group_factors) and isinstance(shift := kept.shift, GroupShift):
         factors = factors_of(present(given, shift.labels), shift.labels, "group")
-    own, merged = weights[kept.indices], kept.means and weights[kept.means.positions]
+    own = weights[kept.indices]
+    merged = None if kept.means is None else weights[kept.means.positions]
     if own.isnan().any() or (merged is not None and merged.isnan().any()):
         raise InputError(
             "Some samples' groups are not known. In place of group_factors, give weights."
@@ -103,7 +104,7 @@ def _multipliers(kept: KeptSamples, roster: Roster) -> tuple[Tensor, float]:
     found, greatest = torch.ones(len(roster.counted), dtype=torch.float64, device=CPU), 1.0
     shift = kept.shift if by_group else None
     if isinstance(shift, GroupShift) and shift.memberships is not None and by_group:
-        factors, by_group = factors_of(dict(by_group), shift.labels, "group"), None
+        factors, by_group = factors_of(present(by_group, shift.labels), shift.labels, "group"), None
         found = (found * torch.nan).index_put_((kept.indices,), shift.multipliers(factors))
         if kept.means is not None and kept.means.memberships is not None:
             found[kept.means.positions] = kept.means.memberships @ factors

@@ -14,7 +14,7 @@ from drss_dl.samples.roster import UNKNOWN, Roster, Span
 from drss_dl.samples.samples import Part
 
 Tensors = dict[str, Tensor]
-DEFAULTS = {  # what a field meant before it was stored
+DEFAULTS: dict[str, Any] = {  # what a field meant before it was stored
     "guards": 0,
     "unguarded": "it was made before guards were stored",
     "heaviest_removed": 1.0,

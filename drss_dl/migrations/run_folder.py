@@ -61,7 +61,7 @@ def upgraded_roster(tensors: Tensors, fields: dict[str, Any], kept: Roster) -> R
     rows, positions, n = own["serials"], own["positions"], sum(part.count for part in parts)
     labels, others = fields["labels"], [c for c in fields["labels"] if c not in kept.classes]
     classes = (*kept.classes, *others)
-    values = {
+    values: dict[str, Any] = {
         name: own[name]
         for name in ("split", "sizes", "corrected", "weights", "lines", "groups")
         if name in own
@@ -92,9 +92,9 @@ def upgraded_roster(tensors: Tensors, fields: dict[str, Any], kept: Roster) -> R
         forgotten=order,
         group_names=tuple(fields.get("groups", ())),
     )
-    weightings = [fields["settings"].get(f"{kind}_weight") for kind in ("class", "group")]
+    by_class, by_group = (fields["settings"].get(f"{kind}_weight") for kind in ("class", "group"))
     numbered = (fields["parts"][0].get("layout", {}).get("trained") or {}).get("class_names", ())
-    return roster.weighted(*weightings, numbered)
+    return roster.weighted(by_class, by_group, numbered)
 
 
 def roster_from_lists(roster: Roster, summary: dict[str, Any], path: Path, listed: Path) -> Roster:

@@ -28,7 +28,7 @@ def export(kept: KeptSet, target: Path, sources: Sequence[Source | None], option
             "A precomputed kernel cannot be exported. The kept set holds its kept part."
         )
     require_free(target)
-    roster, pieces, outside = kept.roster, [], 0
+    roster, pieces, outside = kept.roster, list[Piece](), 0
     # A test set in a file of its own stays so.
     listed = roster.is_live & np.repeat(
         [not own.is_test for own in roster.parts], [own.count for own in roster.parts]

@@ -48,7 +48,7 @@ def write_loop_run(
             len(held_out[0]),
             np.array(roster.classes)[known_targets(held_out[1], roster.classes).numpy()],
         )
-        names = ids and [f"validation/{row}" for row in range(count)]
+        names = None if ids is None else [f"validation/{row}" for row in range(count)]
         own = Samples(Part(count), labels, ids=names, splits=np.full(count, VALIDATION))
         roster, every = appended(roster, own), torch.cat([X, held_out[0].detach().to(X)])
     keys, sizes = row_hashes([every]).view(np.int64), every[0].nbytes

@@ -121,12 +121,12 @@ class Run:
             certificate, summary, model = None, None, folder.locate(name) if is_model else None
         if not (is_model or name is None) or not (certificate or model or kept):
             kept = folder.locate(name or KEPT_SET)
-        kept_set = kept and load_kept_set(kept)
+        kept_set = load_kept_set(kept) if kept else None
         return cls(
             folder.path,
-            certificate and load_certificate(certificate),
+            load_certificate(certificate) if certificate else None,
             read_json(summary) if summary else {},
-            _model=load_model(model) if model else kept_set and kept_set.model,
+            _model=load_model(model) if model else getattr(kept_set, "model", None),
             _kept=kept_set,
             _name=KEPT_SET if name is None or is_model else name,
         )

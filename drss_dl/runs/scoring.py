@@ -185,7 +185,7 @@ def _fitter(
     labels, weights = data.labels[train], None if data.weights is None else data.weights[train]
     if settings.screen == "features":
         return partial(fit_l1_svm, own, labels, sample_weight=weights)
-    options = {
+    options: dict[str, Any] = {
         "loss": settings.loss,
         "kernel": settings.kernel,
         "multi_class": settings.multi_class,

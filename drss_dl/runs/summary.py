@@ -24,7 +24,9 @@ def summarise(run: Screening, kept: KeptSet | None, trials: Trials, settings: Se
     names, counts = np.unique(run.labels, return_counts=True)
     timed_out, rows = getattr(certificate, "timed_out", False), scored(trials).rows
     effort = settings.effort * (certificate.rule == "best" and not timed_out)
-    proven = kept and proven_right(kept, run.embeddings, data, effort, run.X.device)
+    proven = (
+        None if kept is None else proven_right(kept, run.embeddings, data, effort, run.X.device)
+    )
     summary: Summary = {
         "screened": certificate.UNIT,
         "data": roster.parts[0].name,

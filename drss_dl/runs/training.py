@@ -96,13 +96,7 @@ def write_run(
     certificate, data, archive = run.certificate, run.data, Archive(run.data.rows, run.embeddings)
     kept = _kept_set(run, certificate, settings) if isinstance(certificate, Certificate) else None
     if kept is not None and followed and any(followed):
-        factors: Any = [own and dict(own) for own in followed[:2]]
-        kept = proven(
-            kept,
-            Change(class_factors=factors[0], group_factors=factors[1]),
-            True,
-            lambda _: archive,
-        )
+        kept = proven(replace(kept, followed=followed), Change(), True, lambda _: archive)
         terms = len(kept.model.classes), all_weights(kept, kept.roster)
         data = replace(data, weights=TrainingData.of(kept.roster, archive, *terms).weights)
     X = None if isinstance(run.X, StoredRows) else run.X.cpu()

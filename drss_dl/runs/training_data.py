@@ -34,6 +34,7 @@ class TrainingData:
         split, own = roster.split[rows], np.ones(len(rows))
         own[split == TRAIN] = weights.numpy()[roster.positions(rows)]
         has_groups = roster.groups is not None and UNKNOWN not in roster.groups[rows]
+        more = {"copies": None, "encoder": None} | more
         return cls(
             rows,
             archive.X,
@@ -42,5 +43,5 @@ class TrainingData:
             own if (own != 1).any() else None,
             np.nan_to_num(roster.column("weights")[rows], nan=1),
             np.array(roster.group_names)[roster.column("groups")[rows]] if has_groups else None,
-            **{"copies": None, "encoder": None} | more,
+            **more,
         )

@@ -45,6 +45,7 @@ from drss_dl.samples.kinds import identified
 from drss_dl.samples.locating import MissingSourceError
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 from drss_dl.samples.samples import Samples
+from drss_dl.screening.certificate import Certificate
 from drss_dl.svm.kernels import Kernel
 
 log = logging.getLogger(__name__)
@@ -140,7 +141,7 @@ def update_run(
         destination._replace(before_turn=erase) if is_erasing else destination,
     )
     if forget:
-        others = [path for path in files_named(asked.archive) if path != stored.archive]
+        others = [str(path) for path in files_named(asked.archive) if path != stored.archive]
         others += [] if in_place else [f"the run in {source.path}"]
         others += [f"the other runs in {folder.path / PREVIOUS}"] if folder.earlier() else []
         remarks["Not touched"] = untouched(stored, forget, others, filter(None, caches))
@@ -308,6 +309,7 @@ def _certify(
     is_seen = kept.origin is not None or (
         model.encoder is not None and model.encoder.head_weight is not None
     )
+    assert isinstance(run.certificate, Certificate)
     certificate = replace(run.certificate, origin=kept.origin and kept.origin | {"samples": None})
     followed = still_named(kept, roster)._replace(lam=None)
     write_run(

@@ -50,6 +50,7 @@ class Archive:
         if len(pieces) < 2:
             return (pieces or archives)[0]
         order, sizes = seen.argsort(), list(map(len, pieces))
+        X: Any
         if all(isinstance(own.X, Tensor) for own in pieces):
             X = torch.cat([own.X for own in pieces])[order]
         else:

@@ -78,7 +78,8 @@ class Roster:
 
     @classmethod
     def blank(cls, classes: tuple[Label, ...], count: int = 0) -> Self:
-        return cls(classes, *(np.full(count, BLANKS[name]) for name in STORED[:4]))
+        columns: dict[str, Any] = {name: np.full(count, BLANKS[name]) for name in STORED[:4]}
+        return cls(classes, **columns)
 
     def __len__(self) -> int:
         return len(self.split)
@@ -139,7 +140,7 @@ class Roster:
         rows, order = np.full(len(ids), UNKNOWN), self.id_hashes.argsort()
         for hashed in (id_hashes, lambda own: buried(id_hashes(own)), *[short_id_hashes] * short):
             if len(self) and len(lacking := np.flatnonzero(rows == UNKNOWN)):
-                hashes = hashed([ids[place] for place in lacking])
+                hashes = hashed([ids[place] for place in lacking.tolist()])
                 near = order[self.id_hashes.searchsorted(hashes, sorter=order) % len(order)]
                 rows[lacking] = np.where(self.id_hashes[near] == hashes, near, UNKNOWN)
         return rows
@@ -245,7 +246,9 @@ class Roster:
         """`named` are the positions of the samples whose ids were stored."""
         parts = [Part(**part) for part in fields["parts"]]
         count = sum(part.count for part in parts)
-        values = fields | {name: unpack_column(f"roster.{name}", tensors, count) for name in STORED}
+        values: dict[str, Any] = fields | {
+            name: unpack_column(f"roster.{name}", tensors, count) for name in STORED
+        }
         values |= {name: tuple(fields[name]) for name in ("classes", "group_names")}
         values |= {"parts": parts, "spans": [Span(*own) for own in fields["spans"]], "names": None}
         roster = cls(**values, forgotten=tensors["roster.forgotten"].numpy())

@@ -269,7 +269,7 @@ class Certificate(Verdicts):
             raise InputError(
                 f"The dataset must hold the {len(self.removable):,} certified samples."
             )
-        if self.origin is not None:
+        if self.origin is not None and self.origin["samples"] is not None:
             check_same_samples(self.origin["samples"], dataset)
         return Subset(dataset, self.keep_indices.tolist())
 

@@ -60,7 +60,7 @@ def write_images(root, classes=("dark", "light"), count=20, name="{}.png"):
 
 
 def run(folder, *overrides, plain=True):
-    return train(config(folder, *overrides, plain=plain))
+    return train(config(folder, *overrides, plain=plain)).summary
 
 
 def script(name, folder, *arguments):

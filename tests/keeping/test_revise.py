@@ -17,7 +17,7 @@ from drss_dl import (
     refit,
     screen_samples,
 )
-from drss_dl._support.names import id_hashes
+from drss_dl.samples.hashes import id_hashes
 from tests.oracle import Oracle, beta_of
 
 LAM = 5

@@ -56,6 +56,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
         certificate: the latest `Certificate`. Its indices are positions in the training dataset.
         embeddings: the embeddings that it certifies.
         labels: their labels.
+        run: the `Run` in `output_dir`, or None until there is one.
 
     Raises:
         InputError: if the embeddings are random, or the labels, the layer or training's weights
@@ -110,7 +111,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             placed = model.to(device) if visits else model
             embedder = self.embedder_of(placed, loader)
             self.check(embedder, Ranks())
-            return self.run(embedder, Ranks())
+            return self.certify(embedder, Ranks())
         finally:
             if visits:
                 model.cpu()
@@ -298,7 +299,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             self._save_installed(trainer, pl_module)
 
     def _screen_and_log(self, trainer: Trainer, pl_module: LightningModule, final: bool) -> None:
-        certificate = self.run(self._embedder(trainer, pl_module), _ranks(trainer), final)
+        certificate = self.certify(self._embedder(trainer, pl_module), _ranks(trainer), final)
         self._screened_in_this_fit |= final
         trainer.callback_metrics[METRIC] = torch.tensor(certificate.rate, device="cpu")
         if trainer.is_global_zero:

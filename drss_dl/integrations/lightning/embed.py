@@ -34,6 +34,11 @@ class LightningEmbedder(Embedder):
         self._by_step = True
         super().__init__(module, loader, last_layer, adapter)
         self.trained, self.training_loss = trainer.train_dataloader, self._step
+        loaders = trainer.val_dataloaders
+        loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
+        self.validation = (
+            next(iter(loaders), None) if isinstance(loaders, list | tuple) else loaders
+        )
 
     def probe(self) -> Embedded:
         """`forward` stands in only for a step that augments, or that cannot take these batches."""

@@ -69,15 +69,18 @@ class Embedder:
         self.rounding = max((rounding_of(p.dtype) for p in model.parameters()), default=0.0)
         self.trained: Any = None  # the loader that training reads, where that is known
         self.training_loss: Callable[[Any], Any] | None = None  # likewise, of a batch
+        self.validation: Any = None  # likewise, the loader that it is validated on
         self._label_key: Key | None = None
         self.last_layer = self._find_last_layer() if last_layer is None else last_layer
         self.layer = find_layer(model, self.last_layer)
 
     def batches(self) -> Batches:
-        return self._in_batches(range(self.size))
+        return self.in_batches(range(self.size))
 
-    def embed(self, batches: Batches, seed: int = 0, workers: int | None = None) -> list[Embedded]:
-        with self.loaded(batches, seed, workers) as pairs:
+    def embed(
+        self, batches: Batches, seed: int = 0, workers: int | None = None, loader: Any = None
+    ) -> list[Embedded]:
+        with self.loaded(batches, seed, workers, loader) as pairs:
             return [self._embed_batch(batch, size) for size, batch in pairs]
 
     def probe(self) -> Embedded:
@@ -111,7 +114,7 @@ class Embedder:
             return True
         positions, (embeddings, labels) = np.concatenate(batches), join(embedded)
         order = np.random.default_rng(0).permutation(len(positions))
-        again = join(self.embed(self._in_batches(positions[order].tolist()), 4))
+        again = join(self.embed(self.in_batches(positions[order].tolist()), 4))
         return self.alike((embeddings[order.tolist()], labels[order]), again, OTHER_BATCH)
 
     def avoid_chance(self) -> None:
@@ -127,7 +130,7 @@ class Embedder:
     def draw_twice(self) -> tuple[Embedded, Embedded]:
         """Under two seeds, and at two places of one worker's stream, for its own generator."""
         batches, workers = (
-            self._in_batches(self._spread().tolist()),
+            self.in_batches(self._spread().tolist()),
             min(1, self.loader.num_workers),
         )
         first = self.embed(batches, 1, workers)
@@ -188,13 +191,13 @@ class Embedder:
 
     def _find_last_layer(self) -> str:
         step = self.size // MAX_LABELS_READ_EARLY + 1
-        labels = self.labels_of(self._in_batches(range(0, self.size, step)), None)
+        labels = self.labels_of(self.in_batches(range(0, self.size, step)), None)
         return only_candidate(self.model, len(np.unique(labels)))
 
     def _spread(self) -> np.ndarray:
         return np.unique(np.linspace(0, self.size - 1, PROBE_SIZE).astype(int))
 
-    def _in_batches(self, indices: Sequence[int]) -> Batches:
+    def in_batches(self, indices: Sequence[int]) -> Batches:
         return [indices[i : i + self.batch_size] for i in range(0, len(indices), self.batch_size)]
 
     def _labels(self, batch: Any, size: int) -> np.ndarray:

@@ -3,7 +3,7 @@
 import logging
 import uuid
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
@@ -18,17 +18,20 @@ from drss_dl._support.inputs import (
     as_float64,
     check_lam,
     check_number,
+    check_switch,
     check_weights,
     encode_labels,
 )
+from drss_dl._support.names import check_ids
 from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.storage import PathLike
 from drss_dl.integrations.loops.batches import Adapter
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedded, Embedder, join
+from drss_dl.integrations.loops.held_out import embed_held_out
 from drss_dl.integrations.loops.last_layer import check_installable, check_outputs
 from drss_dl.integrations.loops.last_layer import install as install_layer
-from drss_dl.integrations.loops.loaders import with_transform
+from drss_dl.integrations.loops.loaders import check_loader, with_transform
 from drss_dl.integrations.loops.losses import ClassWeights
 from drss_dl.integrations.loops.options import shows_options
 from drss_dl.integrations.loops.samplers import UnknownWeightsError
@@ -42,11 +45,14 @@ from drss_dl.keeping.headroom import check_share
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.runs.folder import RunFolder
-from drss_dl.runs.names import CERTIFICATE, KEPT_SET
+from drss_dl.runs.from_loop import write_loop_run
+from drss_dl.runs.names import KEPT_SET
+from drss_dl.runs.run import Run
+from drss_dl.runs.training import RUN_FILES
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.certifier import check_time_limit
 from drss_dl.screening.proof.merging import require_mergeable
-from drss_dl.screening.provenance import keys_of, sample_marks, weights_digest
+from drss_dl.screening.provenance import keys_of, same_weights, sample_marks, weights_digest
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import screen_samples
 from drss_dl.shifts import Shift, check_shift
@@ -86,7 +92,11 @@ class ModelScreening:
         install: whether the certified SVM replaces the last layer, which must be an `nn.Linear`
             with a bias. Its outputs follow the sorted classes. In pairs, a `VotingLayer` takes its
             place.
-        output_dir: a folder for the certificate and the kept set.
+        output_dir: a folder for a whole run, which can then be updated and can predict.
+        ids: a different name for each sample. The default is its position.
+        validation: the held-out samples by which that run is scored and calibrated. A callback
+            takes its Trainer's first validation loader by default.
+        archive: whether that run also stores all the embeddings, as `keep.archive` does.
         share: as for `keep`.
         reserve: as for `keep`.
         class_weight: "balanced", or a factor for each class named. It multiplies `sample_weight`.
@@ -115,6 +125,9 @@ class ModelScreening:
         adapter: Adapter | None = None,
         install: bool = False,
         output_dir: PathLike | None = None,
+        ids: Sequence[object] | None = None,
+        validation: DataLoader[Any] | None = None,
+        archive: bool = True,
         share: float = 0.0,
         reserve: float = 0.0,
         class_weight: Any = None,
@@ -144,6 +157,9 @@ class ModelScreening:
         self.named_layer, self.last_layer = last_layer, last_layer or ""  # once it is found
         self.adapter, self.transform = adapter, transform
         self.install, self.output_dir = install, output_dir
+        self.ids = None if ids is None else check_ids(ids, len(ids))
+        self.validation = None if validation is None else check_loader(validation)
+        self.archive = check_switch(archive, "archive")
         self.share, self.reserve = check_share(share, "share"), check_share(reserve, "reserve")
         self.certificate: Certificate | None = None
         self.embeddings: Tensor | None = None
@@ -165,7 +181,9 @@ class ModelScreening:
         if self.install:
             check_installable(embedder.layer)
         if (output_dir := self.output_dir) is not None:
-            ranks.from_first(lambda: RunFolder(output_dir).check([CERTIFICATE, KEPT_SET]))
+            ranks.from_first(lambda: RunFolder(output_dir).check(RUN_FILES))
+        if self.ids is not None:
+            check_ids(self.ids, embedder.size)
         self.terms["shift"].check(check_weights(self.terms["sample_weight"], embedder.size, CPU))
         with ranks.first_ranks_buffers(embedder.model):
             _probe(embedder, ranks)
@@ -191,7 +209,7 @@ class ModelScreening:
         for doubt in embedder.doubts():
             warnings.warn(doubt, stacklevel=3)
 
-    def run(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
+    def certify(self, embedder: Embedder, ranks: Ranks, final: bool = True) -> Certificate:
         self.last_layer = embedder.last_layer
         with ranks.first_ranks_buffers(embedder.model):
             _probe(embedder, ranks)  # again, since augmentation may have started in the meantime
@@ -201,10 +219,8 @@ class ModelScreening:
             with _explaining(), suppress(StepFailedError):  # some steps run only within an epoch
                 self._weighting = self._read_weighting(embedder, ranks)
         with _explaining():
-            terms: dict[str, Any] = self.terms | {
-                "sample_weight": self._nominal(labels),
-                "multi_class": self._scheme(len(np.unique(labels))),
-            }
+            terms: dict[str, Any] = self.terms | self._weights(labels)
+            terms["multi_class"] = self._scheme(len(np.unique(labels)))
 
         def screen() -> Certificate:
             dataset = embedder.loader.dataset
@@ -220,7 +236,7 @@ class ModelScreening:
             weights_digest(embedder.model, self.last_layer) if ranks.rank else shared_digest
         )
         if self.output_dir is not None:
-            ranks.from_first(self._write)
+            ranks.from_first(lambda: self._write(embedder, terms["multi_class"]))
         if final and self.install:
             install_layer(self.certificate, embedder.model, embedder.layer)
         return self.certificate
@@ -236,9 +252,37 @@ class ModelScreening:
         """
         if self.certificate is None or self.embeddings is None:
             raise InputError("There is no kept set until the training set has been screened.")
-        return keep(
-            self.certificate, self.embeddings, self.labels, share=self.share, reserve=self.reserve
+        samples = self.embeddings, self.labels, self.ids
+        return keep(self.certificate, *samples, share=self.share, reserve=self.reserve)
+
+    def embed(self, model: nn.Module, loader: DataLoader[Any]) -> Embedded:
+        """Embed new samples as the certified ones were, for `run.update` or `run.predict`.
+
+        Args:
+            model: the network, with the weights that were certified.
+            loader: its dataset's samples are embedded, in their order.
+
+        Returns:
+            Their embeddings, and their labels.
+
+        Raises:
+            InputError: if the model has other weights, or the embeddings are random.
+        """
+        if self.digest is None:
+            raise InputError("Nothing can be embedded until the training set has been screened.")
+        if not same_weights(self.digest, weights_digest(model, self.last_layer)):
+            raise InputError("These are not the certified weights, so their embeddings differ.")
+        embedder = Embedder(
+            model, with_transform(loader, self.transform), self.last_layer, self.adapter
         )
+        embedder.probe()
+        return join(embedder.embed(embedder.batches()))
+
+    @property
+    def run(self) -> Run | None:
+        if self.output_dir is None or not RunFolder(self.output_dir).locate(KEPT_SET).is_file():
+            return None
+        return Run.open(self.output_dir)
 
     @property
     def _has_own_weights(self) -> bool:
@@ -255,17 +299,41 @@ class ModelScreening:
         given = self.terms["sample_weight"]
         return self._weighting.of(labels) if given is None else given
 
+    def _weights(self, labels: np.ndarray) -> dict[str, Any]:
+        """Training's weights, by class if they go by class, so that later samples get them too."""
+        weights = self._nominal(labels)
+        if weights is not None and not self._has_own_weights:
+            classes, first, targets = np.unique(labels, return_index=True, return_inverse=True)
+            if np.array_equal(weights[first][targets], weights):
+                by_class = zip(classes.tolist(), weights[first].tolist(), strict=True)
+                return {"class_weight": dict(by_class)}
+        return {"sample_weight": weights}
+
     def _scheme(self, n_classes: int) -> str:
         if self.terms["multi_class"] is not None:
             return check_scheme(self.terms["multi_class"], n_classes)
         return "ovr" if self.install or n_classes * (n_classes - 1) // 2 > MAX_PAIRS else "ovo"
 
-    def _write(self) -> None:
+    def _write(self, embedder: Embedder, scheme: str) -> None:
         assert self.certificate is not None
-        folder, kept = RunFolder(self.output_dir or ""), self.kept_set()
-        with folder.publish(self._draft or uuid.uuid4().hex, over_draft=True) as stage:
-            self.certificate.save(stage / CERTIFICATE)
-            kept.save(stage / KEPT_SET)
+        trained: Any = self.embeddings, self.labels
+        held_out = None
+        if (
+            loader := embedder.validation if self.validation is None else self.validation
+        ) is not None:
+            try:
+                held_out = embed_held_out(embedder, loader, trained)
+            except Exception as error:  # the user's code may fail on batches of another form
+                warnings.warn(
+                    f"The run has no held-out samples, since the validation loader cannot serve. "
+                    f"{error} Pass one whose batches are like training's, as validation=.",
+                    stacklevel=2,
+                )
+        settings = {name: self.terms[name] for name in ("effort", "time_limit")}
+        kept = {"share": self.share, "reserve": self.reserve, "merge": self.terms["merge"]}
+        settings |= {"multi_class": scheme, "keep": kept | {"archive": self.archive}}
+        folder, draft = RunFolder(self.output_dir or ""), self._draft or uuid.uuid4().hex
+        write_loop_run(self.certificate, trained, held_out, self.ids, settings, folder, draft)
 
 
 @shows_options(ModelScreening)
@@ -307,7 +375,7 @@ def screen_model(
     embedder = screening.embedder_of(model, loader)
     ranks = Ranks.current() if distributed else Ranks()
     screening.check(embedder, ranks)
-    return screening.run(embedder, ranks)
+    return screening.certify(embedder, ranks)
 
 
 @contextmanager
