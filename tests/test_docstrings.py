@@ -20,11 +20,13 @@ RESULTS = "AuditReport", "Certificate", "FeatureCertificate", "KeptSet", "Model"
 CALLED = {
     name: own
     for name, own in (NAMES | METHODS).items()
-    if callable(own) and name not in (*RESULTS, "Shift") and not re.search("Error|Warning", name)
+    if callable(own)
+    and name not in (*RESULTS, "Shift", "Run")
+    and not re.search("Error|Warning", name)
 }
 WITH_EXAMPLES = (
     *("screen_samples", "screen_model", "keep", "refit", "audit", "fit_svm"),
-    *("GroupShift", "DRSSClassifier", "KeptSet.score_range"),
+    *("GroupShift", "DRSSClassifier", "KeptSet.score_range", "Run.train"),
 )
 
 

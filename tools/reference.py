@@ -24,7 +24,8 @@ TOPICS = {
 # Hooks that a framework calls, and what only our own modules share.
 INTERNAL = re.compile(
     r"_.*|on_.*|set_\w+_request|(load_)?state_\w+|setup|teardown|forward|extra_repr"
-    r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|run|intake|from_settings|rows"
+    r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|certify|intake|from_settings"
+    r"|rows"
 )
 SETTING = re.compile(r"( *)(\w+):(?: +(.*?))??(?:  # (.*))?")
 

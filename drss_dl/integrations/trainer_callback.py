@@ -43,7 +43,6 @@ class DRSSTrainerCallback(ModelScreening, TrainerCallback):
         certificate: the latest `Certificate`. Its indices are positions in the training dataset.
         embeddings: the embeddings that it certifies.
         labels: their labels.
-        run: the `Run` in `output_dir`, or None until there is one.
 
     Raises:
         InputError: if the embeddings are random, or the labels, the layer or training's weights

@@ -97,6 +97,13 @@ def upgraded_roster(tensors: Tensors, fields: dict[str, Any], kept: Roster) -> R
     return roster.weighted(by_class, by_group, numbered)
 
 
+def is_summary_of(summary: dict[str, Any], fingerprint: str) -> bool:
+    """Whether a release before 0.4 wrote it, for this kept set. A damaged one counts too."""
+    if (source := summary.get("source")) is None or "has_shards" in summary:
+        return False
+    return not isinstance(source, dict) or source.get("fingerprint", fingerprint) == fingerprint
+
+
 def roster_from_lists(roster: Roster, summary: dict[str, Any], path: Path, listed: Path) -> Roster:
     """For a run that has only its summary, at `path`, and the samples.csv that is `listed`."""
     if not _is_whole(record := summary["source"]):

@@ -45,6 +45,8 @@ class Reading:
 def read(settings: Settings) -> Reading:
     """Whatever can be refused is refused before the encoder runs."""
     own = settings.data
+    if own.kind == "images":
+        _check_backbone(settings)
     samples = identified(kind_named(own.kind).read(own.source, own.layout))
     roster = first_roster(samples := replace(samples, splits=_splits(samples, settings)))
     counts = len(samples), len(roster.classes), len(roster.counted)
@@ -76,6 +78,14 @@ def read(settings: Settings) -> Reading:
     more_terms = {"copies": copies, "encoder": intake.encoder, "key": key}
     data = TrainingData.of(roster, found, len(roster.classes), roster.nominal(), **more_terms)
     return Reading(samples, roster, intake, data, about)
+
+
+def _check_backbone(settings: Settings) -> None:
+    from drss_dl.models.images.backbone import Backbone  # slow to import
+    from drss_dl.models.images.networks import is_hub_name
+
+    if not is_hub_name((recipe := settings.recipe).name):
+        Backbone(recipe.name, settings.work.weights, recipe.image_size, precision=recipe.precision)
 
 
 def shift_for(roster: Roster, samples: Samples, settings: Settings) -> Shift:

@@ -11,9 +11,12 @@ import pyarrow as pa
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
+from drss_dl.keeping.archive import verified
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.update import Gather, proven, update
-from drss_dl.runs.evaluation import evaluated
+from drss_dl.keeping.weights import all_weights
+from drss_dl.rows.copies import first_equal_rows
+from drss_dl.runs.evaluation import evaluated, informed, with_folds
 from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
 from drss_dl.runs.predictions import write_predictions
 from drss_dl.runs.publishing import Destination, write_model, write_summary
@@ -21,6 +24,7 @@ from drss_dl.runs.requests import Options
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import Summary, of_kept_set
 from drss_dl.runs.summary_text import ASSURANCES, NO_PROBABILITIES
+from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.change import Change
 from drss_dl.shifts import RegionShift
 
@@ -33,10 +37,10 @@ def refit(
     archive: Gather | None,
     is_named: bool,
     strict: bool,
-    device: Any,
+    options: Options,
 ) -> tuple[KeptSet, Summary]:
     """The run's own archive is the last resort, so that a covered refit stays "certified"."""
-    start, was_read = time.perf_counter(), []
+    start, was_read, device = time.perf_counter(), [], options.work.device
 
     def read(wanted: Any) -> Any:
         assert archive is not None
@@ -46,6 +50,8 @@ def refit(
     kept = (update if is_named else proven)(stored.kept, change, strict, archive and read, device)
     model, took = kept.model, time.perf_counter() - start
     kept, figures = evaluated(kept, stored.at_hand, again=kept.followed != stored.kept.followed)
+    if archive and stored.kept.model.calibration and kept.model.calibration is None:
+        kept = _cross_validated(kept, stored, archive, options)
     merged = f", and the means of {kept.n_merged:,} more," if kept.n_merged else ""
     total = kept.n_total - len(kept.forgotten)
     log.info("%s", ASSURANCES[model.assurance])
@@ -57,6 +63,18 @@ def refit(
     elif is_named:
         log.info("The archive was not needed, and was not read.")
     return kept, figures
+
+
+def _cross_validated(kept: KeptSet, stored: Stored, archive: Gather, options: Options) -> KeptSet:
+    """A run with no held-out samples calibrates on folds of its archive, as training did."""
+    if stored.archive is None or stored.has_learnt_labels:
+        return kept
+    roster = kept.roster
+    whole = verified(kept, roster, archive(roster.is_live)).archive.in_memory()
+    terms = len(kept.model.classes), all_weights(kept, roster)
+    data = TrainingData.of(roster, whole, *terms, copies=first_equal_rows(whole.X))
+    settings = stored.settings_with({}, options.work)
+    return informed(kept, with_folds({}, data, kept.model_lam, settings, False), data, whole.X)
 
 
 def toward(kept: KeptSet, target: Any, change: Change, options: Options) -> Change:

@@ -262,7 +262,7 @@ class Run:
                 change = refitting.toward(kept, target, change, options)
             gather = archive_of(stored, archive, options)
             kept, figures = refitting.refit(
-                stored, change, gather, archive is not None, strict, options.work.device
+                stored, change, gather, archive is not None, strict, options
             )
             table = None if predict is None else predictions(kept.model, predict, options, kept)
             if output_dir is not None:

@@ -4,7 +4,8 @@ The kept set has the roster. The other file adds the columns that a refit does n
 settings for certifying again, and the embeddings that the run keeps at hand.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,9 +17,17 @@ from drss_dl._support.palette import pack_column, unpack_column
 from drss_dl._support.precision import compact
 from drss_dl._support.storage import FileFormat, read_json
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
-from drss_dl.migrations.run_folder import is_roster_of, roster_from_lists, upgraded_roster
+from drss_dl.migrations.run_folder import (
+    is_roster_of,
+    is_summary_of,
+    roster_from_lists,
+    upgraded_roster,
+)
+from drss_dl.models.encoding_terms import Work
+from drss_dl.runs.defaults import composed, merged
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, ROSTER, SAMPLES, SUMMARY
+from drss_dl.runs.settings import Settings
 from drss_dl.runs.shifts import without_samples
 from drss_dl.samples import archive
 from drss_dl.samples.archive import Archive
@@ -26,6 +35,7 @@ from drss_dl.samples.hashes import buried
 from drss_dl.samples.roster import BLANKS, DETAILS
 from drss_dl.screening.certificate import Certificate, load_certificate
 from drss_dl.shifts import Shift, pack_shift, unpack_shift
+from drss_dl.svm.kernels import Kernel
 
 FORMAT = FileFormat("roster", version=2)
 REMEMBERED = (
@@ -66,6 +76,31 @@ class Stored:
     @property
     def keeps_archive(self) -> bool:
         return bool(self.settings.get("keep", {}).get("archive", self.shift is not None))
+
+    def settings_with(self, given: Mapping[str, Any], work: Work) -> Settings:
+        """The defaults of `train`, what the run remembers, and what is given now."""
+        kept, model = self.kept, self.kept.model
+        keep = {"share": kept.share, "reserve": kept.reserve, "merge": kept.merge}
+        known = {
+            "lam": kept.model_lam,
+            "loss": kept.loss,
+            "multi_class": self.settings.get("multi_class", model.multi_class),
+            "kernel": asdict(model.kernel or Kernel("linear")),
+            "seed": kept.seed,
+            "head": {"dim": None},  # it stays as it is
+            "keep": keep | {"archive": self.keeps_archive},
+        }
+        values = merged(merged(merged(composed("table", {}), self.settings), known), given, "")
+        own = Settings.of(values | {"shift": self.shift or values["shift"]}, data=".")
+        kind = model.intake.kind if model.encoder or not model.columns else "table"
+        work = work._replace(cache_dir=own.work.cache_dir)
+        return replace(own, data=own.data._replace(kind=kind), work=work)
+
+    @property
+    def has_learnt_labels(self) -> bool:
+        """Whether the embeddings were trained on the labels, so that folds promise too much."""
+        encoder = self.kept.model.encoder
+        return self.kept.origin is not None or getattr(encoder, "head_weight", None) is not None
 
     def save(self, stage: Path) -> None:
         roster = self.kept.roster
@@ -128,25 +163,13 @@ class Stored:
     def _from_lists(self, folder: RunFolder) -> Self:
         """A folder from before version 0.4, or one that holds little more than a kept set."""
         found, kept = self, self.kept
-        for run in (
-            [folder, *folder.earlier()]
-            if kept.roster.parts[0].drawn or not kept.roster.parts[0].kind
-            else ()
-        ):
+        is_old = kept.roster.parts[0].drawn or not kept.roster.parts[0].kind
+        for run in [folder, *folder.earlier()] if is_old else ():
             summary = read_json(path) if (path := run.locate(SUMMARY)).is_file() else {}
-            source = summary.get("source")
-            if (
-                source is not None
-                and (
-                    not isinstance(source, dict)
-                    or source.get("fingerprint", kept.fingerprint) == kept.fingerprint
-                )
-                and "has_shards" not in summary
-            ):
+            if is_summary_of(summary, kept.fingerprint):
                 roster = roster_from_lists(kept.roster, summary, path, run.locate(SAMPLES))
-                found = replace(
-                    self, kept=replace(kept, roster=roster), settings={"S": summary.get("S")}
-                )
+                settings = {"S": summary.get("S")}
+                found = replace(self, kept=replace(kept, roster=roster), settings=settings)
                 break
         try:
             certificate = load_certificate(folder.locate(CERTIFICATE))

@@ -141,13 +141,18 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def chance_warning(summary: dict[str, Any]) -> str:
-    majority = summary["majority_accuracy"]
-    noise = min(0.1, 2 * (majority * (1 - majority) / summary["n_scored"]) ** 0.5)
-    if summary["accuracy"] > min(majority + noise, (1 + majority) / 2):
+    majority, accuracy, count = (summary[k] for k in ("majority_accuracy", "accuracy", "n_scored"))
+    if summary["class_weighted"]:  # so the classes' own accuracies count, and not their sizes
+        scored = [own for own in summary["by_class"].values() if own["n"]]
+        majority, accuracy = 1 / len(scored), sum(own["recall"] for own in scored) / len(scored)
+        count = len(scored) ** 2 / sum(1 / own["n"] for own in scored)
+    noise = min(0.1, 2 * (majority * (1 - majority) / count) ** 0.5)
+    if accuracy > min(majority + noise, (1 + majority) / 2):
         return ""
     return (
-        "This model is no better than always naming the majority class. The certificate keeps that "
-        f"model intact, and no better one. Delete nothing yet: try {_remedies(summary)}."
+        "This model is no better than always naming the majority class, or too little to tell. "
+        f"The certificate keeps that model intact, and no better one. Delete nothing yet: try "
+        f"{_remedies(summary)}."
     )
 
 

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,7 +18,6 @@ from drss_dl.keeping.traces import hidden_words, moved_centers, still_named
 from drss_dl.keeping.update import Gather, roster_after, update
 from drss_dl.rows.copies import first_equal_rows
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
-from drss_dl.runs.defaults import composed, merged
 from drss_dl.runs.erasure import (
     erase_traces,
     forget_in_cache,
@@ -46,7 +45,6 @@ from drss_dl.samples.locating import MissingSourceError
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 from drss_dl.samples.samples import Samples
 from drss_dl.screening.certificate import Certificate
-from drss_dl.svm.kernels import Kernel
 
 log = logging.getLogger(__name__)
 OWN_SETTINGS = ("effort", "time_limit", "keep", "cache_dir")  # which are otherwise as before
@@ -93,7 +91,7 @@ def update_run(
         if (value := _without_nulls(given.pop(key, None))) not in (None, {})
     }
     options = Options.of({"progress": True} | given)
-    settings = _settings_of(stored, own, options)
+    settings = stored.settings_with(own, options.work)
     named = files_named(*filter(is_path, asked[:3]), asked.archive, options.work.weights)
     inputs = [path for path in named if path != stored.archive]
     folder.check([KEPT_SET, MODEL, SAMPLES, SUMMARY], inputs)
@@ -154,30 +152,6 @@ def _without_nulls(value: Any) -> Any:
         if isinstance(value, Mapping)
         else value
     )
-
-
-def _settings_of(stored: Stored, given: Mapping[str, Any], options: Options) -> Settings:
-    """The defaults of `train`, what the run remembers, and what the update was given."""
-    kept, model = stored.kept, stored.kept.model
-    known = {
-        "lam": kept.model_lam,
-        "loss": kept.loss,
-        "multi_class": stored.settings.get("multi_class", model.multi_class),
-        "kernel": asdict(model.kernel or Kernel("linear")),
-        "seed": kept.seed,
-        "head": {"dim": None},  # it stays as it is
-        "keep": {
-            "share": kept.share,
-            "reserve": kept.reserve,
-            "merge": kept.merge,
-            "archive": stored.keeps_archive,
-        },
-    }
-    values = merged(merged(merged(composed("table", {}), stored.settings), known), given, "")
-    settings = Settings.of(values | {"shift": stored.shift or values["shift"]}, data=".")
-    kind = model.intake.kind if model.encoder or not model.columns else "table"
-    work = options.work._replace(cache_dir=settings.work.cache_dir)
-    return replace(settings, data=settings.data._replace(kind=kind), work=work)
 
 
 def _read_batch(
@@ -306,9 +280,6 @@ def _certify(
         "n_now_removable": int((is_old & ~could_go & now).sum()),
         "new_classes": [name for name in classes if name not in kept.model.classes],
     }
-    is_seen = kept.origin is not None or (
-        model.encoder is not None and model.encoder.head_weight is not None
-    )
     assert isinstance(run.certificate, Certificate)
     certificate = replace(run.certificate, origin=kept.origin and kept.origin | {"samples": None})
     followed = still_named(kept, roster)._replace(lam=None)
@@ -317,7 +288,7 @@ def _certify(
         settings,
         destination,
         followed,
-        is_seen,
+        stored.has_learnt_labels,
     )
 
 

@@ -48,14 +48,13 @@ def trained(tmp_path_factory):
     of_class=st.none() | FACTORS,
     of_site=st.none() | FACTORS,
     lam=st.sampled_from([2, 2, 0.5, 40]),
-    add=st.booleans(),
     archive=st.booleans(),
 )
 def test_any_mix_of_requests_gives_the_full_datas_model(
-    trained, given_weights, of_class, of_site, lam, add, archive
+    trained, given_weights, of_class, of_site, lam, archive
 ):
-    out, n = Path(tempfile.mkdtemp(dir=trained)), N + ADDED * add
-    weights, words = NOMINAL.copy(), [f"lam={lam}", *["add=b.csv"] * add]
+    out, n = Path(tempfile.mkdtemp(dir=trained)), N
+    weights, words = NOMINAL.copy(), [f"lam={lam}"]
     if given_weights:
         weights[list(given_weights)] = list(given_weights.values())
         names = [IDS[row] for row in given_weights]
@@ -64,7 +63,7 @@ def test_any_mix_of_requests_gives_the_full_datas_model(
     if of_class is not None:
         weights[Y == 1] *= of_class
         words.append(f"class_factors={{1:{of_class}}}")
-    if of_site is not None and not add:  # the groups of added samples are not known
+    if of_site is not None:
         weights[SITES == 0] *= of_site
         words.append(f"group_factors={{0:{of_site}}}")
     words += ["archive=a.csv"] * archive
@@ -81,8 +80,7 @@ def test_any_mix_of_requests_gives_the_full_datas_model(
 @pytest.mark.parametrize(
     ("settings", "warning"),
     [
-        (["keep.share=0.5"], "keep.share has no effect"),
-        (["allow_repeat=true"], "allow_repeat has no effect"),
+        (["dataset.id=x0"], "dataset.id has no effect"),
         (["predict=a.csv", "dataset.text=x0"], "dataset.text has no effect"),
     ],
 )

@@ -85,7 +85,7 @@ def test_copies_stay_together_and_most_samples_train(samples):
     assert sum(len(set(keys[part])) for part in split) == len(set(keys))
     assert len(split.train) >= 0.8 * len(keys)
     assert set(labels[split.train]) == set(labels)
-    assert all(map(np.array_equal, Split.unpacked(split.packed, len(keys)), split))
+    assert all(map(np.array_equal, Split.of(split.places), split))
     for rest, held in folds(labels, 5, 0, copies):
         assert set(keys[rest]).isdisjoint(keys[held])
         assert len(rest) + len(held) == len(keys)

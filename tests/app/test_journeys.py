@@ -13,7 +13,7 @@ import pytest
 import torch
 from safetensors.torch import save_file
 
-from drss_dl import GroupShift, InputError, fit_svm, load_kept_set, load_model, screen_samples
+from drss_dl import GroupShift, InputError, Run, fit_svm, load_kept_set, load_model, screen_samples
 from drss_dl.app.export import export
 from drss_dl.formats.tables.reader import read_table
 from drss_dl.formats.tables.schema import Layout
@@ -97,21 +97,20 @@ def test_a_messy_table(ending, tmp_path):
     new = messy(30, seed=1).assign(word="unseen")
     new.to_csv(tmp_path / "new.csv", index=False)
     new.drop(columns="label").iloc[:, ::-1].to_csv(tmp_path / "ask.csv", index=False)
-    assert (
-        refit(tmp_path, f"add={tmp_path}/new.csv", f"predict={tmp_path}/ask.csv").assurance
-        == "checked"
-    )
+    later = Run.open(tmp_path / "out").update(tmp_path / "new.csv", output_dir=tmp_path / "later")
+    later.predict(tmp_path / "ask.csv", output_dir=tmp_path / "again" / "out")
     rows = read_csv(tmp_path / "again" / "out" / "predictions.csv")
     assert [row["id"] for row in rows] == [f"'{name}" for name in new["name"]]
     assert (new["label"] == [row["prediction"].lstrip("'") for row in rows]).mean() > 0.9
-    assert load_kept_set(tmp_path / "again" / "out" / "kept.safetensors").n_total == 190
+    assert later.summary["n_train"] + later.summary["n_held_out"] == 230
 
     write(frame.assign(b=0.5), path)
     with pytest.raises(InputError, match="has changed since it was certified"):
         exported(tmp_path, "other")
 
 
-def test_a_folder_of_photos(tmp_path, capsys):
+def test_a_folder_of_photos(tmp_path, caplog):
+    caplog.set_level("INFO")
     folder = write_images(tmp_path / "images" / "Training", count=60)
     write_images(tmp_path / "images" / "Testing", count=2)
     summary = run(
@@ -134,14 +133,16 @@ def test_a_folder_of_photos(tmp_path, capsys):
     assert (len(stays), len(copies - stays), stays <= copies) == (38 + 48, 4, True)
 
     write_images(tmp_path / "new", ["dark"], count=5)
-    assert refit(tmp_path, f"add={tmp_path}/new", "lam=0.09").assurance == "checked"
+    later = Run.open(tmp_path / "out").update(tmp_path / "new", output_dir=tmp_path / "later")
+    assert later.refit(lam=0.09).assurance == "checked"
     write_images(tmp_path / "target", count=6)
     refit(tmp_path, f"target={tmp_path}/target")
-    assert "These are estimates" in (printed := capsys.readouterr().out)
+    assert "These are estimates" in (printed := caplog.text)
     assert "dark: 1.00 (95% interval" in printed
     write_images(tmp_path / "strange", ["blue"], count=1)
+    (later.folder / "archive.safetensors").unlink()
     with pytest.raises(InputError, match="A new class cannot be added"):
-        refit(tmp_path, f"add={tmp_path}/strange")
+        later.update(tmp_path / "strange")
 
 
 @pytest.mark.parametrize("ending", ["npy", "safetensors", "npz", "parquet"])

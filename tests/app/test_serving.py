@@ -16,6 +16,7 @@ from sklearn.metrics import f1_score, log_loss, precision_score
 from drss_dl import GroupShift, InputError, keep, load_kept_set, load_model, refit, screen_samples
 from drss_dl.app.predict import predict
 from drss_dl.app.refit import refit_from_files
+from drss_dl.migrations.model import upgraded_model
 from drss_dl.models.model import measured
 from drss_dl.models.served_folder import publish
 from drss_dl.svm.calibration import Calibration
@@ -69,9 +70,12 @@ def test_few_samples_get_no_offsets_by_chance():
 
 def test_a_calibration_of_version_4_loads_unless_it_is_another_models():
     scores = torch.tensor([[-1.0], [0.1]])
-    found = Calibration.unpack([2.0, 1.0, -1.5, False], 2).probabilities(scores, 2, "ovr")
+    fields = {"classes": [0, 1], "calibration": [2.0, 1.0, -1.5, False]}
+    found = Calibration(*upgraded_model(fields, 4)["calibration"]).probabilities(scores, 2, "ovr")
     torch.testing.assert_close(found[:, 1:], torch.sigmoid(2 * scores - 1.5))
-    assert Calibration.unpack([2.0, 1.0, -1.5, True], 2) is None
+    assert (
+        upgraded_model(fields | {"calibration": [2.0, 1.0, -1.5, True]}, 4)["calibration"] is None
+    )
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -179,9 +183,8 @@ def table(tmp_path):
 
 
 def predicted(folder, path, *more):
-    return read_csv(
-        predict(config(folder / "2", f"model={folder}/out", f"input={path}", *more, name="predict"))
-    )
+    predict(config(folder / "2", f"model={folder}/out", f"input={path}", *more, name="predict"))
+    return read_csv(folder / "2/out/predictions.csv")
 
 
 @pytest.mark.parametrize("split", ["[1,0,0]", "[6,2,2]"])

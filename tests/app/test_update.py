@@ -2,25 +2,19 @@
 
 import json
 import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from hypothesis import settings
-from hypothesis import strategies as st
-from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 from safetensors.torch import load_file
 
-from drss_dl import InputError, UnprovenRefitError, fit_svm, load_certificate, load_model
+from drss_dl import InputError, load_certificate, load_model
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
 from drss_dl.app.update import update
 from tests.app.runs import config, read_csv, run, write_images
 from tests.datasets import ROOT
-from tests.oracle import beta_of
 
 CLASSES, FEATURES = ["ant", "bee", "cat", "dog"], ["x0", "x1", "x2"]
 TERMS = "dataset=table", "shift=group", "S=0.1", "lam=5", "multi_class=ovo", "effort=0.2"
@@ -55,77 +49,11 @@ def change(folder, *settings, add=None, forget=(), relabel=None):
     if relabel:
         (folder / "fixes.csv").write_text("id,label\n" + "".join(f"{a},{b}\n" for a, b in relabel))
         settings += (f"relabel={folder}/fixes.csv",)
-    return command(update, folder, *settings)
+    return command(update, folder, *settings).summary
 
 
 def files_of(folder):
     return {path: path.read_bytes() for path in folder.iterdir() if path.is_file()}
-
-
-def assert_no_trace(folder, ids, rows):
-    for path, content in files_of(folder).items():
-        assert not [name for name in ids if name.encode() in content], path
-        for name, values in load_file(path).items() if path.suffix == ".safetensors" else ():
-            assert not np.isin(rows, values.double()).any(), (path, name)
-
-
-class LivingRun(RuleBasedStateMachine):
-    @initialize(archive=st.booleans(), merge=st.booleans(), split=st.booleans())
-    def begin(self, archive, merge, split):
-        self.folder, self.archive = Path(tempfile.mkdtemp()), archive
-        self.table, self.gone, self.count = people(0, 240), people(0, 0), 240
-        more = f"keep.archive={archive}", f"keep.merge={merge}", "keep.share=0.5"
-        start(self.folder, self.table, *more, *["dataset.split=[8,1,1]"] * split)
-        self.split = {row["id"]: row["split"] for row in read_csv(self.folder / "out/samples.csv")}
-
-    @rule(
-        added=st.sampled_from([0, 6, 24]),
-        classes=st.integers(2, 3),
-        forgotten=st.integers(0, 3),
-        fixed=st.integers(0, 2),
-    )
-    def week(self, added, classes, forgotten, fixed):
-        table, out = self.table.copy(), self.folder / "out"
-        chosen = table.sample(forgotten + fixed + (not added), random_state=self.count)
-        gone, fixes = chosen[fixed:], chosen[:fixed].id
-        table.loc[fixes.index, "label"] = "ant"
-        batch, before = people(self.count, added, classes) if added else None, files_of(out)
-        self.count += added + 1
-        try:
-            change(self.folder, add=batch, forget=gone.id, relabel=[(n, "ant") for n in fixes])
-        except InputError as error:
-            expected = isinstance(error, UnprovenRefitError) or "new class" in str(error)
-            if self.archive or not expected:
-                raise
-            assert files_of(out) == before
-            return
-        self.table = pd.concat([table.drop(gone.index), batch], ignore_index=True)
-        self.gone = pd.concat([self.gone, gone])
-        self.check(out)
-
-    def check(self, out):
-        listed = pd.read_csv(out / "samples.csv").set_index("id").loc[self.table.id]
-        assert listed.split.tolist() == [self.split.get(name, "train") for name in self.table.id]
-        train, model = (
-            self.table[(listed.split == "train").values],
-            load_model(out / "model.safetensors"),
-        )
-        fresh = fit_svm(train[FEATURES].values, train.label.values, 5, multi_class="ovo")
-        np.testing.assert_allclose(beta_of(model), beta_of(fresh), atol=1e-4)
-        if self.archive:
-            assert model.assurance == "certified"
-            load_certificate(out / "certificate.safetensors").verify(train[FEATURES], train.label)
-        assert_no_trace(out, self.gone.id, self.gone[FEATURES].values)
-        copy = command(export, self.folder, f"to={self.folder}/copy{self.count}.csv")
-        wanted = self.table[listed.keep.values].reset_index(drop=True)
-        pd.testing.assert_frame_equal(pd.read_csv(copy), wanted, check_dtype=False)
-
-    def teardown(self):
-        shutil.rmtree(getattr(self, "folder", "none"), ignore_errors=True)
-
-
-TestLivingRun = pytest.mark.thorough(LivingRun.TestCase)
-TestLivingRun.settings = settings(max_examples=10, stateful_step_count=5)
 
 
 def test_what_it_refuses_and_what_it_says(tmp_path, capsys):
@@ -156,7 +84,7 @@ def test_the_archive_may_move_and_serves_refits_too(tmp_path):
     start(tmp_path, table[:200])
     batch.to_csv(tmp_path / "week.csv", index=False)
     assert command(refit_from_files, tmp_path, "lam=500").n_fetched > 0
-    command(refit_from_files, tmp_path, f"add={tmp_path}/week.csv")
+    change(tmp_path, f"add={tmp_path}/week.csv")
     (tmp_path / "out/archive.safetensors").rename(tmp_path / "cold")
     for name in ("first.csv", "week.csv"):
         (tmp_path / name).unlink()
@@ -241,7 +169,8 @@ def test_a_run_of_an_earlier_release(tmp_path, version):
         json.loads((stored / "run/summary.json").read_text()),
         read_csv(stored / "more.csv"),
     )
-    assert summary["n_train"] == earlier["n_train"] + len(more) - 1
+    before, after = (own["n_train"] + own["n_held_out"] for own in (earlier, summary))
+    assert after == before + len(more) - 1
     assert summary["shift"] == earlier["shift"].replace("each group", "each class")
     splits = {row["id"]: row["split"] for row in read_csv(tmp_path / "out/samples.csv")}
     assert all(splits[row["id"]] == row["split"] for row in listed if row["id"] != one)

@@ -40,6 +40,6 @@ def test_the_commands_go_on_from_its_folder(tmp_path):
     certificate = load_certificate(V3 / "run/certificate.safetensors")
     succeed(tmp_path, "export", "kept=run", "source=data.csv", "to=small.csv")
     assert 120 - certificate.n_removable <= len(read_csv(tmp_path / "small.csv")) < 120
-    later = "add=more.csv", "predict=more.csv", "archive=data.csv"
-    succeed(tmp_path, "refit", "kept=run", *later, "output_dir=run")
+    succeed(tmp_path, "update", "kept=run", "add=more.csv", "archive=data.csv")
+    succeed(tmp_path, "refit", "kept=run", "predict=more.csv", "output_dir=run")
     assert [row["id"] for row in read_csv(tmp_path / "run/predictions.csv")][:1] == ["1120"]

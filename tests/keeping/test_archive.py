@@ -133,11 +133,11 @@ def test_other_data_is_refused():
             refit(kept, lam=30, archive=archive)
 
 
-def test_a_kept_set_without_a_ledger_never_guesses_a_weight():
-    assert_full_model(refit(replace(kept_of(), ledger=()), lam=30, archive=(X, Y)), X, Y, 30)
-    weights = np.linspace(0.5, 1, 300)
-    old = replace(kept_of(weights=weights), ledger=())
-    with pytest.raises(InputError, match="too old to know their weights"):
+def test_a_kept_set_that_lacks_its_deleted_samples_weights_never_guesses_them():
+    kept = kept_of(weights=(weights := np.linspace(0.5, 1, 300)))
+    roster = kept.roster.with_values(kept.deleted_indices.numpy(), weights=np.nan)
+    old = replace(kept, roster=replace(roster, heaviest_unknown=1.0))
+    with pytest.raises(InputError, match="does not know their weights"):
         refit(old, lam=30, archive=(X, Y))
     with pytest.raises(InputError, match="not those that were certified"):
         refit(old, lam=30, archive=(X, Y, 2 * weights))

@@ -106,7 +106,7 @@ def test_batches_are_taken_in_exactly_and_no_advance_guarantee_is_left(multi_cla
     assert kept.shift is None
     assert "no guarantee in advance" in repr(kept)
     assert sum(place is not None for place in kept.positions([*map(str, range(400)), *names])) > 200
-    with pytest.raises(InputError, match="already has a sample with the id"):
+    with pytest.raises(InputError, match="already a sample with the id"):
         kept.extend(X[:1], y[:1], kept.ids[-1:])
 
 

@@ -96,7 +96,7 @@ def test_ids_tell_kept_from_removed_from_mistyped(tmp_path):
     first_kept, first_gone = certificate.keep_indices[0], certificate.removable.nonzero()[0, 0]
     assert kept.positions([f"s{first_kept}", f"s{first_gone}"]) == [0, None]
     assert kept.labels == y[certificate.keep_indices].tolist()
-    with pytest.raises(InputError, match="No certified sample has the id 's200'"):
+    with pytest.raises(InputError, match="No sample has the id 's200'"):
         kept.positions(["s200"])
 
 

@@ -113,7 +113,7 @@ class LivingKeptSet(RuleBasedStateMachine):
         names = [str(self.name(row)) for row in self.gone]
         assert not np.isin(self.X[self.gone], kept.stand_ins().X).any()
         assert not set(names) & set(kept.ids or map(str, kept.indices.tolist()))
-        assert not torch.isin(id_hashes(names), kept.removed_id_hashes).any()
+        assert not np.isin(id_hashes(names), kept.roster.column("id_hashes")).any()
 
 
 TestLivingKeptSet = pytest.mark.slow(LivingKeptSet.TestCase)
@@ -157,7 +157,7 @@ def test_an_archive_without_the_forgotten_is_still_checked(data):
     for wrong in (np.delete(X, 6, 0), np.delete(X + np.eye(300, 3, -200), 5, 0)):
         with pytest.raises(InputError, match="do not match"):
             refit(kept, lam=300, archive=(wrong, np.delete(y, 5)))
-    with pytest.raises(InputError, match="two different labels"):
+    with pytest.raises(InputError, match="given two labels"):
         kept.relabel({7: 0, "7": 1})
 
 

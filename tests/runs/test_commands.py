@@ -10,6 +10,7 @@ from drss_dl import CorruptFileError, load_kept_set
 from drss_dl._support.storage import digest_tensors
 from drss_dl.keeping.kept_samples import FORMAT
 from tests.app.runs import read_csv, write_images
+from tests.datasets import ROOT
 from tests.runs.commands import command, contents, succeed, table, training
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -58,19 +59,19 @@ def test_a_folder_holds_only_what_is_true_of_its_model(place):
         ".hydra-refit",
     }
     succeed(place, *IN_PLACE, "lam=9")
-    refitted = {"kept.safetensors", "model.safetensors", "refit.log", ".hydra-refit", "previous"}
-    refitted |= {"roster.safetensors", "archive.safetensors"}
-    assert names(place / "run") == refitted | {"certificate.safetensors", "samples.csv"}
+    assert names(place / "run") == trained - {"report.html", "train.log", ".hydra"} | {
+        "previous",
+        "refit.log",
+        ".hydra-refit",
+    }
     succeed(place, "export", "kept=run", "to=small.csv")
-    succeed(place, *IN_PLACE, "add=b.csv")
-    assert names(place / "run") == refitted | {"added.csv"}
     assert names(place / "run" / "previous" / "1") == trained
 
 
 def test_a_batch_is_taken_once_unless_told(place):
-    succeed(place, *IN_PLACE, "add=b.csv")
-    assert "already taken" in command(place, *IN_PLACE, "add=b.csv")[1]
-    succeed(place, *IN_PLACE, "add=b.csv", "allow_repeat=true")
+    succeed(place, *(update := ("update", "kept=run", "add=b.csv")))
+    assert "already taken" in command(place, *update)[1]
+    succeed(place, *update, "allow_repeat=true")
     assert load_kept_set(place / "run" / "kept.safetensors").n_total == 320
 
 
@@ -104,7 +105,7 @@ def test_damage_anywhere_in_a_file_is_named_as_such(place):
             assert (digest_tensors(tensors), others) == (digest_tensors(fields[0]), fields[1])
     (place / "run" / "roster.safetensors").write_bytes(whole[:99])
     assert "damaged" in command(place, "export", "kept=run", "to=small.csv")[1]
-    (place / "run" / "roster.safetensors").unlink()
+    shutil.copytree(ROOT / "tests/compatibility/v3/run", place / "old")
     for text in ("{", '{"source": {"path": 1}}'):
-        (place / "run" / "summary.json").write_text(text)
-        assert "damaged" in command(place, "export", "kept=run", "to=small.csv")[1]
+        (place / "old" / "summary.json").write_text(text)
+        assert "damaged" in command(place, "export", "kept=old", "to=small.csv")[1]

@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 
 COMMANDS = {
     "train": training("b.csv", "lam=5"),
-    "refit": ("refit", "kept=run", "add=b.csv", "output_dir=run"),
+    "refit": ("refit", "kept=run", "lam=9", "output_dir=run"),
     "update": ("update", "kept=run", "add=b.csv", "forget=ids.txt", "output_dir=run"),
     "update by the guard": ("update", "kept=run", "forget=ids.txt", "output_dir=run"),
     "export": ("export", "kept=run", "to=fewer"),

@@ -280,6 +280,7 @@ class ModelScreening:
 
     @property
     def run(self) -> Run | None:
+        """The `Run` in `output_dir`, or None until there is one."""
         if self.output_dir is None or not RunFolder(self.output_dir).locate(KEPT_SET).is_file():
             return None
         return Run.open(self.output_dir)
