@@ -70,7 +70,12 @@ def test_few_samples_get_no_offsets_by_chance():
 
 def test_a_calibration_of_version_4_loads_unless_it_is_another_models():
     scores = torch.tensor([[-1.0], [0.1]])
-    fields = {"classes": [0, 1], "calibration": [2.0, 1.0, -1.5, False]}
+    fields = {
+        "encoder": None,
+        "layout": None,
+        "classes": [0, 1],
+        "calibration": [2.0, 1.0, -1.5, False],
+    }
     found = Calibration(*upgraded_model(fields, 4)["calibration"]).probabilities(scores, 2, "ovr")
     torch.testing.assert_close(found[:, 1:], torch.sigmoid(2 * scores - 1.5))
     assert (
@@ -188,12 +193,13 @@ def predicted(folder, path, *more):
 
 
 @pytest.mark.parametrize("split", ["[1,0,0]", "[6,2,2]"])
-def test_predict_gives_a_row_for_each(tmp_path, table, capsys, split):
+def test_predict_gives_a_row_for_each(tmp_path, table, caplog, split):
+    caplog.set_level("INFO")
     frame, settings = table
     run(tmp_path, *settings, "dataset.ignore=[site]", f"dataset.split={split}")
     rows = predicted(tmp_path, tmp_path / "t.csv", "stable=true")
     right = np.mean([row["prediction"] for row in rows] == frame.label.astype(str))
-    assert f"Accuracy: {right:.1%} on 300" in capsys.readouterr().out
+    assert f"Accuracy: {right:.1%} on 300" in caplog.text
     assert [row["line"] for row in rows] == list(map(str, range(2, 302)))
     assert all(0 < float(row["probability"]) <= 1 and row["stable"] for row in rows)
     frame.drop(columns="label").to_csv(tmp_path / "new.csv", index=False)
@@ -241,10 +247,11 @@ def test_a_model_from_a_frame_knows_its_names():
     np.testing.assert_allclose(model.predict_proba(turned), plain.predict_proba(frame), atol=1e-6)
 
 
-def test_predict_scores_a_folder_of_classes(tmp_path, capsys):
+def test_predict_scores_a_folder_of_classes(tmp_path, caplog):
+    caplog.set_level("INFO")
     run(tmp_path, *write_images(tmp_path / "images"), "head.dim=null", *QUICK)
     assert len(predicted(tmp_path, tmp_path / "images")) == 40
-    assert "Accuracy: 100.0% on 40" in capsys.readouterr().out
+    assert "Accuracy: 100.0% on 40" in caplog.text
 
 
 def test_figures_by_class_and_group(tmp_path, table):
