@@ -15,7 +15,7 @@ from drss_dl import InputError, load_model
 from drss_dl.models.text.encoder import TextEncoder
 from tests.app.runs import read_csv, run
 from tests.datasets import blobs
-from tests.sources.test_shards import again, exported
+from tests.formats.test_shards import again, exported
 
 X, Y = blobs(120, 2, separation=3)
 QUICK = "rule=sphere", "S=0.002", "lam=2"
