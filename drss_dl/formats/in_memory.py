@@ -1,6 +1,7 @@
 """A DataFrame, arrays or texts as the bytes of a Parquet file, so that one reader serves both."""
 
 import io
+import json
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -8,14 +9,16 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
-from pyarrow import csv
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, as_array, check_matrix, column_names
 from drss_dl._support.storage import as_path
 from drss_dl.formats.tables.content import Content, Source
 from drss_dl.formats.tables.frames import as_arrow
+from drss_dl.formats.tables.joining import delimited_text
+from drss_dl.formats.tables.schema import Dialect
 from drss_dl.formats.tables.sheets import holds_numbers
 
 DELIMITERS = {".csv": ",", ".tsv": "\t"}
@@ -44,33 +47,43 @@ def as_source(data: Any, item: str | Sequence[str] = "text", label: str = "label
     return Content(Path("the data in memory"), buffer.getvalue())
 
 
-def converted(stored: bytes, target: Path) -> bytes:
-    """Data from memory has no format of its own, so the name of its copy chooses one."""
-    table, suffix, buffer = pq.read_table(io.BytesIO(stored)), target.suffix.lower(), io.BytesIO()
-    arrays = {name: _as_numpy(table[name]) for name in table.column_names}
+def converted(table: Any, target: Path, like: Dialect | None = None) -> bytes:
+    """Data from memory has no format of its own, so the name of its copy chooses one.
+
+    `like` is the dialect of a file with the same ending, whose place the copy may take.
+    """
+    suffix, buffer = target.suffix.lower(), io.BytesIO()
     if suffix == ".parquet":
         pq.write_table(table, buffer)
     elif suffix == ".npz":
-        np.savez(
-            buffer, **{n: v.astype(str) if v.dtype.kind == "O" else v for n, v in arrays.items()}
-        )
-    elif suffix in DELIMITERS:
-        columns = {name: table[name] for name, own in arrays.items() if own.ndim == 1}
-        wide = {
-            f"{name}{n}": v
-            for name, own in arrays.items()
-            if own.ndim == 2
-            for n, v in enumerate(own.T)
-        }
-        try:
-            csv.write_csv(
-                pa.table(wide | columns), buffer, csv.WriteOptions(delimiter=DELIMITERS[suffix])
-            )
-        except pa.ArrowException as error:
-            raise InputError(f"{target.name} cannot hold these columns ({error}).") from None
+        arrays: dict[str, Any] = {name: _as_numpy(table[name]) for name in table.column_names}
+        np.savez(buffer, **arrays)
+    elif suffix == ".jsonl":
+        for row in table.to_pylist():
+            buffer.write(f"{json.dumps(row, ensure_ascii=False, default=str)}\n".encode())
+    elif like or suffix in DELIMITERS:
+        return _delimited(table, target, like or Dialect((), True, DELIMITERS[suffix]))
     else:
-        raise InputError(f"End the name {target.name} with .csv, .tsv, .parquet or .npz.")
+        raise InputError(f"End the name {target.name} with .csv, .tsv, .jsonl, .parquet or .npz.")
     return buffer.getvalue()
+
+
+def _delimited(table: Any, target: Path, dialect: Dialect) -> bytes:
+    columns = {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if holds_numbers(column.type):
+            columns |= {f"{name}{n}": pa.array(own) for n, own in enumerate(_as_numpy(column).T)}
+        else:
+            columns[name] = column
+    for name, column in columns.items():
+        is_float = pa.types.is_floating(column.type)
+        try:
+            text = (column.cast(pa.float64()) if is_float else column).cast(pa.string())
+        except pa.ArrowException as error:
+            raise InputError(f"{target.name} cannot hold the column {name!r} ({error}).") from None
+        columns[name] = pc.replace_substring(text, ".", dialect.decimal) if is_float else text
+    rows = (row for batch in pa.table(columns).to_batches(4096) for row in batch.to_pylist())
+    return delimited_text(list(columns), rows, dialect)
 
 
 def _columns(X: Any, item: str | Sequence[str]) -> list[tuple[str, Any]]:
@@ -89,5 +102,8 @@ def _columns(X: Any, item: str | Sequence[str]) -> list[tuple[str, Any]]:
 
 def _as_numpy(column: Any) -> np.ndarray:
     if not holds_numbers(column.type):
-        return np.asarray(column.to_numpy())
+        values = np.asarray(column.to_numpy())
+        if values.dtype.kind != "O":
+            return values
+        return np.array(["" if value is None else str(value) for value in values])
     return np.asarray(column.combine_chunks().flatten()).reshape(len(column), -1)

@@ -1,5 +1,6 @@
 """A model's fields, and the records of how its files were read."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from drss_dl.formats.tables.schema import BY_NAME, Dialect, Layout
@@ -16,7 +17,8 @@ DEFAULTS = {  # what a field meant before it was stored
     "calibration": None,
     "needs_float64": None,
 }
-UNRECORDED = {"legacy": True, "quotes": True, "revision": 0, "na_classes": []}  # and a layout's
+UNRECORDED = {"quotes": True, "na_classes": []}  # and a layout's
+RETIRED = ("legacy", "revision")  # the keys by which a layout named its release
 BUILTIN = ("cifar10", "digits")
 
 
@@ -32,7 +34,9 @@ def upgraded_model(fields: dict[str, Any], version: int) -> dict[str, Any]:
         )
         fields["encoder"] = encoder | {"kind": kind}
     if layout:
-        layout = fields["layout"] = {"legacy": True, "revision": 0} | layout
+        layout = fields["layout"] = _settled(layout)
+        if _has_quoted_words(fields) and layout.get("quotes") is None:
+            layout["quotes"] = True
     if hub.get("text") and not (layout and layout.get("trained")):
         # It knows only its columns of the text and of the label.
         parts = {"item": hub["text"], "label": str((layout or {}).get("label"))}
@@ -47,7 +51,20 @@ def upgraded_model(fields: dict[str, Any], version: int) -> dict[str, Any]:
     return fields
 
 
-def upgraded_part(record: dict[str, Any], count: int) -> Part:
+def _settled(layout: dict[str, Any]) -> dict[str, Any]:
+    """Releases before 0.4 took labels as they were stored."""
+    kept = {key: value for key, value in layout.items() if key not in RETIRED}
+    return kept | {"raw_labels": layout.get("legacy", True)}
+
+
+def _has_quoted_words(fields: dict[str, Any]) -> bool:
+    """Releases before 0.5 read single quotes as text, without asking."""
+    categories = (fields["columns"] or {}).get("categories", {})
+    columns = fields["classes"], *categories.values()
+    return any(str(word).startswith("'") for words in columns for word in words)
+
+
+def upgraded_part(record: dict[str, Any], count: int, classes: Sequence[Any]) -> Part:
     """From what a summary, a kept set or a roster said of a file."""
     kind, path, sha256 = record.get("kind", "table"), record.get("path"), record["sha256"]
     if reader := record.get("images"):
@@ -59,15 +76,17 @@ def upgraded_part(record: dict[str, Any], count: int) -> Part:
     elif "layout" not in record:  # a folder of texts
         layout = Layout(encoding=record["encoding"], code_page="cp1252").pack()
     else:
-        layout = UNRECORDED | record["layout"]
+        layout = _settled(UNRECORDED | record["layout"])
+        layout["known_classes"] = list(map(str, classes))  # even those that look like several tags
         # Where a release guessed the encoding and did not record it, it mostly chose this one.
         guessed = (layout.get("trained") or {}).get("encoding")
         layout["code_page"] = "cp1252" if guessed in (None, "utf-8") else guessed
         layout |= {"trained": record.get("later"), "later": "id" in layout.get("optional", ())}
         layout |= {"item": record.get("text", record.get("image")), "root": record.get("root")}
-        layout["label"] = (
-            BY_NAME if layout["label"] is None and not layout.get("labels") else layout["label"]
-        )
+        if layout["label"] is None and not layout.get("labels"):
+            layout["label"] = BY_NAME
+        if layout["raw_labels"] and not str(layout["item"] or 0).isdecimal():
+            layout["header"] = True  # its column had a name, even if that is also a label
         if kind == "images":
             sha256 += f" {record['images_sha256']}"
             layout["beside"] = path and path.replace("\\", "/").rpartition("/")[0]

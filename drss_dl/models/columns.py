@@ -3,6 +3,7 @@
 import hashlib
 import logging
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -91,6 +92,19 @@ class Columns:
                     name,
                 )
         return np.hstack(parts).astype(np.float64)
+
+    def filled(self, X: Any) -> Any:
+        """Unscaled features, in the order of `feature_names`, with the gaps filled as in a file."""
+        if isinstance(X, list | tuple) and X and isinstance(X[0], list | tuple | np.ndarray):
+            with suppress(ValueError, TypeError):  # which the check of any matrix reports
+                X = np.array(X, dtype=np.float64)
+        if not (isinstance(X, np.ndarray) and X.dtype.kind == "f" and X.ndim == 2):
+            return X
+        fill = []
+        for name, median in zip(self.names, self.numbers[0].tolist(), strict=True):
+            words = self.categories.get(name)
+            fill += [median] if words is None else [float(word == GAP) for word in words]
+        return np.where(np.isnan(X), fill, X) if X.shape[1] == len(fill) else X
 
     def hiding(self, features: np.ndarray) -> Self:
         """With a hash in place of the word of each marked feature. The encoding stays the same."""

@@ -32,4 +32,4 @@ class Work(NamedTuple):
 
     @property
     def cache(self) -> Cache | None:
-        return self.cache_dir and Cache(self.cache_dir / "features")
+        return Cache(self.cache_dir / "features") if self.cache_dir else None

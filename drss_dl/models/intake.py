@@ -14,6 +14,7 @@ from drss_dl._support.inputs import CPU, Label, check_matrix, column_names, work
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.tables.content import Source
 from drss_dl.formats.tables.frames import as_arrow, places_of, read_frame
+from drss_dl.formats.tables.reader import read_table
 from drss_dl.formats.tables.schema import BY_NAME, Layout, Table
 from drss_dl.models.columns import Columns
 from drss_dl.models.encoder import Encoder, encoder_kind
@@ -81,15 +82,26 @@ class Intake:
         if isinstance(inputs, StoredRows):
             if Scaling.of(self.columns):
                 raise InputError("This model scales its columns, so it cannot read shards.")
-            X = inputs.scanned_by(work.n_jobs, work.progress).on(working_device(work.device))
-            return X if rows is None else X.subset(rows)
+            stored = inputs.scanned_by(work.n_jobs, work.progress).on(working_device(work.device))
+            return stored if rows is None else stored.subset(rows)
         if isinstance(inputs, Table):
+            inputs = self._with_own_columns(inputs)
             X = torch.from_numpy(self.columns.apply(inputs) if self.columns else inputs.X)
             return X if rows is None else X[rows]
         assert self.encoder is not None
         backbone = self.encoder.loaded(work.weights, work.device)
         rows = np.arange(len(samples)) if rows is None else rows
         return encoder_kind(self.kind).features(backbone, inputs, rows, work)
+
+    def _with_own_columns(self, table: Table) -> Table:
+        """The training file, read again, must give the model's columns, whatever they look like."""
+        names = self.columns.names if self.columns else self.feature_names
+        is_open = table.has_cells and table.layout is not None and table.layout.features is None
+        if not (is_open and names) or list(names) == list(table.feature_names):
+            return table
+        words = list(self.columns.categories) if self.columns else []
+        layout = replace(table.layout or Layout(), features=names, categorical=words)
+        return read_table(table.contents[0], layout)
 
     def embed(self, samples: Samples, work: Work, rows: np.ndarray | None = None) -> Any:
         X, encoder = self.features(samples, work, rows), self.encoder
@@ -105,6 +117,10 @@ def encoded(intake: Intake, X: Any) -> Any:
     """See `Model.encoded`."""
     if (names := column_names(X)) is not None and (intake.columns or intake.feature_names):
         return _from_frame(intake, X, names)
+    if intake.columns or intake.feature_names:
+        _require_rows(X)
+    if intake.columns and not isinstance(X, Tensor):
+        X = intake.columns.filled(X)
     if (scaling := Scaling.of(intake.columns)) is None:
         return X
     is_tensor = isinstance(X[0] if isinstance(X, list | tuple) and X else X, Tensor)
@@ -114,6 +130,16 @@ def encoded(intake: Intake, X: Any) -> Any:
         return X  # the head's outputs, or a width that the caller refuses
     scaling.require_plausible(rows, is_tensor)
     return X if is_tensor else _projected(intake, scaling.apply(rows))
+
+
+def _require_rows(X: Any) -> None:
+    first = X[0] if isinstance(X, list | tuple) and X else X
+    if isinstance(first, Mapping) or (
+        hasattr(X, "iloc") and X.ndim == 1 and np.isscalar(next(iter(X), 0))
+    ):
+        raise InputError(
+            "Pass a table's rows as a DataFrame, as in df.iloc[[0]] or pandas.DataFrame(records)."
+        )
 
 
 def _from_frame(intake: Intake, frame: Any, names: list[str]) -> Any:

@@ -256,10 +256,12 @@ class Model(LastLayer):
         plain: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()
         }
-        calibration = fields["calibration"]
+        if calibration := fields["calibration"]:
+            scale, sharpness, offsets = calibration
+            calibration = Calibration(scale, sharpness, tuple(offsets))
         return cls(
             **plain,
-            calibration=calibration and Calibration(*calibration[:2], tuple(calibration[2])),
+            calibration=calibration,
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
             columns=Columns.unpack(tensors, fields["columns"]) if fields["columns"] else None,
             coef=tensors["coef"],

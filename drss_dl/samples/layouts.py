@@ -16,7 +16,7 @@ LATER_KEYS = (  # of a file that is read for a model
 
 
 def training_layout(given: Mapping[str, Any], **more: Any) -> Layout:
-    chosen = {"label": BY_NAME} | _as_layout(given)
+    chosen: dict[str, Any] = {"label": BY_NAME} | _as_layout(given)
     for part in ("id", "split"):
         is_column = isinstance(column := given.get(part), str | int) and column is not False
         chosen[part] = BY_NAME if column == "auto" else column if is_column else None
@@ -47,8 +47,9 @@ def later_layout(
         layout = {part: getattr(first, part) for part in parts}
     if labelled and first.split is None and not _has_column(trained, "split"):
         layout["split"] = BY_NAME  # so that its test rows are never trained on
-    same = "decimal", "sheet", "array", "na_classes", "revision", "legacy"
-    layout |= {key: getattr(first, key) for key in same} | given
+    same = "decimal", "sheet", "array", "na_classes", "raw_labels"
+    layout |= {key: getattr(first, key) for key in same}
+    layout |= {"quotes": True if first.quotes is True else None} | given
     layout["code_page"] = first.encoding or (trained and trained.encoding) or first.code_page
     if not labelled:
         layout |= {"label": None, "labels": None}

@@ -144,7 +144,7 @@ def _joined(
         return None
     values = [np.asarray(getattr(table, part)) for _, table in tables]
     joined = np.concatenate(values)
-    if layout is None or layout.legacy:
+    if layout is None:
         return joined
     places = [(str(path), len(own)) for (path, _), own in zip(tables, values, strict=True)]
     return tidied_labels(joined, part[:-1], layout, places)

@@ -78,9 +78,9 @@ def read_arrays(arrays: Mapping[str, Stored], layout: Layout) -> Table:
     X = check_matrix(arrays[features].read(), CPU).numpy()
     table = read_parts({n: own for n, own in arrays.items() if n != features}, layout, len(X))
     table = replace(table, X=X, feature_names=[str(position) for position in range(X.shape[1])])
-    if not layout.legacy and table.labels is not None:
+    if table.labels is not None:
         table = replace(table, labels=tidied_labels(table.labels, "label", layout))
-    if not layout.legacy and table.groups is not None:
+    if table.groups is not None:
         table = replace(table, groups=tidied_labels(table.groups, "group", layout))
     return table
 
@@ -106,21 +106,20 @@ def read_parts(arrays: Mapping[str, Stored], layout: Layout, count: int) -> Tabl
     weights, ids = column(layout.weight, "weight"), column(layout.id, "id")
     several = layout.group if isinstance(layout.group, list) else [layout.group]
     groups = [values for own in several if (values := column(own, "group")) is not None]
-    splits = column(layout.split, "split")
-    names = None if ids is None else [str(value).strip() for value in ids]
+    group = None
+    if len(groups) == len(several):
+        group = combined(groups) if groups[1:] else groups[0]
+    names, splits = None, column(layout.split, "split")
+    if ids is not None:
+        remedy = NO_ID if "id" in layout.found else ""
+        names = to_ids([str(value).strip() for value in ids], range(1, count + 1), remedy)
     return Table(
         np.zeros((count, 0)),
         [],
         labels=column(layout.label, "label"),
         weights=None if weights is None else check_weights(weights, count, CPU).numpy(),
-        groups=None
-        if len(groups) < len(several)
-        else combined(groups)
-        if groups[1:]
-        else groups[0],
-        ids=None
-        if names is None
-        else to_ids(names, range(1, count + 1), NO_ID * ("id" in layout.found)),
+        groups=group,
+        ids=names,
         splits=None if splits is None else to_splits(*np.unique(splits, return_inverse=True)),
         layout=layout,
     )
@@ -135,12 +134,13 @@ def with_arrays_found(arrays: Mapping[str, Stored], layout: Layout, count: int) 
         return list(np.unique(arrays[names[place]].read()).astype(str))
 
     if layout.label == "label" and "label" not in map(str.casefold, arrays):
-        usual = [name for name in ("y", "labels") if name in arrays]  # as stored runs mean it
-        only = usual or ([] if layout.revision else _free(arrays, layout, count))
-        layout = replace(layout, label=only[0] if len(only) == 1 else BY_NAME)
+        usual = [name for name in ("y", "labels") if name in arrays]
+        layout = replace(layout, label=usual[0] if len(usual) == 1 else BY_NAME)
     if (layout := resolved(layout, names, values, count)).label != BY_NAME:
         return layout
-    free = [name for name in _free(arrays, layout, count) if name.casefold() not in ("id", "split")]
+    taken = layout.weight, layout.id, layout.group, layout.split
+    free = [name for name in vectors if arrays[name].shape == (count,) and name not in taken]
+    free = [name for name in free if name.casefold() not in ("id", "split")]
     if len(free) != 1:
         raise InputError(
             f"it is not clear where its labels are, among the arrays {', '.join(arrays)}. "
@@ -148,11 +148,6 @@ def with_arrays_found(arrays: Mapping[str, Stored], layout: Layout, count: int) 
         )
     warnings.warn(f"{free[0]!r} is taken for the label. See dataset.label.", stacklevel=2)
     return replace(layout, label=free[0], found=[*layout.found, "label"])
-
-
-def _free(arrays: Mapping[str, Stored], layout: Layout, count: int) -> list[str]:
-    taken = layout.weight, layout.id, layout.group, layout.split
-    return [name for name, own in arrays.items() if own.shape == (count,) and name not in taken]
 
 
 def safetensors_header(file: IO[bytes]) -> tuple[int, dict[str, Any]]:

@@ -39,6 +39,8 @@ def tidy(cell: str) -> str:
 
 def without_thousands(cells: Cells) -> Cells:
     """Without the marks between thousands, if some cell shows which those are and all agree."""
+    if cells.is_typed:
+        return cells
     for group, point in (",.", ".,") if cells.matching("[.,].*[.,]").any() else ():
         grouped = cells.matching(rf"^[+-]?[1-9]\d{{0,2}}(\{group}\d{{3}})+(\{point}\d*)?$")
         marked = cells.matching(rf"\{group}") & cells.matching(r"\d")
@@ -51,7 +53,7 @@ def without_thousands(cells: Cells) -> Cells:
 
 def plain_numbers(cells: Cells) -> Cells:
     """With ASCII's minus sign, and without spaces or apostrophes between thousands."""
-    if not cells.matching(f"{MINUS}|{THOUSANDS}").any():
+    if cells.is_typed or not cells.matching(f"{MINUS}|{THOUSANDS}").any():
         return cells
     signed = Cells(pc.replace_substring(cells.arrow, MINUS, "-"))
     grouped = signed.matching(rf"^[+-]?[1-9]\d{{0,2}}({THOUSANDS}\d{{3}})+([.,]\d*)?$")
@@ -63,10 +65,10 @@ def find_decimal_mark(columns: Sequence[Cells], lines: Sequence[int], usual: str
     """The mark that the numbers use. `usual` is the one that goes with the file's delimiter."""
     first: dict[str, tuple[int, str]] = {}
     certain = False
-    for cells in columns:
-        for mark in (
-            mark for mark in ".," if pc.any(pc.match_substring(cells.arrow, mark)).as_py()
-        ):
+    for cells in (own for own in columns if not own.is_typed):
+        for mark in ".,":
+            if not pc.any(pc.match_substring(cells.arrow, mark)).as_py():
+                continue
             grouped = re.compile(rf"[+-]?[1-9]\d{{0,2}}\{mark}\d{{3}}")
             for line, cell in zip(lines, cells, strict=True):
                 if mark in cell and is_number(cell):
@@ -92,11 +94,13 @@ def find_decimal_mark(columns: Sequence[Cells], lines: Sequence[int], usual: str
 def to_numbers(
     cells: Sequence[str], lines: Sequence[int], what: str, mark: str = "."
 ) -> np.ndarray:
-    swap, plain = str.maketrans(",.", ".,") if mark == "," else {}, Cells(cells).arrow
-    if mark == ",":
+    own = Cells(cells)
+    swap, plain = {}, own.values
+    if mark == "," and not own.is_typed:
+        swap = str.maketrans(",.", ".,")
         plain = pc.replace_substring(pc.replace_substring(plain, ".", "?"), ",", ".")
     with suppress(pa.ArrowInvalid):
-        values: np.ndarray = np.array(plain.cast(pa.float64()))
+        values: np.ndarray = np.array(plain.cast(pa.float64(), safe=False))
         if (np.abs(values) < LARGEST_VALUE).all():  # Arrow also takes "nan" and "inf"
             return values
     for line, cell in zip(lines, cells, strict=True):
@@ -138,11 +142,15 @@ def to_labels(
         cause = f"{what} has {len(longest):,} characters. The limit is {LONGEST_LABEL}."
         raise line_error(firsts[words.index(longest)], cause)
     sizes = np.bincount(places).tolist()
-    words = list(map(tidy, words))
-    if layout.revision:
-        words = [own if is_number(own := word.replace(MINUS, "-")) else word for word in words]
+    words = [_plain_label(word, layout) for word in words]
     found: np.ndarray = _classes(words, sizes, firsts, what, layout, mixed, mark)[places]
     return found
+
+
+def _plain_label(cell: str, layout: Layout) -> str:
+    word = tidy(cell)
+    signed = word.replace(MINUS, "-")
+    return signed if is_number(signed) and word not in layout.known_classes else word
 
 
 def _are_lists(labels: Sequence[str]) -> bool:
@@ -225,7 +233,7 @@ def _classes(
 
 def require_single_labels(labels: np.ndarray, layout: Layout) -> None:
     """Tags such as card;refund are told from a class's name by their parts, which are classes."""
-    if labels.dtype.kind != "U" or not layout.revision:
+    if labels.dtype.kind != "U":
         return
     distinct = set(np.unique(labels).tolist())
     classes = {own.casefold() for own in (*distinct, *layout.known_classes)}
@@ -242,7 +250,7 @@ def tidied_labels(
     values: np.ndarray, what: str, layout: Layout, files: Sequence[tuple[str, int]] = ()
 ) -> np.ndarray:
     """An array's words, as `to_labels` takes cells. `files` has the name and size of each part."""
-    if values.dtype.kind != "U":
+    if values.dtype.kind != "U" or layout.raw_labels:
         return values
     words, firsts, places, counts = np.unique(values, True, True, True)
     order = np.argsort(-counts, kind="stable")  # of two spellings, the commoner prevails

@@ -3,7 +3,6 @@
 import csv
 import logging
 import re
-from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -13,17 +12,15 @@ import pyarrow.compute as pc
 
 from drss_dl._support.errors import InputError, raise_all
 from drss_dl._support.memory import require_dense_fits
-from drss_dl.formats.tables.cells import MISSING, is_number
 from drss_dl.formats.tables.decoding import Lines, line_error
-from drss_dl.formats.tables.schema import BY_NAME, Layout
+from drss_dl.formats.tables.header import SAMPLE, Record, find_header, named_header, usual_width
+from drss_dl.formats.tables.schema import Layout
 from drss_dl.formats.tables.sheet import Cells, Sheet, SheetBuilder, sheet_of_rows
-from drss_dl.formats.tables.usual_names import rank
 
 log = logging.getLogger(__name__)
 
 DELIMITERS = "\t;|,"  # the comma is last, since it may also be a decimal mark
 WHOLE_LINE = "\0"  # as a delimiter, since no text holds it
-SAMPLE = 200
 LONGEST_CELL = 2**26
 COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NAME\?|NUM!|NULL!)")  # not a sheet's error
 LITERAL = "The file's quotes enclose no cells, so they are read as text. See dataset.quotes."
@@ -33,13 +30,6 @@ QUOTES: dict[bool | str, dict[str, Any]] = {
     "single": {"quotechar": "'"},
     "backslash": {"escapechar": "\\", "doublequote": False},
 }
-
-
-class Record(NamedTuple):
-    line: int
-    cells: list[str]
-    commented: bool
-    last_line: int
 
 
 class Syntax(NamedTuple):
@@ -89,7 +79,7 @@ def quote_of(quotes: bool | str | None) -> str:
 
 def require_known_quotes(sheet: Sheet, layout: Layout) -> None:
     """Numbers in single quotes would become words, and classes would keep the quotes."""
-    if not (sheet.delimiter and sheet.quotes is True and layout.quotes is None and layout.revision):
+    if not (sheet.delimiter and sheet.quotes is True and layout.quotes is None):
         return
     for cells in sheet.columns:
         if cells[0].startswith("'") and cells.matching("^('.*')?$").all():
@@ -113,15 +103,15 @@ def _find_syntax(text: Lines, key: str | None, given: Syntax, spaces: bool) -> S
         return list(islice(records_of(text, given._replace(delimiter=mark), False), SAMPLE))
 
     if (tried := given.delimiter) and (
-        tried == WHOLE_LINE or not spaces or _usual_width(sample(tried)) > 1
+        tried == WHOLE_LINE or not spaces or usual_width(sample(tried)) > 1
     ):
         return given
     samples = {mark: sample(mark) for mark in DELIMITERS}
-    widths = {mark: _usual_width(records) for mark, records in samples.items()}
-    keyed = [mark for mark in DELIMITERS if key and _named_header(samples[mark], key)]
+    widths = {mark: usual_width(records) for mark, records in samples.items()}
+    keyed = [mark for mark in DELIMITERS if key and named_header(samples[mark], key)]
     candidates = keyed or [mark for mark in DELIMITERS if widths[mark] > 1]
     if not candidates:  # spaces, or a single column
-        return given._replace(delimiter=" " if spaces and _usual_width(sample(" ")) > 1 else ",")
+        return given._replace(delimiter=" " if spaces and usual_width(sample(" ")) > 1 else ",")
 
     def merit(mark: str) -> tuple[bool, bool]:  # a mark inside the cells leaves rows uneven
         rows = [record for record in samples[mark] if not record.commented]
@@ -170,7 +160,7 @@ def _likelier(quoted: Sheet, literal: Sheet | None) -> Sheet:
 
 def _read(text: Lines, syntax: Syntax, key: str | None, header: bool | None) -> Sheet:
     head = list(islice(records_of(text, syntax, True), SAMPLE))
-    width = _usual_width(head)
+    width = usual_width(head)
     first, names = find_header(head, width, key, header)
     width, body = len(names or first.cells), [row for row in head if row.line > first.line]
     if 2 * sum(row.commented and len(row.cells) == width for row in body) > len(body) + 1:
@@ -226,24 +216,6 @@ def _plain_cells(lines: Any, syntax: Syntax, width: int) -> Any:
     return pc.utf8_trim_whitespace(rows.flatten()) if is_even else None
 
 
-def find_header(
-    head: list[Record], width: int, key: str | None, header: bool | None
-) -> tuple[Record, list[str] | None]:
-    """The first record below any title, and its names if it is a header."""
-    named = _named_header(head, key, width) if key and header is not False else None
-    first = named or next((r for r in head if len(r.cells) == width and not r.commented), None)
-    if first is None:
-        raise InputError("it holds no rows.")
-    first = first._replace(cells=_names(first), commented=False) if named else first
-    _check_title([record for record in head if record.line < first.line], first)
-    if not (named or (_is_header(first, head) if header is None else header)):
-        return first, None
-    body = [record.cells for record in head if record.line > first.line]
-    has_row_names = len(body) > 1 and {len(row) for row in body} == {len(first.cells) + 1}
-    is_from_r = has_row_names and len({row[0] for row in body}) == len(body) and body[0][-1]
-    return first, [""] * bool(is_from_r) + first.cells
-
-
 def records_of(
     text: Lines, syntax: Syntax, strict: bool, start: int = 0, stop: int | None = None
 ) -> Iterator[Record]:
@@ -273,75 +245,3 @@ def records_of(
         if any(cells):
             yield Record(position + 1, cells, commented, position + used)
         position += used
-
-
-def _usual_width(records: list[Record]) -> int:
-    widths = Counter(len(record.cells) for record in reversed(records) if not record.commented)
-    return widths.most_common(1)[0][0] if widths else 0
-
-
-def _names(record: Record) -> list[str]:
-    """NumPy writes its header as a comment."""
-    first, *rest = record.cells
-    if record.commented and first == "#":  # set off by a space, like the columns
-        return rest
-    return [first.lstrip("# "), *rest] if record.commented else record.cells
-
-
-def _named_header(records: list[Record], key: str, width: int = 0) -> Record | None:
-    if key == BY_NAME:
-        return _named_header(records, "label", width) or _header_with_label(records)
-    found = [
-        record
-        for record in records
-        if len(record.cells) > 1 and key.casefold() in map(str.casefold, _names(record))
-    ]
-    return min(found, key=lambda r: (len(_names(r)) != width, r.commented), default=None)
-
-
-def _header_with_label(records: list[Record]) -> Record | None:
-    """A name such as y may also be a cell, so it counts only on top, if it does not come again."""
-    width = _usual_width(records)
-    for place, record in enumerate(records):
-        names = _names(record)
-        if len(names) in (width, width - 1) and 2 * sum(map(bool, names)) > max(2, width):
-            below = {cell for own in records[place + 1 :] for cell in own.cells}
-            if any(rank("label", name) is not None and name not in below for name in names):
-                return record
-            if not record.commented:
-                break
-    return None
-
-
-def _is_header(first: Record, records: list[Record]) -> bool:
-    count = len(first.cells)
-    if first.cells in ([str(i + start) for i in range(count)] for start in (0, 1)):
-        raise line_error(
-            first.line, "it may be a header or a row. Set dataset.header=true or false."
-        )
-    below = next((r for r in records if r.line > first.line and not r.commented), first)
-    pairs = zip(first.cells, below.cells, strict=False)
-    numeric = [
-        is_number(cell) for cell, under in pairs if is_number(under) and cell.lower() not in MISSING
-    ]
-    if not numeric and count > 1:  # only words: a header's do not come again below it
-        later = [record.cells for record in records if record.line > first.line]
-        return not any(
-            a == b != "" for row in later for a, b in zip(first.cells, row, strict=False)
-        )
-    if any(numeric) and not all(numeric):
-        raise line_error(
-            first.line,
-            "it has both words and numbers above numbers. Set dataset.header=true or false.",
-        )
-    return not any(numeric)
-
-
-def _check_title(above: list[Record], first: Record) -> None:
-    for line, cells, commented, _ in above:
-        if not commented and 2 * sum(map(is_number, cells)) >= max(2, len(first.cells)):
-            raise line_error(
-                line, f"it looks like a row, but the table starts at line {first.line}."
-            )
-    if title := [record.line for record in above if not record.commented]:
-        log.info("Left out %d lines above the table, from line %d.", len(title), title[0])

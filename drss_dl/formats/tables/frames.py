@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import column_names
-from drss_dl.formats.tables.column_roles import read_cells
 from drss_dl.formats.tables.schema import Layout, Table
+from drss_dl.formats.tables.sheet_reader import read_cells
 from drss_dl.formats.tables.sheets import split_parquet
 
 

@@ -8,18 +8,18 @@ from typing import Any, NamedTuple
 
 from drss_dl._support.errors import InputError
 from drss_dl.formats.tables.cells import SEVERAL
-from drss_dl.formats.tables.column_roles import find_column, read_cells, with_columns_found
+from drss_dl.formats.tables.column_roles import find_column, with_columns_found
 from drss_dl.formats.tables.content import Content, Source, format_of, opened, read_all, table_path
 from drss_dl.formats.tables.csv_reader import (
-    SAMPLE,
     quote_of,
     read_sheet,
     require_known_quotes,
     single_column,
 )
 from drss_dl.formats.tables.decoding import Lines, to_lines
+from drss_dl.formats.tables.header import known_name
 from drss_dl.formats.tables.labelling import first_word_sheet, with_one_hot_label
-from drss_dl.formats.tables.later import TITLE_LINES, later_items, with_trained_names
+from drss_dl.formats.tables.later import later_items, with_trained_names
 from drss_dl.formats.tables.reader import (
     check_classes,
     read_labels,
@@ -30,6 +30,7 @@ from drss_dl.formats.tables.reader import (
 )
 from drss_dl.formats.tables.schema import BY_NAME, Column, Layout, Table
 from drss_dl.formats.tables.sheet import Sheet
+from drss_dl.formats.tables.sheet_reader import read_cells
 from drss_dl.formats.tables.sheets import binary_columns, is_arff, parquet_table, read_arff
 
 log = logging.getLogger(__name__)
@@ -124,13 +125,13 @@ def _sheet(
     if is_arff(lines):
         return read_arff(lines)._replace(encoding=encoding), {}
     is_txt = ".txt" in (suffix.lower() for suffix in content.path.suffixes)
-    key, names = _header_key(lines, keys, layout)
-    if not (layout.legacy or layout.labels) and (by_word := first_word_sheet(lines)):
+    key, width = known_name(lines, keys, quote_of(layout.quotes))
+    if not (layout.raw_labels or layout.labels) and (by_word := first_word_sheet(lines)):
         sheet = by_word
     elif earlier:
         own = replace(layout, label=None) if layout.labels else layout
         sheet = later_items(lines, own, earlier, [*keys, "id"], is_txt)
-    elif key and len(names) == 1:
+    elif key and width == 1:
         sheet = single_column(lines, header=True, quotes=layout.quotes)
     elif not key and is_txt and (not labelled or layout.labels):
         sheet = single_column(lines, False, blanks=_has_label_for_each(lines, layout))
@@ -141,32 +142,12 @@ def _sheet(
 
 def _has_label_for_each(lines: Lines, layout: Layout) -> bool:
     """If so, a blank line is an empty text."""
-
     filled = sum(map(bool, map(str.strip, lines)))
     try:
         read_labels(replace(layout, id=None, split=None), filled)
     except InputError:
         return layout.labels is not None
     return False
-
-
-def _header_key(text: Lines, keys: list[str], layout: Layout) -> tuple[str | None, list[str]]:
-    """A known name in the header, and all its names. One name alone could be a mere label."""
-    marks = f" {quote_of(layout.quotes)}"
-    rows = [
-        [name.strip(marks).casefold() for name in re.split("[,;\t|]", line[: 2**16])]
-        for line in text[:SAMPLE]
-        if line.strip()
-    ]
-    for number, names in enumerate(rows[:TITLE_LINES]):
-        found = list(dict.fromkeys(key.casefold() for key in keys if key.casefold() in names))
-        if len(found) == 1 and not layout.legacy:
-            others = (row for row in rows if row != names and row[1:])
-            if sum(found[0] in (row[0], row[-1]) for row in others) > len(rows) / 50:
-                return None, []
-        if found and (not number or found[1:] or (names[1:] and found[0] in ("text", "label"))):
-            return found[0], names
-    return None, []
 
 
 def _item_columns(sheet: Sheet, wanted: Wanted, given: list[Column]) -> list[int]:
@@ -217,7 +198,7 @@ def _with_label(sheet: Sheet, items: list[int], layout: Layout) -> tuple[Sheet, 
     if layout.label in lists or (lists and layout.label == BY_NAME):
         raise InputError(f"the lists in {lists[0]!r} {SEVERAL}.")
     parts = [own for own in (layout.weight, layout.group, layout.id) if isinstance(own, str | int)]
-    unused = str(layout.split).casefold(), *("id", "split") * layout.revision
+    unused = str(layout.split).casefold(), "id", "split"
     taken: set[int | None] = set(items)
     taken |= {p for p, name in enumerate(names) if name in unused}
     taken |= {find_column(sheet, own, "dataset") for own in parts if not layout.later}

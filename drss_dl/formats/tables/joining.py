@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from drss_dl.formats.tables.decoding import decode
 from drss_dl.formats.tables.filtering import parquet_options
 from drss_dl.formats.tables.parquet import opened_parquet
 from drss_dl.formats.tables.reduce import packed_like
-from drss_dl.formats.tables.schema import Layout, Table
+from drss_dl.formats.tables.schema import Dialect, Layout, Table
 from drss_dl.formats.tables.sheets import parquet_table
+
+SHARED_PARTS = ("label", "item", "id", "split", "weight")  # in which a row may have no gap
 
 
 class Rows(NamedTuple):
@@ -26,21 +28,37 @@ class Rows(NamedTuple):
 
 def joined_file(pieces: Sequence[Rows]) -> bytes | None:
     """In the format of the first. None unless all are delimited text, JSON Lines, or Parquet."""
-    kinds, parts = set(), []
-    for table, *_ in pieces:
+    tables = [piece.table for piece in pieces]
+    if (parts := common_parts(tables)) is None or not are_alike(tables):
+        return None
+    if (writer := WRITERS.get(_kind(tables[0]))) is None:
+        return None
+    content = writer(list(map(with_all_rows, pieces)), parts["label"])
+    return content and packed_like(tables[0].contents[0], content)
+
+
+def common_parts(tables: Sequence[Table]) -> dict[str, Any] | None:
+    """The columns of the label and so on. None unless all the tables have the same ones."""
+    found = []
+    for table in tables:
         if table.dialect is None or table.contents[1:]:
             return None
-        with opened(table.contents[0]) as file:
-            kinds.add("delimited" if table.dialect.delimiter else format_of(file))
-        parts.append({part: table.dialect.parts.get(part) for part in ("label", "item", "id")})
-    writer = WRITERS.get(kinds.pop())
-    if kinds or writer is None or any(own != parts[0] for own in parts) or not parts[0]["label"]:
-        return None
-    content = writer(list(map(_of_all, pieces)), parts[0]["label"])
-    return content and packed_like(pieces[0].table.contents[0], content)
+        found.append({part: table.dialect.parts.get(part) for part in SHARED_PARTS})
+    return found[0] if found[0]["label"] and all(own == found[0] for own in found) else None
 
 
-def _of_all(piece: Rows) -> Rows:
+def are_alike(tables: Sequence[Table]) -> bool:
+    return len({(_kind(table), table.has_cells) for table in tables}) == 1
+
+
+def _kind(table: Table) -> str:
+    if table.dialect and table.dialect.delimiter:
+        return "delimited"
+    with opened(table.contents[0]) as file:
+        return format_of(file)
+
+
+def with_all_rows(piece: Rows) -> Rows:
     """With the rows that have no label, and with numbers for classes that the file numbers."""
     table, stays, labels = piece
     names = list(table.sheet.class_names.get(table.dialect and table.dialect.parts["label"], ()))
@@ -58,16 +76,24 @@ def _delimited(pieces: Sequence[Rows], label: str) -> bytes | None:
     marks = {piece.table.dialect and piece.table.dialect.decimal for piece in pieces}
     if len(marks) > 1 or any(len(set(sheet.names)) < len(sheet.names) for sheet in sheets):
         return None
+
+    def rows() -> Iterator[dict[str, Any]]:
+        for sheet, (_, stays, labels) in zip(sheets, pieces, strict=True):
+            for row, cells in enumerate(zip(*sheet.columns, strict=True)):
+                if stays[row]:
+                    own = dict(zip(sheet.names, cells, strict=True))
+                    yield own | {label: labels.get(row, own[label])}
+
+    return delimited_text(names, rows(), dialect)
+
+
+def delimited_text(names: list[str], rows: Iterable[Mapping[str, Any]], dialect: Dialect) -> bytes:
     text = io.StringIO()
     style: Any = {"delimiter": dialect.delimiter, "quotechar": quote_of(dialect.quotes)}
     writer = csv.DictWriter(text, names, lineterminator="\n", **style)
     if dialect.header:
         writer.writeheader()
-    for sheet, (_, stays, labels) in zip(sheets, pieces, strict=True):
-        for row, cells in enumerate(zip(*sheet.columns, strict=True)):
-            if stays[row]:
-                own = dict(zip(sheet.names, cells, strict=True))
-                writer.writerow(own | {label: labels.get(row, own[label])})
+    writer.writerows(rows)
     try:
         return text.getvalue().encode(dialect.encoding or "utf-8")
     except UnicodeEncodeError:

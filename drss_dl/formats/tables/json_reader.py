@@ -1,9 +1,8 @@
 """JSON Lines, and JSON that holds one table or one for each split, as cells of text."""
 
 import json
-import re
 from collections.abc import Iterable, Iterator
-from itertools import count, islice
+from itertools import accumulate, chain, compress, count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from drss_dl.formats.tables.decoding import Lines, line_error
 from drss_dl.formats.tables.sheet import Cells, Sheet
 from drss_dl.formats.tables.split_names import split_named
 
-SPACE = re.compile(r"[\s,:\ufeff]*")  # between the values of JSON
 BATCH_ROWS = 4096
 Row = dict[str, Any] | list[Any]
 
@@ -34,28 +32,22 @@ DECODER = json.JSONDecoder(
 )
 
 
-class Member(NamedTuple):
-    start: int
-    key: str | None
-    value_start: int
-    value: Any
-    end: int
-
-
 class Shape(NamedTuple):
     """Where the rows of a JSON table are."""
 
     rows: Iterable[Row]
-    containers: list[tuple[int, int]]  # where each starts, and the number of its first row
+    containers: list[
+        tuple[Row, int]
+    ]  # those with an entry for each row, and the first one's number
     names: list[str] | None = None
     splits: list[str] | None = None
 
 
 def read_json_table(lines: Lines) -> Sheet:
     try:
-        shape = None if _is_by_line(lines) else _shape(lines.content.decode())
+        shape = None if _is_by_line(lines) else _shape(DECODER.decode(lines.content.decode()))
         sheet = _sheet(_by_line(lines) if shape is None else zip(count(1), shape.rows))
-    except (ValueError, RecursionError, IndexError) as error:
+    except (ValueError, RecursionError) as error:
         if isinstance(error, InputError):
             raise
         raise InputError(f"it is not valid JSON, or not one object a line ({error}).") from None
@@ -66,23 +58,34 @@ def read_json_table(lines: Lines) -> Sheet:
     return sheet
 
 
-def reduced_json(text: str, stays: np.ndarray) -> str | None:
-    """One JSON table with only these rows. None for JSON Lines, whose lines are simply dropped.
-
-    The rest is copied as it stands, since parsing and writing would respell numbers.
-    """
-    if _is_by_line(Lines(text.removeprefix("\ufeff").encode())):
+def reduced_json(text: str, stays: np.ndarray, encoding: str) -> bytes | None:
+    """One JSON table with only these rows. None for JSON Lines, whose lines are simply dropped."""
+    body = text.removeprefix("\ufeff")
+    if _is_by_line(Lines(body.encode())):
         return None
-    parts, done = [], 0
-    for start, first in _shape(text).containers:
-        if members := [(own.start, own.end) for own in _members(text, start)]:
-            comma = text[members[0][1] : members[1][0]] if members[1:] else ""
-            staying = (
-                text[a:b] for (a, b), stay in zip(members, stays[first:], strict=False) if stay
-            )
-            parts += [text[done : members[0][0]], comma.join(staying)]
-            done = members[-1][1]
-    return "".join([*parts, text[done:]])
+    whole = DECODER.decode(body)
+    for container, first in _shape(whole).containers:
+        own = stays[first : first + len(container)]
+        if isinstance(container, list):
+            container[:] = compress(container, own)
+        else:
+            for key in list(compress(container, ~own)):
+                del container[key]
+    escaped = body.isascii() or not encoding.lower().startswith("utf")
+    smaller = text.removesuffix(body) + _written(whole, escaped) + "\n"
+    return smaller.encode(encoding, "backslashreplace")
+
+
+def _written(value: Any, escaped: bool) -> str:
+    """As `json.dumps`, which cannot keep a number's spelling."""
+    if isinstance(value, _Number):
+        return value
+    if isinstance(value, list):
+        return "[" + ", ".join(_written(own, escaped) for own in value) + "]"
+    if isinstance(value, dict):
+        pairs = (f"{_written(k, escaped)}: {_written(own, escaped)}" for k, own in value.items())
+        return "{" + ", ".join(pairs) + "}"
+    return json.dumps(value, ensure_ascii=escaped)
 
 
 def _is_by_line(lines: Lines) -> bool:
@@ -92,52 +95,34 @@ def _is_by_line(lines: Lines) -> bool:
     return bool(more) or not all(isinstance(v, dict | list) for v in DECODER.decode(first).values())
 
 
-def _shape(text: str) -> Shape:
+def _shape(whole: Any) -> Shape:
     """Any of the orients that pandas writes, or an object with a list of rows for each split."""
-    start = _skip(text, 0)
-    if text[start] == "[":
-        return Shape((own.value for own in _members(text, start, last=True)), [(start, 0)])
-    members = {str(own.key): own for own in _members(text, start, last=True)}
-    values = [own.value for own in members.values()]
-    lists = [key for key, own in members.items() if _is_list_of_rows(own.value)]
+    if isinstance(whole, list):
+        return Shape(whole, [(whole, 0)])
+    lists = {key: own for key, own in whole.items() if _is_list_of_rows(own)}
     if lists and all(split_named(key) is not None for key in lists):
-        sizes = [len(members[key].value) for key in lists]
-        places = [(members[key].value_start, sum(sizes[:n])) for n, key in enumerate(lists)]
-        rows = (row for key in lists for row in members[key].value)
-        return Shape(rows, places, splits=np.repeat(lists, sizes).tolist())
-    if lists == ["data"] and "label" not in members:
-        cut = [(own.value_start, 0) for key, own in members.items() if key in ("index", "data")]
-        names = list(map(str, members["columns"].value)) if "columns" in members else None
-        return Shape(members["data"].value, cut, names)
+        sizes = list(map(len, lists.values()))
+        containers = list(zip(lists.values(), accumulate(sizes, initial=0), strict=False))
+        splits = np.repeat(list(lists), sizes).tolist()
+        return Shape(chain(*lists.values()), containers, splits=splits)
+    if list(lists) == ["data"] and "label" not in whole:
+        containers = [(whole[key], 0) for key in ("index", "data") if key in whole]
+        names = list(map(str, whole["columns"])) if "columns" in whole else None
+        return Shape(whole["data"], containers, names)
+    values = list(whole.values())
     if not values or not all(isinstance(value, dict | list) for value in values):
         raise InputError("it is JSON, but not a table. Write one object a line.")
-    if all(map(str.isdecimal, members)) and not all(map(str.isdecimal, map(str, values[0]))):
-        return Shape(values, [(start, 0)])
+    if all(map(str.isdecimal, whole)) and not all(map(str.isdecimal, map(str, values[0]))):
+        return Shape(values, [(whole, 0)])
     if len({tuple(own) if isinstance(own, dict) else len(own) for own in values}) > 1:
         raise InputError("it is JSON, but its columns do not have the same rows.")
     columns = (own.values() if isinstance(own, dict) else own for own in values)
-    by_row = (dict(zip(members, row, strict=True)) for row in zip(*columns, strict=True))
-    return Shape(by_row, [(own.value_start, 0) for own in members.values()])
+    by_row = (dict(zip(whole, row, strict=True)) for row in zip(*columns, strict=True))
+    return Shape(by_row, [(own, 0) for own in values])
 
 
 def _is_list_of_rows(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and isinstance(value[0], dict | list)
-
-
-def _skip(text: str, place: int) -> int:
-    return SPACE.match(text, place).end()  # type: ignore[union-attr]
-
-
-def _members(text: str, start: int, last: bool = False) -> Iterator[Member]:
-    """Of the array or object at `start`, one at a time. Nothing may follow the `last`."""
-    place = _skip(text, start + 1)
-    while text[place] not in "]}":
-        key, end = (None, place) if text[start] == "[" else DECODER.raw_decode(text, place)
-        value, end = DECODER.raw_decode(text, value_start := _skip(text, end))
-        yield Member(place, key, value_start, value, end)
-        place = _skip(text, end)
-    if last and _skip(text, place + 1) < len(text):
-        raise ValueError("more follows its end")
 
 
 def _by_line(lines: Lines) -> Iterator[tuple[int, Row]]:

@@ -24,6 +24,8 @@ MAX_CATEGORIES = 1000
 
 def holds_numbers(cells: Cells) -> bool:
     """Whether most cells are meant as numbers. The others are then faults, and not categories."""
+    if cells.is_typed:
+        return True
     present = [cell for cell in cells.some() if cell.lower() not in GAPS]
     numbers = sum(is_number(cell) or NUMBER_LIKE.fullmatch(cell) is not None for cell in present)
     whole = sum(map(str.isdecimal, present))
@@ -34,9 +36,7 @@ def holds_numbers(cells: Cells) -> bool:
 
 def holds_dates(cells: Cells) -> bool:
     present = [cell for cell in cells.some() if cell.lower() not in GAPS]
-    return bool(present) and sum(DATE.fullmatch(cell) is not None for cell in present) > 0.9 * len(
-        present
-    )
+    return sum(DATE.fullmatch(cell) is not None for cell in present) > 0.9 * len(present)
 
 
 def label_copies(table: Table) -> list[str]:
@@ -64,33 +64,26 @@ def to_categories(cells: Cells) -> tuple[np.ndarray, list[str]]:
     return found[codes], list(places)
 
 
-def why_no_feature(name: str, values: np.ndarray, are_words: bool, revision: int) -> str | None:
+def why_no_feature(name: str, values: np.ndarray, are_words: bool) -> str | None:
     present = values[~np.isnan(values)]
     count, distinct = len(present), np.unique(present)
     if not count:
         return "it is empty"
     if are_words:
         unique = len(distinct) > max(20, count / 2) or len(distinct) == count >= LEAST_ROWS
-        return (
-            f"it has {len(distinct):,} different words, like free text or ids"
-            if unique or len(distinct) > MAX_CATEGORIES
-            else None
-        )
+        if unique or len(distinct) > MAX_CATEGORIES:
+            return f"it has {len(distinct):,} different words, like free text or ids"
+        return None
     if (present != present.round()).any():
         return None
-    if ID_NAME.search(name) and (
-        len(distinct) > max(2, 0.9 * count) or name.startswith("Unnamed: ")
-    ):
+    rarely_repeats = len(distinct) > max(2, 0.9 * count)
+    if ID_NAME.search(name) and (rarely_repeats or name.startswith("Unnamed: ")):
         return "it looks like an id"
-    steps, span = np.diff(present), distinct[-1] - distinct[0]
-    in_order = (steps > 0).all() or (steps < 0).all()
-    is_dense = span < 2 * count or len(set(steps)) == 1
-    counts = span == count - 1 or (in_order and (revision or is_dense))
-    return (
-        "it only counts, like a row counter"
-        if counts and len(distinct) == count >= LEAST_ROWS
-        else None
-    )
+    steps = np.diff(present)
+    counts = distinct[-1] - distinct[0] == count - 1 or (steps > 0).all() or (steps < 0).all()
+    if counts and len(distinct) == count >= LEAST_ROWS:
+        return "it only counts, like a row counter"
+    return None
 
 
 def may_be_an_id(values: np.ndarray) -> bool:

@@ -9,10 +9,9 @@ from itertools import islice
 import numpy as np
 
 from drss_dl._support.errors import InputError
-from drss_dl.formats.tables.cells import is_number, tidy
+from drss_dl.formats.tables.cells import tidy
 from drss_dl.formats.tables.csv_reader import (
     DELIMITERS,
-    SAMPLE,
     WHOLE_LINE,
     Syntax,
     quote_of,
@@ -21,27 +20,22 @@ from drss_dl.formats.tables.csv_reader import (
     single_column,
 )
 from drss_dl.formats.tables.decoding import Lines, line_error
+from drss_dl.formats.tables.header import SAMPLE, TITLE_LINES, Record, name_on_top, names_a_feature
 from drss_dl.formats.tables.schema import Dialect, Layout
 from drss_dl.formats.tables.sheet import Sheet
 
 log = logging.getLogger(__name__)
 
-TITLE_LINES = 20
-
 
 def later_features(text: Lines, layout: Layout) -> Sheet:
     """A first row is a header only if it names the model's columns."""
     trained, needed = _trained(layout), list(layout.features or ())
-    words, quotes = [name for name in needed if not is_number(name)], _quotes(text, layout, None)
+    quotes = _quotes(text, layout, None)
     read = partial(read_sheet, text, quotes=quotes)
     for mark in _delimiters(trained) if trained.header and layout.header is not False else ():
-        for record in islice(
-            records_of(text, Syntax(mark, True, quotes or True), False), TITLE_LINES
-        ):
-            names = {cell.lstrip("# ").casefold() for cell in record.cells}
-            key = next((name for name in words if name.casefold() in names), None)
-            if (key and len(names) > 1) or names >= {name.casefold() for name in needed}:
-                return _reported(read(key, True, delimiter=mark), text)
+        is_named, key = names_a_feature(_head(text, Syntax(mark, True, quotes or True)), needed)
+        if is_named:
+            return _reported(read(key, True, delimiter=mark), text)
     sheet = read(None, bool(layout.header), delimiter=trained.delimiter)
     return _reported(with_trained_names(sheet, layout, needed), text)
 
@@ -59,15 +53,11 @@ def later_items(
     if layout.header is not False:
         if first.casefold() in known or (layout.header and not set(first) & set(DELIMITERS)):
             return _reported(read(None, True, delimiter=WHOLE_LINE), text)
+        enough = 2 if is_txt or not trained.header else 1
         for mark in _delimiters(trained):
             syntax = Syntax(mark, False, "single" if quotes == "single" else True)
-            records = list(islice(records_of(text, syntax, False), TITLE_LINES))
-            for place, record in enumerate(records):
-                names = [cell for cell in record.cells if cell.casefold() in known]
-                on_top = all(len(above.cells) != len(record.cells) for above in records[:place])
-                enough = 2 if is_txt or not trained.header else 1
-                if on_top and len(record.cells) > 1 and len(names) >= enough:
-                    return _reported(read(names[0], True, delimiter=mark), text)
+            if key := name_on_top(_head(text, syntax), known, enough):
+                return _reported(read(key, True, delimiter=mark), text)
     if layout.header:
         return _reported(read(None, True, delimiter=trained.delimiter), text)
     labelled = _labelled_rows(text, trained)
@@ -106,6 +96,10 @@ def with_trained_names(sheet: Sheet, layout: Layout, needed: Sequence[str]) -> S
     )
 
 
+def _head(text: Lines, syntax: Syntax, count: int = TITLE_LINES) -> list[Record]:
+    return list(islice(records_of(text, syntax, False), count))
+
+
 def _trained(layout: Layout) -> Dialect:
     assert layout.trained is not None
     return layout.trained
@@ -129,7 +123,7 @@ def _labelled_rows(text: Lines, trained: Dialect) -> str | None:
         return None
     place, width = trained.columns.index(label), len(trained.columns)
     for mark in _delimiters(trained):
-        rows = list(islice(records_of(text, Syntax(mark, False, trained.quotes), False), SAMPLE))
+        rows = _head(text, Syntax(mark, False, trained.quotes), SAMPLE)
         whole = [row for row in rows if len(row.cells) == width]
         if rows and mark == "\t" == trained.delimiter and whole == rows and not trained.header:
             return mark

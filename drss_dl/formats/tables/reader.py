@@ -1,6 +1,7 @@
 """`read_table`: any of the table formats, told apart by content."""
 
 import logging
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import IO, Any
@@ -11,9 +12,8 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import encode_labels, warn_of_measurements
 from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.storage import PathLike
-from drss_dl.formats.tables.arrays import list_arrays, read_arrays, with_arrays_found
+from drss_dl.formats.tables.arrays import Stored, list_arrays, read_arrays, with_arrays_found
 from drss_dl.formats.tables.cells import is_number, require_single_labels, tidied_labels, to_labels
-from drss_dl.formats.tables.column_roles import read_cells
 from drss_dl.formats.tables.content import Content, format_of, opened, read_all, table_path
 from drss_dl.formats.tables.csv_reader import quote_of, read_sheet
 from drss_dl.formats.tables.decoding import to_lines
@@ -23,6 +23,7 @@ from drss_dl.formats.tables.later import later_features, with_trained_names
 from drss_dl.formats.tables.libsvm import looks_like_libsvm, read_libsvm
 from drss_dl.formats.tables.schema import BY_NAME, Layout, Table
 from drss_dl.formats.tables.sheet import Sheet
+from drss_dl.formats.tables.sheet_reader import read_cells
 from drss_dl.formats.tables.sheets import (
     is_arff,
     matrix_sheet,
@@ -46,7 +47,7 @@ READ_FOR = {  # the formats that take each setting
 BESIDE = ("id", "split")  # the parts that a file of labels may give too
 FOR_LABELS = (
     *("label", "labels", *BESIDE, "found", "known_classes", "na_classes"),
-    *("encoding", "code_page", "legacy", "revision"),
+    *("encoding", "code_page", "raw_labels"),
 )
 MAX_CHECKED_COLUMNS = 2000  # for ids
 
@@ -119,7 +120,7 @@ def joined_layout(asked: Layout, own: Layout, listed: Layout) -> Layout:
 
 
 def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
-    if layout.later or layout.legacy:  # the settings are those of training
+    if layout.later:  # the settings are those of training
         return
     for setting, kinds in READ_FOR.items():
         if getattr(layout, setting) not in (None, [], ()) and kind not in kinds.split():
@@ -128,56 +129,12 @@ def warn_of_idle_settings(layout: Layout, kind: str, path: Path) -> None:
 
 def read_labels(layout: Layout, count: int) -> Table:
     """A file of labels: an array, one a line with or without a header, or a table's column."""
-    path, nothing = Path(layout.labels or "").expanduser(), np.zeros((count, 0))
+    path = Path(layout.labels or "").expanduser()
     layout = replace(layout, label=BY_NAME) if layout.label is None else layout
-    plain = replace(layout, id=None, split=None)
     if not path.is_file():
         raise InputError(f"There is no file of labels at {path}.")
     try:
-        content = Content(path)
-        if not count and not content.stored.strip():  # those of an empty shard
-            return Table(nothing, [], np.zeros(0), contents=[content], layout=plain)
-        with opened(content) as file:
-            kind, table = format_of(file), None
-            if kind in ("npy", "npz", "safetensors"):
-                arrays = list_arrays(file, kind)
-                if len(arrays) > 1:
-                    plain = with_arrays_found(arrays, plain, count)
-                name = plain.label if len(arrays) > 1 else next(iter(arrays))
-                if name not in arrays:
-                    raise InputError(
-                        f"name one of its arrays with dataset.label: {', '.join(arrays)}"
-                    )
-                values = arrays[str(name)].read()
-                values = values.astype(str) if values.dtype.kind == "S" else values
-                tidy = not layout.legacy and values.size == count > 0
-                table = Table(
-                    nothing, [], tidied_labels(values.ravel(), "label", layout) if tidy else values
-                )
-            elif kind == "text":
-                rows = {
-                    n: s.strip()
-                    for n, s in enumerate(to_lines(read_all(file), layout)[0], 1)
-                    if s.strip()
-                }
-                lines, cells = (
-                    list(rows),
-                    [own.strip(quote_of(layout.quotes)) for own in rows.values()],
-                )
-                # One line too many is a header only if it is no label, or it would shift them all.
-                skip = int(len(cells) == count + 1 and cells.count(cells[0]) == 1)
-                if not count and len(cells) == skip:
-                    table = Table(nothing, [], np.zeros(0))
-                elif not all(set(cell) & set(",;\t") for cell in cells):
-                    table = Table(
-                        nothing,
-                        [],
-                        to_labels(cells[skip:], lines[skip:], "the label", layout),
-                        lines=lines[skip:],
-                    )
-        table = table or _read(
-            content, Layout(features=[], **{key: getattr(layout, key) for key in FOR_LABELS})
-        )
+        table = _labels_in(content := Content(path), layout, count)
         assert table.labels is not None
         if table.labels.shape not in ((count,), (count, 1)):
             raise InputError(
@@ -185,9 +142,50 @@ def read_labels(layout: Layout, count: int) -> Table:
             )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
-    return replace(
-        table, labels=table.labels.ravel(), contents=[content], layout=table.layout or plain
-    )
+    return replace(table, labels=table.labels.ravel(), contents=[content])
+
+
+def _labels_in(content: Content, layout: Layout, count: int) -> Table:
+    bare = Table(np.zeros((count, 0)), [], np.zeros(0), layout=replace(layout, id=None, split=None))
+    if not count and not content.stored.strip():  # those of an empty shard
+        return bare
+    with opened(content) as file:
+        if (kind := format_of(file)) in ("npy", "npz", "safetensors"):
+            return _array_of_labels(list_arrays(file, kind), bare)
+        if kind == "text" and (table := _lines_of_labels(read_all(file), bare)):
+            return table
+    table = _read(content, Layout(features=[], **{key: getattr(layout, key) for key in FOR_LABELS}))
+    return replace(table, layout=table.layout or bare.layout)
+
+
+def _array_of_labels(arrays: Mapping[str, Stored], bare: Table) -> Table:
+    layout, count = bare.layout or Layout(), len(bare.X)
+    if len(arrays) > 1:
+        layout = with_arrays_found(arrays, layout, count)
+    name = layout.label if len(arrays) > 1 else next(iter(arrays))
+    if name not in arrays:
+        raise InputError(f"name one of its arrays with dataset.label: {', '.join(arrays)}")
+    values = arrays[str(name)].read()
+    values = values.astype(str) if values.dtype.kind == "S" else values
+    if values.size == count > 0:
+        values = tidied_labels(values.ravel(), "label", layout)
+    return replace(bare, labels=values, layout=layout)
+
+
+def _lines_of_labels(stored: bytes, bare: Table) -> Table | None:
+    """None if the lines are a table's rows."""
+    layout, count = bare.layout or Layout(), len(bare.X)
+    text = [line.strip() for line in to_lines(stored, layout)[0]]
+    lines = [number for number, line in enumerate(text, 1) if line]
+    cells = [line.strip(quote_of(layout.quotes)) for line in text if line]
+    # One line too many is a header only if it is no label, or it would shift them all.
+    skip = int(len(cells) == count + 1 and cells.count(cells[0]) == 1)
+    if not count and len(cells) == skip:
+        return bare
+    if all(set(cell) & set(",;\t") for cell in cells):
+        return None
+    labels = to_labels(cells[skip:], lines[skip:], "the label", layout)
+    return replace(bare, labels=labels, lines=lines[skip:])
 
 
 def _read(content: Content, layout: Layout) -> Table:
@@ -243,19 +241,20 @@ def _has_array(file: IO[bytes], kind: str, name: str | None) -> bool:
 
 def sheet_of(file: IO[bytes], kind: str, layout: Layout, key: str | None) -> Sheet:
     """The cells of a format other than delimited text."""
-    if kind == "xlsx":
-        headless = layout.header is None and layout.trained and not layout.trained.header
-        sheet = read_workbook(file, layout, key, False if headless else layout.header)
-        later = layout.trained is not None and layout.trained.columns and layout.features
-        return with_trained_names(sheet, layout, layout.features or ()) if later else sheet
-    if kind == "json":
-        lines, encoding = to_lines(read_all(file), layout)
-        sheet = read_json_table(lines)._replace(encoding=encoding)
-        later = layout.trained is not None and layout.trained.columns and layout.features
-        return with_trained_names(sheet, layout, layout.features or ()) if later else sheet
+    trained = layout.trained
     if kind == "parquet":
         return split_parquet(parquet_table(file), None, matrix=False)[0]
-    raise InputError("it holds arrays of numbers. For those, see dataset=embeddings.")
+    if kind == "xlsx":
+        headless = layout.header is None and trained and not trained.header
+        sheet = read_workbook(file, layout, key, False if headless else layout.header)
+    elif kind == "json":
+        lines, encoding = to_lines(read_all(file), layout)
+        sheet = read_json_table(lines)._replace(encoding=encoding)
+    else:
+        raise InputError("it holds arrays of numbers. For those, see dataset=embeddings.")
+    if trained and trained.columns and layout.features:
+        return with_trained_names(sheet, layout, layout.features)
+    return sheet
 
 
 def check_classes(labels: np.ndarray, source: Path) -> None:

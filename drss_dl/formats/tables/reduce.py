@@ -84,13 +84,12 @@ def _reduce(file: IO[bytes], table: Table, layout: Layout, stays: np.ndarray) ->
 
     if kind in ("text", "json"):
         text, encoding = decode(read_all(file), layout)
-        if kind == "json" and (whole := reduced_json(text, table.of_all(stays))) is not None:
-            return whole.encode(encoding)
+        if kind == "json" and (whole := reduced_json(text, table.of_all(stays), encoding)):
+            return whole
         gone, lines = _lines_of(table, ~stays), re.findall(r"[^\r\n]*(?:\r\n|\r|\n|$)", text)
         mark = "\ufeff" if text.startswith("\ufeff") and 1 in gone else ""
-        return (mark + "".join(line for n, line in enumerate(lines, 1) if n not in gone)).encode(
-            encoding
-        )
+        staying = (line for number, line in enumerate(lines, 1) if number not in gone)
+        return (mark + "".join(staying)).encode(encoding)
     if kind == "xlsx":
         _write_workbook(file, layout, _lines_of(table, ~stays), buffer)
     elif kind == "npy":

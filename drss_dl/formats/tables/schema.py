@@ -56,8 +56,7 @@ class Layout:
     prefers_vectors: bool = False  # a column of vectors is the features, although there are others
     split: Column | None = None  # with words such as train and test
     quotes: bool | str | None = None  # whether they enclose cells, "single" or "backslash"
-    legacy: bool = False  # read as versions before 0.4 did, for what those have stored
-    revision: int = 1  # 0 keeps the counters, splits and tags that stored runs have read as data
+    raw_labels: bool = False  # labels and groups are taken as stored, and not tidied or named
     found: Sequence[str] = ()  # the parts whose columns were found by their names
     na_classes: Sequence[str] | None = None  # the labels such as NA that are classes, and no gaps
     known_classes: Sequence[str] = ()  # those of a model, or that the file declares

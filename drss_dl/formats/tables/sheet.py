@@ -1,7 +1,8 @@
-"""A table's cells as text, column by column. Arrow holds them in a tenth of Python's memory."""
+"""A table's cells, column by column. Arrow holds them in a tenth of Python's memory."""
 
 from array import array
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +14,39 @@ from drss_dl._support.errors import InputError
 BATCH_CELLS = 2**16  # that are Python's strings at one time
 
 
+def is_numeric(kind: Any) -> bool:
+    return bool(pa.types.is_floating(kind) or pa.types.is_integer(kind))
+
+
+def _as_text(values: Any) -> Any:
+    return values.cast(pa.string()).fill_null("") if is_numeric(values.type) else values
+
+
 class Cells(Sequence[str]):
+    """Texts or numbers. Numbers are spelt out only where they name something, such as a class."""
+
     def __init__(self, values: Any) -> None:
-        self.arrow: Any = vars(values)["arrow"] if isinstance(values, Cells) else values
-        if not isinstance(self.arrow, pa.Array | pa.ChunkedArray):
-            self.arrow = pa.array(list(values), pa.string())
+        self.values: Any = values.values if isinstance(values, Cells) else values
+        if not isinstance(self.values, pa.Array | pa.ChunkedArray):
+            self.values = pa.array(list(values), pa.string())
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether the file itself holds them as numbers."""
+        return is_numeric(self.values.type)
+
+    @cached_property
+    def arrow(self) -> Any:
+        """As text."""
+        return _as_text(self.values)
 
     def __len__(self) -> int:
-        return len(self.arrow)
+        return len(self.values)
 
     def __getitem__(self, place: Any) -> Any:
-        found = self.arrow[place]
-        return found.to_pylist() if isinstance(place, slice) else found.as_py()
+        if isinstance(place, slice):
+            return _as_text(self.values[place]).to_pylist()
+        return _as_text(self.values.slice(range(len(self))[place], 1))[0].as_py()
 
     def __iter__(self) -> Iterator[str]:
         for start in range(0, len(self), BATCH_CELLS):
@@ -32,11 +54,11 @@ class Cells(Sequence[str]):
 
     def distinct(self) -> tuple[list[str], np.ndarray]:
         """The different cells, in the order in which they come, and each cell's place in those."""
-        words = pc.unique(self.arrow)
-        return words.to_pylist(), np.asarray(pc.index_in(self.arrow, words))
+        different = pc.unique(self.values)
+        return _as_text(different).to_pylist(), np.asarray(pc.index_in(self.values, different))
 
     def count_distinct(self) -> int:
-        return int(pc.count_distinct(self.arrow).as_py())
+        return int(pc.count_distinct(self.values, "all").as_py())
 
     def matching(self, pattern: str) -> np.ndarray:
         return np.asarray(pc.match_substring_regex(self.arrow, pattern))
@@ -46,7 +68,7 @@ class Cells(Sequence[str]):
         return np.asarray(pc.is_in(pc.utf8_lower(self.arrow), pa.array(words, self.arrow.type)))
 
     def where(self, mask: np.ndarray) -> "Cells":
-        return self if mask.all() else Cells(self.arrow.filter(pa.array(mask)))
+        return self if mask.all() else Cells(self.values.filter(pa.array(mask)))
 
     def some(self, count: int = 2000) -> list[str]:
         """Evenly spaced."""
@@ -83,6 +105,15 @@ class Sheet(NamedTuple):
         return self._replace(names=[*self.names, name], columns=[*self.columns, cells])
 
 
+def positions(width: int) -> list[str]:
+    """The names of columns that have no header."""
+    return list(map(str, range(width)))
+
+
+def no_rows(names: Sequence[str] | None) -> InputError:
+    return InputError("it holds no rows below its header." if names else "it holds no rows.")
+
+
 def chosen(lines: Sequence[int], mask: np.ndarray) -> Sequence[int]:
     return lines if mask.all() else array("i", np.asarray(lines, np.intc)[mask].tobytes())
 
@@ -112,13 +143,13 @@ class SheetBuilder:
     def sheet(self, names: Sequence[str] | None, **more: Any) -> Sheet:
         self._flush()
         if not self.lines:
-            raise InputError(f"it holds no rows{' below its header' * bool(names)}.")
+            raise no_rows(names)
         sized = [(block, len(block) // self.width) for block in self._blocks]
         columns = [
             Cells(pa.chunked_array([block.slice(place * rows, rows) for block, rows in sized]))
             for place in range(self.width)
         ]
-        own = list(map(str, range(self.width)) if names is None else names)
+        own = positions(self.width) if names is None else list(names)
         return Sheet(own, names is not None, columns, self.lines, self.last_lines, **more)
 
     def _flush(self) -> None:

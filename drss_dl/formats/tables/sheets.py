@@ -1,9 +1,11 @@
-"""Workbooks, ARFF and Parquet as cells of text, so that one reader gives every column its part."""
+"""Workbooks, ARFF and Parquet as sheets, so that one reader gives every column its part."""
 
 import json
 import warnings
 import zipfile
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
@@ -13,10 +15,10 @@ import pyarrow.compute as pc
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import require_dense_fits
 from drss_dl.formats.tables.content import require_within_limit
-from drss_dl.formats.tables.csv_reader import SAMPLE, Record, find_header
+from drss_dl.formats.tables.header import SAMPLE, Record, below_padded_title, find_header
 from drss_dl.formats.tables.parquet import opened_parquet, unpacked_sizes
-from drss_dl.formats.tables.schema import BY_NAME, Layout
-from drss_dl.formats.tables.sheet import Cells, Sheet, SheetBuilder, sheet_of_rows
+from drss_dl.formats.tables.schema import Layout
+from drss_dl.formats.tables.sheet import Cells, Sheet, is_numeric, no_rows, positions, sheet_of_rows
 
 BYTES_PER_CELL = 8  # as text, toward the limit on a file's content
 
@@ -51,27 +53,30 @@ def workbook_sheet(file: IO[bytes], layout: Layout) -> Any:
 
 
 def read_workbook(file: IO[bytes], layout: Layout, key: str | None, header: bool | None) -> Sheet:
-    rows, width = [], 0
-    for line, values in enumerate(
-        workbook_sheet(file, layout).iter_rows(values_only=True), start=1
-    ):
-        if any(cells := as_cells(values)):
-            rows.append((line, cells))
-            width = max(width, len(cells))
+    rows, width = {}, 0
+    for line, values in enumerate(workbook_sheet(file, layout).iter_rows(values_only=True), 1):
+        if any(value is not None and str(value).strip() for value in values):
+            rows[line], width = values, max(width, len(values))
             require_within_limit(BYTES_PER_CELL * len(rows) * width)
-    records = [
-        Record(line, cells + [""] * (width - len(cells)), False, line) for line, cells in rows
-    ]
-    # A title is padded like the rest, so the table starts at the first row that is mostly filled.
-    filled = max((sum(map(bool, record.cells)) for record in records), default=0)
-    start = next((i for i, r in enumerate(records) if 2 * sum(map(bool, r.cells)) > filled), 0)
-    word = "label" if key == BY_NAME else key
-    named = word and any(word.casefold() in map(str.casefold, r.cells) for r in records[:start])
-    records, builder = records[0 if named else start :], SheetBuilder(width)
-    first, names = find_header(records[:SAMPLE], width, key, header)
-    for record in records[[own.line for own in records].index(first.line) + bool(names) :]:
-        builder.add(record.cells, record.line)
-    return builder.sheet(names)
+    rows = {line: (*values, *[None] * (width - len(values))) for line, values in rows.items()}
+    head = [Record(line, as_cells(rows[line]), False, line) for line in islice(rows, SAMPLE)]
+    first, names = find_header(below_padded_title(head, key), width, key, header)
+    lines = [line for line in rows if line >= first.line + bool(names)]
+    return _typed_sheet(names, [rows[line] for line in lines], lines)
+
+
+def _typed_sheet(names: list[str] | None, rows: Sequence[Any], lines: Sequence[int]) -> Sheet:
+    if not rows:
+        raise no_rows(names)
+    columns = [_typed_cells(values) for values in zip(*rows, strict=True)]
+    return Sheet(names or positions(len(columns)), bool(names), columns, lines, lines)
+
+
+def _typed_cells(values: Sequence[Any]) -> Cells:
+    if {type(value) for value in values if value is not None} in ({int}, {float}, {int, float}):
+        with suppress(pa.ArrowInvalid, OverflowError):  # as for a long id, which keeps its digits
+            return Cells(pa.array(values))
+    return Cells(as_cells(values))
 
 
 def is_arff(text: Sequence[str]) -> bool:
@@ -123,18 +128,12 @@ def split_parquet(
         raise InputError(
             f"it has several list columns. Choose with dataset.array: {', '.join(lists)}"
         )
-    plain = [
-        f.name
-        for f in table.schema
-        if not pa.types.is_nested(f.type)
-        and not pa.types.is_binary(f.type)
-        and not pa.types.is_large_binary(f.type)
-    ]
+    plain = [f.name for f in table.schema if not (pa.types.is_nested(f.type) or _is_binary(f.type))]
     require_within_limit(BYTES_PER_CELL * len(table) * len(plain))
     if not (lines := range(1, len(table) + 1)):
         raise InputError("it holds no rows.")
     unread = [name for name in table.column_names if name not in (*plain, *lists * matrix)]
-    sheet = Sheet(plain, True, [_as_text(table[name]) for name in plain], lines, lines)
+    sheet = Sheet(plain, True, [_cells(table[name]) for name in plain], lines, lines)
     sheet = sheet._replace(unread=unread, class_names=class_names(table.schema))
     if not lists or not matrix:
         return sheet, None
@@ -154,13 +153,13 @@ def class_names(schema: Any) -> dict[str, list[str]]:
         return {}
 
 
-def _as_text(column: Any) -> Cells:
-    kinds = pa.types.is_floating, pa.types.is_integer, pa.types.is_string, pa.types.is_large_string
-    if not any(is_kind(column.type) for is_kind in kinds):
-        parts = (pa.array(as_cells(_values(part)), pa.string()) for part in column.chunks)
-        return Cells(pa.chunked_array(parts, pa.string()))
-    column = column.cast(pa.float64()) if pa.types.is_floating(column.type) else column
-    return Cells(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
+def _cells(column: Any) -> Cells:
+    if is_numeric(column.type):
+        return Cells(column.cast(pa.float64()) if pa.types.is_floating(column.type) else column)
+    if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+        return Cells(pc.utf8_trim_whitespace(column.cast(pa.string()).fill_null("")))
+    parts = (pa.array(as_cells(_values(part)), pa.string()) for part in column.chunks)
+    return Cells(pa.chunked_array(parts, pa.string()))
 
 
 def _values(column: Any) -> Any:
@@ -176,28 +175,36 @@ def _values(column: Any) -> Any:
 
 def binary_columns(table: Any) -> dict[str, list[Any]]:
     """Those of bytes, or of the hub's records of an image's bytes and its path."""
-
     found = {}
     for field in table.schema:
         if pa.types.is_struct(field.type) and field.type.get_field_index("bytes") >= 0:
             cells = (cell or {} for cell in table[field.name].to_pylist())
             found[field.name] = [cell.get("bytes") or cell.get("path") for cell in cells]
-        elif pa.types.is_binary(field.type) or pa.types.is_large_binary(field.type):
+        elif _is_binary(field.type):
             found[field.name] = table[field.name].to_pylist()
     return found
 
 
-def holds_numbers(kind: Any) -> bool:
+def _is_binary(kind: Any) -> bool:
+    return bool(pa.types.is_binary(kind) or pa.types.is_large_binary(kind))
 
+
+def holds_numbers(kind: Any) -> bool:
+    """Whether it is a type of lists of numbers."""
     item = getattr(kind, "value_field", None)
-    return item is not None and (pa.types.is_floating(item.type) or pa.types.is_integer(item.type))
+    return item is not None and is_numeric(item.type)
 
 
 def matrix_sheet(matrix: np.ndarray) -> Sheet:
     require_within_limit(BYTES_PER_CELL * matrix.size)
-    names = [str(position) for position in range(matrix.shape[1])]
-    rows = (as_cells(row.tolist()) for row in matrix)
-    return sheet_of_rows(names, rows, range(1, len(matrix) + 1))._replace(has_header=False)
+    if not matrix.size:
+        raise no_rows(None)
+    if matrix.dtype.kind == "f":
+        columns = [Cells(pa.array(values)) for values in matrix.T.astype(np.float64)]
+    else:
+        columns = [_typed_cells(values.tolist()) for values in matrix.T]
+    lines = range(1, len(matrix) + 1)
+    return Sheet(positions(len(columns)), False, columns, lines, lines)
 
 
 def as_cells(values: Iterable[Any]) -> list[str]:

@@ -45,7 +45,7 @@ def fit(samples: Samples, recipe: Recipe, work: Work) -> Fitted:
             )
         terms = (
             recipe.name,
-            backbone.weights and str(backbone.weights),
+            str(backbone.weights) if backbone.weights else None,
             recipe.image_size,
             backbone.identity,
         )

@@ -36,7 +36,11 @@ def fit(samples: Samples, recipe: Recipe, work: Work) -> Fitted:
     note = (
         f"{found.n_cut:,} of {len(texts):,} were cut at the limit of {backbone.max_length} tokens"
     )
-    hub = {"revision": model.revision, "max_length": backbone.max_length, "prompt": backbone.prompt}
+    hub: dict[str, Any] = {
+        "revision": model.revision,
+        "max_length": backbone.max_length,
+        "prompt": backbone.prompt,
+    }
     hub |= {"vocabulary": backbone.vocabulary, "probe": probed(backbone)}
     encoder = Encoder(
         model.name, None, 0, backbone.identity, precision=recipe.precision, hub=hub, kind="text"

@@ -47,7 +47,7 @@ def _in_folders(root: Path | None, layout: Layout) -> Images:
     if layout.builtin == "digits":
         return builtin.digits(layout.classes)
     if layout.builtin or root is None:
-        return builtin.cifar10(root and str(root), layout.classes, str(layout.download_to))
+        return builtin.cifar10(str(root) if root else None, layout.classes, str(layout.download_to))
     if layout.is_labelled:
         return (
             folders.class_images(str(root))

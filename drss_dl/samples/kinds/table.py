@@ -1,5 +1,6 @@
 """Tables of numbers and words. Tables of texts and of images are copied in the same way."""
 
+import io
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +13,12 @@ from drss_dl._support.draft import drafted
 from drss_dl._support.errors import InputError
 from drss_dl.formats.in_memory import converted
 from drss_dl.formats.tables.content import Source
-from drss_dl.formats.tables.joining import Rows, joined_file
+from drss_dl.formats.tables.joining import Rows, are_alike, joined_file
+from drss_dl.formats.tables.merging import merged_table
 from drss_dl.formats.tables.reader import read_labels, read_table
 from drss_dl.formats.tables.reduce import reduced, require_same_format
 from drss_dl.formats.tables.schema import Layout, Table
+from drss_dl.formats.tables.sheets import parquet_table
 from drss_dl.rows.copies import first_equal_rows, row_hashes
 from drss_dl.samples.hashes import id_hashes
 from drss_dl.samples.kinds import Piece
@@ -72,19 +75,33 @@ def copy(pieces: Sequence[Piece], target: Path) -> bool:
     if layout.labels is not None and not (others or labels):
         _copy_with_labels(table, layout, stays, target)
         return True
-    if others or labels:
-        content = joined_file([Rows(own.samples.stored, *own[1:]) for own in pieces])
-    else:
-        content = reduced(table, layout, stays)
+    rows = [Rows(own.samples.stored, *own[1:]) for own in pieces]
+    if any(own.table.contents[0].is_in_memory for own in rows):
+        content = _as_named(rows, layout, target)
+    elif (content := _in_own_format(rows, layout)) is not None:
+        require_same_format(table.contents[0].path, target)
     if content is None:
         return False
-    if table.contents[0].is_in_memory:
-        content = converted(content, target)
-    else:
-        require_same_format(table.contents[0].path, target)
     with drafted(target) as draft:
         draft.write_bytes(content)
     return True
+
+
+def _in_own_format(rows: Sequence[Rows], layout: Layout) -> bytes | None:
+    (table, stays, labels), *others = rows
+    return joined_file(rows) if others or labels else reduced(table, layout, stays)
+
+
+def _as_named(rows: Sequence[Rows], layout: Layout, target: Path) -> bytes | None:
+    """In the format that the target's name says."""
+    tables = [own.table for own in rows]
+    if are_alike(tables):  # so all are Parquet, and keep their types
+        stored = _in_own_format(rows, layout)
+        return stored and converted(parquet_table(io.BytesIO(stored)), target)
+    if (merged := merged_table(rows)) is None:
+        return None
+    files = (own.dialect for own in tables if own.contents[0].path.suffix == target.suffix)
+    return converted(merged, target, next((own for own in files if own and own.delimiter), None))
 
 
 def _copy_with_labels(table: Table, layout: Layout, stays: np.ndarray, target: Path) -> None:
