@@ -1,6 +1,5 @@
 """A model's fields, and the records of how its files were read."""
 
-from collections.abc import Sequence
 from typing import Any
 
 from drss_dl.formats.tables.schema import BY_NAME, Dialect, Layout
@@ -64,7 +63,7 @@ def _has_quoted_words(fields: dict[str, Any]) -> bool:
     return any(str(word).startswith("'") for words in columns for word in words)
 
 
-def upgraded_part(record: dict[str, Any], count: int, classes: Sequence[Any]) -> Part:
+def upgraded_part(record: dict[str, Any], count: int) -> Part:
     """From what a summary, a kept set or a roster said of a file."""
     kind, path, sha256 = record.get("kind", "table"), record.get("path"), record["sha256"]
     if reader := record.get("images"):
@@ -77,7 +76,7 @@ def upgraded_part(record: dict[str, Any], count: int, classes: Sequence[Any]) ->
         layout = Layout(encoding=record["encoding"], code_page="cp1252").pack()
     else:
         layout = _settled(UNRECORDED | record["layout"])
-        layout["known_classes"] = list(map(str, classes))  # even those that look like several tags
+        layout["allow_tags"] = True  # the run has taken them for classes
         # Where a release guessed the encoding and did not record it, it mostly chose this one.
         guessed = (layout.get("trained") or {}).get("encoding")
         layout["code_page"] = "cp1252" if guessed in (None, "utf-8") else guessed

@@ -15,7 +15,7 @@ from drss_dl.formats.spreadsheet import from_text
 from drss_dl.formats.tables.schema import Layout
 from drss_dl.formats.tables.split_names import split_named
 from drss_dl.migrations.kept_set import drawn_part
-from drss_dl.migrations.model import upgraded_part
+from drss_dl.migrations.model import RETIRED, upgraded_part
 from drss_dl.samples.amending import appended
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.hashes import content_keys, id_hashes
@@ -147,5 +147,5 @@ def _is_whole(source: Any) -> bool:
         return False
     if isinstance(images := source.get("images"), dict):
         return "_target_" in images
-    layout, known = source.get("layout"), {field.name for field in fields_of(Layout)}
+    layout, known = source.get("layout"), {*RETIRED, *(field.name for field in fields_of(Layout))}
     return isinstance(source.get("path"), str) and isinstance(layout, dict) and set(layout) <= known

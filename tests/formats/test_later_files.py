@@ -15,7 +15,7 @@ from drss_dl import InputError, load_model
 from drss_dl.models.text.encoder import TextEncoder
 from tests.app.runs import read_csv, run
 from tests.datasets import blobs
-from tests.formats.test_shards import again, exported
+from tests.formats.test_shards import again, exported, updated
 
 X, Y = blobs(120, 2, separation=3)
 QUICK = "rule=sphere", "S=0.002", "lam=2"
@@ -54,7 +54,13 @@ def test_a_table_with_no_header_is_read_again_by_position(text_run, tmp_path, na
     wrong_labels = [f"{1 - n % 2}{mark}{TEXTS[n]}" for n in (8, 9, 10)]
     assert predicted(tmp_path, f"new-{name}", wrong_labels) == ["0", "1", "0"]
     assert len(exported(tmp_path).read_text().splitlines()) <= 60
-    assert again(tmp_path, f"add={tmp_path}/new-{name}", f"archive={tmp_path / name}")
+    assert updated(
+        tmp_path / "3",
+        f"kept={tmp_path}/out",
+        "allow_repeat=true",
+        f"add={tmp_path}/new-{name}",
+        f"archive={tmp_path / name}",
+    )
 
 
 def test_each_line_of_a_text_file_gets_a_prediction(text_run, tmp_path):

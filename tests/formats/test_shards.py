@@ -13,6 +13,7 @@ from safetensors.torch import load_file, save_file
 from drss_dl import InputError, fit_svm, load_certificate, load_kept_set, refit
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
+from drss_dl.app.update import update
 from drss_dl.formats.shards import shard_sets
 from drss_dl.models.images import features
 from drss_dl.samples.splits import split_by_class
@@ -52,13 +53,18 @@ def again(folder, *overrides):
     return refit_from_files(config(folder / "2", f"kept={folder}/out", *overrides, name="refit"))
 
 
+def updated(folder, *overrides):
+    return update(config(folder / "2", f"kept={folder}/out", *overrides, name="update"))
+
+
 def exported(folder, *overrides):
     settings = f"kept={folder}/out", f"to={folder}/less", *overrides
     return export(config(folder, *settings, name="export"))
 
 
 @pytest.mark.parametrize("kind", ["npy", "safetensors", "parquet"])
-def test_train_export_and_refit_from_the_archive(kind, tmp_path, capsys):
+def test_train_export_and_refit_from_the_archive(kind, tmp_path, caplog):
+    caplog.set_level("INFO")
     summary = run(tmp_path, *write_shards(tmp_path / "shards", kind), "audit=true")
     load_certificate(tmp_path / "out" / "certificate.safetensors").verify(X[TRAIN], Y[TRAIN])
     assert summary["screening_rate"] > 0.5
@@ -77,7 +83,7 @@ def test_train_export_and_refit_from_the_archive(kind, tmp_path, capsys):
     assert copy.labels.tolist() == Y[stays].tolist()
 
     model = again(tmp_path, "lam=300", f"archive={pattern}", f"predict={pattern}")
-    assert f"{model.n_fetched} deleted samples came back" in capsys.readouterr().out
+    assert f"{model.n_fetched} deleted samples came back" in caplog.text
     assert model.n_fetched > 0
     torch.testing.assert_close(model.coef, fit_svm(X[TRAIN], Y[TRAIN], 300).coef, atol=1e-5, rtol=0)
     stable = [row["stable"] for row in read_csv(tmp_path / "2/out/predictions.csv")]
@@ -98,7 +104,8 @@ def test_one_file_over_the_limit_is_streamed(tmp_path, monkeypatch):
     monkeypatch.setattr(shard_sets, "MAX_MATRIX_BYTES", 1000)
     save_file({"X": X, "label": torch.tensor(Y)}, path := tmp_path / "all.safetensors")
     summary = run(tmp_path, *STREAMED, f"dataset.path={path}")
-    assert summary["source"]["shards"] == ["all.safetensors"]
+    (part,) = load_kept_set(tmp_path / "out/kept.safetensors").roster.parts
+    assert list(part.shards) == ["all.safetensors"]
     assert len(load_file(exported(tmp_path))["label"]) == 600 - summary["n_removable"]
 
 
@@ -158,21 +165,23 @@ def test_shards_that_do_not_belong_together(tmp_path):
         attempt(a_00_of_03=12, a_02_of_03=12)
 
 
-def test_a_table_and_its_batches_as_the_archive(tmp_path, capsys):
+def test_a_table_and_its_batches_as_the_archive(tmp_path, caplog):
+    caplog.set_level("INFO")
     rows, more = blobs(200, 30, separation=3), blobs(50, 30, seed=1, separation=1)
     table = write_table(tmp_path / "data.csv", rows[0], label=rows[1])
     write_table(tmp_path / "more.csv", more[0], label=more[1])
     run(tmp_path, *table, "lam=1", "S=0.01", "rule=sphere")
     with pytest.warns(UserWarning, match="gone.csv does not exist"):
         again(tmp_path, f"archive={tmp_path}/gone.csv")
-    assert "was not read" in capsys.readouterr().out
+    assert "was not read" in caplog.text
     both = np.vstack([rows[0], more[0]]), np.append(rows[1], more[1])
-    model = again(tmp_path, f"add={tmp_path}/more.csv", f"archive={tmp_path}/data.csv")
+    model = updated(tmp_path, f"add={tmp_path}/more.csv", f"archive={tmp_path}/data.csv").model
     torch.testing.assert_close(model.coef, fit_svm(*both, 1).coef, atol=1e-5, rtol=0)
     kept = load_kept_set(tmp_path / "2/out/kept.safetensors")
     model = refit(kept, lam=30, archive=[tmp_path / "data.csv", tmp_path / "more.csv"])
     torch.testing.assert_close(model.coef, fit_svm(*both, 30).coef, atol=1e-5, rtol=0)
-    with pytest.raises(InputError, match="a list of 2 paths"):
+    (tmp_path / "more.csv").unlink()
+    with pytest.raises(InputError, match=r"more\.csv"):
         refit(kept, lam=30, archive=tmp_path / "data.csv")
 
 
@@ -181,8 +190,9 @@ def test_a_table_and_its_batches_as_the_archive(tmp_path, capsys):
 def test_images_as_the_archive_and_encoded_by_other_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(features, "SHARD_SIZE", 16)
     images = *write_images(tmp_path / "images"), "head.dim=null", "lam=0.1", "S=0.01", "rule=sphere"
-    one, two = run(tmp_path, *images), run(tmp_path / "spread", *images, "n_jobs=2")
-    assert one["source"]["fingerprint"] == two["source"]["fingerprint"]
+    one, _ = run(tmp_path, *images), run(tmp_path / "spread", *images, "n_jobs=2")
+    both = (load_kept_set(own / "out/kept.safetensors") for own in (tmp_path, tmp_path / "spread"))
+    assert len({kept.fingerprint for kept in both}) == 1
     model = again(tmp_path, "lam=1000", f"archive={tmp_path}/images")
     assert model.assurance == "checked"
     assert 0 < model.n_fetched <= one["n_removable"]

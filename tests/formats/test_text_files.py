@@ -12,6 +12,7 @@ from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
 from tests.app.runs import config, read_csv, run, write_images
 from tests.datasets import SHARED
+from tests.formats.test_shards import updated
 
 CASES = SHARED.parent / "cases" / "texts"
 THREE = ["food", "tech", "travel"]
@@ -83,8 +84,8 @@ def test_rows_and_classes(train, tmp_path, caplog, name, setting, count, classes
     staying, copy = sum(row["keep"] == "True" for row in listed(tmp_path)), copied(tmp_path, name)
     if "labels" not in setting:
         again = f"add={copy}", *["dataset.id=false"] * ("suffix" in name)  # the run has its ids
-        refitted(tmp_path, *again, "strict=false", f"archive={CASES / name}")
-        assert len(read_csv(tmp_path / "2/out/added.csv")) == staying
+        grown = updated(tmp_path, *again, "allow_repeat=true", f"archive={CASES / name}")
+        assert len(grown.kept.roster) == count + staying
 
 
 @pytest.mark.parametrize(

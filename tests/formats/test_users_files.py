@@ -150,7 +150,7 @@ def test_the_default_head_learns_unit_embeddings(tmp_path):
 
 
 def test_hints_come_before_the_screening(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr("drss_dl.app.train.screen", None)
+    monkeypatch.setattr("drss_dl.runs.training.screen", None)
     with caplog.at_level("INFO"), pytest.raises(TypeError):
         table_run(
             tmp_path, written(tmp_path, FRAME.assign(b=1e5 * X[:, 1], copy=FRAME.label + "!"))

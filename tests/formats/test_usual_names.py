@@ -5,14 +5,19 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from omegaconf import OmegaConf
 
 from drss_dl import InputError
 from drss_dl.formats.shards.shard_sets import open_shard_set
 from drss_dl.formats.tables.items import read_items
 from drss_dl.formats.tables.reader import read_table
-from drss_dl.samples.kinds.table import moved_layout, record_of, table_layout
+from drss_dl.formats.tables.schema import Layout
+from drss_dl.migrations.model import upgraded_part
+from drss_dl.models.columns import Columns
+from drss_dl.models.encoding_terms import Work
+from drss_dl.models.intake import Intake
+from drss_dl.samples.kinds import kind_named
 from drss_dl.samples.kinds.text import TEXT
+from drss_dl.samples.layouts import training_layout
 from tests.app.runs import read_csv
 from tests.runs.commands import succeed
 
@@ -25,9 +30,8 @@ TEXTS = {"text": [f"parcel {n} came" for n in range(N)]}
 QUICK = "dataset=table", "rule=sphere", "lam=1", "S=0.01", "report.scales=[]", "output_dir=run"
 
 
-def layout(kind="table", **settings):
-    usual = {"kind": kind, "label": None, "id": "auto", "split": "auto"}
-    return table_layout(OmegaConf.create(usual | settings))
+def layout(**settings):
+    return training_layout({"label": None, "id": "auto", "split": "auto"} | settings)
 
 
 def written(folder, columns, name="t.csv", **options):
@@ -40,15 +44,18 @@ def read(folder, columns, **settings):
 
 
 def read_texts(folder, columns, **settings):
-    return read_items(
-        written(folder, TEXTS | columns), layout("text", **settings), TEXT, None
-    ).table
+    return read_items(written(folder, TEXTS | columns), layout(**settings), TEXT, None).table
 
 
-def stored(path, table, without=()):
-    record = json.loads(json.dumps(record_of(path, table)))
-    record["layout"] = {key: own for key, own in record["layout"].items() if key not in without}
-    return record
+def stored(table):
+    return json.loads(json.dumps(table.layout.pack()))
+
+
+def of_an_earlier_release(table):
+    new = "na_classes", "raw_labels", "allow_tags"
+    own = {key: value for key, value in stored(table).items() if key not in new}
+    record = {"sha256": table.sha256, "layout": own | {"legacy": False}}
+    return Layout.unpack(upgraded_part(record, len(table.X)).layout)
 
 
 @pytest.mark.parametrize("form", ["csv", "json", "excel", "parquet", "npz", "npy", "text"])
@@ -60,14 +67,14 @@ def test_the_label_the_id_and_the_split(tmp_path, form):
         np.save(path, X)
         own = layout(labels=str(written(tmp_path, PARTS)))
     elif form == "text":
-        path, own = written(tmp_path, PARTS | TEXTS), layout("text")
+        path, own = written(tmp_path, PARTS | TEXTS), layout()
         reader = lambda path, own: read_items(path, own, TEXT, None).table  # noqa: E731
     else:
         getattr(pd.DataFrame(PARTS | NUMBERS), f"to_{form}")(path)
     first = reader(path, own)
-    record = stored(path, first)
-    assert [record["layout"][part] for part in ("id", "label", "split")] == list(PARTS)
-    for table in (first, reader(path, moved_layout(record, None))):
+    record = stored(first)
+    assert [record[part] for part in ("id", "label", "split")] == list(PARTS)
+    for table in (first, reader(path, Layout.unpack(record))):
         assert (list(table.ids), list(table.labels), table.splits.sum()) == (IDS, LABELS, 8)
         assert form == "text" or np.array_equal(table.X, X)
 
@@ -130,9 +137,16 @@ def test_numbers_that_only_count_are_no_feature(tmp_path):
     columns = {"serial": rising, "ties": rising // 10, "halves": rising / 2, "label": LABELS}
     table = read(tmp_path, columns)
     assert (list(table.left_out), table.feature_names[2:]) == (["serial"], ["ties", "halves"])
-    assert "serial" in read(tmp_path, columns, include="serial").feature_names
-    earlier = moved_layout(stored(tmp_path, table, ["revision"]), None)
-    assert "serial" in read_table(tmp_path / "t.csv", earlier).feature_names
+    included = read(tmp_path, columns, include="serial")
+    assert "serial" in included.feature_names
+    earlier = Intake(("p", "q"), columns=Columns.fit(included, np.arange(N), scale=False))
+    samples = kind_named("table").read(tmp_path / "t.csv", of_an_earlier_release(table))
+    assert np.array_equal(earlier.features(samples, Work()), included.X)
+
+
+def test_tags_stay_classes_in_a_run_that_took_them(tmp_path):
+    earlier, tags = of_an_earlier_release(read(tmp_path, {"label": LABELS})), ["p", "q", "p;q"] * 8
+    assert list(read_table(written(tmp_path, NUMBERS | {"label": tags}), earlier).labels) == tags
 
 
 @pytest.mark.parametrize("reader", [read, read_texts])
@@ -149,7 +163,7 @@ def test_a_word_that_may_be_a_class_or_a_gap(tmp_path, reader, word):
 def test_na_among_codes_is_a_class_except_in_a_run_that_dropped_it(tmp_path):
     table = read_texts(tmp_path, {"label": ["EU", "NA", "APAC"] * 8})
     assert set(table.labels) == {"EU", "NA", "APAC"}
-    earlier = moved_layout(stored(tmp_path, table, ["revision", "na_classes"]), None)
+    earlier = of_an_earlier_release(table)
     assert len(read_items(tmp_path / "t.csv", earlier, TEXT, None).cells) == 16
 
 

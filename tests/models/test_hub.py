@@ -13,6 +13,7 @@ from PIL import Image
 from drss_dl import InputError, load_kept_set, load_model
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
+from drss_dl.app.update import update
 from drss_dl.models.hub import HubModel
 from drss_dl.models.images.hub_backbone import HubBackbone
 from drss_dl.models.text.encoder import TextEncoder
@@ -70,7 +71,9 @@ def test_texts_from_training_to_export_and_refit(tmp_path, tiny):
     assert (tmp_path / "fewer.jsonl").read_text() == path.read_text()
     (tmp_path / "new.txt").write_text("parcel came early, again\n# late\n")
     moved = shutil.move(tiny, tmp_path / "moved")
-    asked = kept, f"add={path}", f"predict={tmp_path}/new.txt", f"backbone.weights={moved}"
+    added = kept, f"add={path}", "allow_repeat=true", f"backbone.weights={moved}"
+    update(config(tmp_path / "more", *added, name="update"))
+    asked = f"kept={tmp_path}/more/out", f"predict={tmp_path}/new.txt", f"backbone.weights={moved}"
     model = refit_from_files(config(tmp_path / "refit", *asked, name="refit"))
     expected = model.predict_texts(["parcel came early, again", "# late"], moved).tolist()
     assert [

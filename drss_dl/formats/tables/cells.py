@@ -233,7 +233,7 @@ def _classes(
 
 def require_single_labels(labels: np.ndarray, layout: Layout) -> None:
     """Tags such as card;refund are told from a class's name by their parts, which are classes."""
-    if labels.dtype.kind != "U":
+    if labels.dtype.kind != "U" or layout.allow_tags:
         return
     distinct = set(np.unique(labels).tolist())
     classes = {own.casefold() for own in (*distinct, *layout.known_classes)}

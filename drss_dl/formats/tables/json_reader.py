@@ -36,9 +36,7 @@ class Shape(NamedTuple):
     """Where the rows of a JSON table are."""
 
     rows: Iterable[Row]
-    containers: list[
-        tuple[Row, int]
-    ]  # those with an entry for each row, and the first one's number
+    containers: list[tuple[Row, int]]  # each has an entry a row, from the row of this number
     names: list[str] | None = None
     splits: list[str] | None = None
 

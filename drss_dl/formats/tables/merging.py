@@ -53,11 +53,11 @@ def _vectors(table: Table, named: Sequence[str] | None) -> dict[str, Any]:
 
 
 def _columns(table: Table, labels: Mapping[int, Any]) -> dict[str, Any]:
-    assert table.dialect is not None and table.labels is not None
+    assert table.dialect is not None
     sheet, parts, columns = table.sheet, table.dialect.parts, {}
     numeric = [n for n in table.feature_names if table.has_cells and n not in table.categories]
     numeric += [parts["weight"]] if "weight" in parts else []
-    numeric += [parts["label"]] if table.labels.dtype.kind in "iuf" else []
+    numeric += [parts["label"]] if np.asarray(table.labels).dtype.kind in "iuf" else []
     for name, cells in zip(sheet.names, sheet.columns, strict=True):
         if not table.has_cells and holds_vectors(cells.some(10)):
             continue
