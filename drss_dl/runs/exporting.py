@@ -40,8 +40,9 @@ def export(kept: KeptSet, target: Path, sources: Sequence[Source | None], option
         stays.copy(),
     )
     try:
-        for samples, rows, is_known in locate(
-            roster, stays, sources, read, options.dataset.get("encoding")
+        for samples, rows, is_known in sorted(
+            locate(roster, stays, sources, read, options.dataset.get("encoding")),
+            key=lambda own: own.rows[own.rows != UNKNOWN].min(initial=len(roster)),
         ):
             if not is_known:
                 raise InputError(f"{samples.part.name} has changed since it was certified.")

@@ -188,6 +188,8 @@ def _by_content(roster: Roster, own: np.ndarray, samples: Samples, seen: np.ndar
     is_other = roster.is_live[rows] & ~roster.corrected[rows] & (roster.targets[rows] != targets)
     if len(strangers := np.flatnonzero((rows == UNKNOWN) | is_other)):
         place = strangers[0]
+        if samples.part.shards:
+            changed = f"{samples.stored.path_of(place)} has changed since it was certified"
         where = f"line {samples.lines[place]}" if samples.lines else f"sample number {place + 1:,}"
         raise InputError(
             f"{changed}: the run does not know {len(strangers):,} of its samples, such as {where}. "

@@ -68,7 +68,7 @@ def test_each_line_of_a_text_file_gets_a_prediction(text_run, tmp_path):
     assert len(predicted(tmp_path, "new.txt", ["Text, a a", "", "Hi, b b", "# b"])) == 4
 
 
-def test_a_file_that_is_saved_while_it_is_encoded_is_not_exported(text_run, tmp_path, monkeypatch):
+def test_a_file_that_is_saved_while_it_is_encoded_is_not_misread(text_run, tmp_path, monkeypatch):
     lines, encode = [f"{text},{n % 2}" for n, text in enumerate(TEXTS)], TextEncoder.encode
 
     def save_and_encode(*arguments):
@@ -77,8 +77,10 @@ def test_a_file_that_is_saved_while_it_is_encoded_is_not_exported(text_run, tmp_
 
     monkeypatch.setattr(TextEncoder, "encode", save_and_encode)
     text_run("t.csv", ["text,label", *lines])
-    with pytest.raises(InputError, match="has changed"):
-        exported(tmp_path)
+    listed = read_csv(tmp_path / "out/samples.csv")
+    staying = [lines[int(row["id"])] for row in listed if row["keep"] == "True"]
+    assert sorted(exported(tmp_path).read_text().splitlines()[1:]) == sorted(staying)
+    assert len(staying) < len(lines)
 
 
 def test_another_vocabulary_is_another_encoder(text_run, tmp_path):

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import torch
+from PIL import Image
 from safetensors.torch import load_file, save_file
 
 from drss_dl import InputError, fit_svm, load_certificate, load_kept_set, refit
@@ -196,7 +197,7 @@ def test_images_as_the_archive_and_encoded_by_other_processes(tmp_path, monkeypa
     model = again(tmp_path, "lam=1000", f"archive={tmp_path}/images")
     assert model.assurance == "checked"
     assert 0 < model.n_fetched <= one["n_removable"]
-    next((tmp_path / "images" / "dark").iterdir()).unlink()
+    Image.new("RGB", (4, 4)).save(tmp_path / "images/dark/0.png")
     with pytest.raises(InputError, match="has changed since it was certified"):
         again(tmp_path, "lam=1000", f"archive={tmp_path}/images")
 

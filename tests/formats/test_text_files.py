@@ -64,7 +64,7 @@ def refitted(folder, *settings):
         ("title_body.csv", "dataset.text=[title,text]", 36, THREE, "['title', 'text']"),
         ("title_body_no_header.csv", "dataset.text=[1,2]", 36, ["1", "2", "3"], ""),
         ("pair.csv", "", 36, ["fits", "misses"], "'answer' are not used"),
-        ("duplicates.csv", "", 144, ["a", "b"], "also training samples"),
+        ("duplicates.csv", "", 144, ["a", "b"], ""),
         ("thai.csv", "", 24, ["neg", "pos"], "backbone.name"),
         ("zero_one_no_header.csv", "", 24, ["0", "1"], ""),
         ("fasttext.txt", "", 36, THREE, ""),
@@ -114,6 +114,15 @@ def test_a_later_file_is_read_by_its_texts(train, tmp_path, name, later, count):
     assert (found, len(found)) == (list(map(str, model.predict_texts(texts))), count)
 
 
+def test_the_copies_of_a_text_share_its_split(train, tmp_path):
+    train("duplicates.csv")
+    texts, splits = (
+        pd.read_csv(CASES / "duplicates.csv").text,
+        [r["split"] for r in listed(tmp_path)],
+    )
+    assert len(set(zip(texts, splits, strict=True))) == texts.nunique() < len(texts)
+
+
 def test_lists_of_labels_are_refused(train, tmp_path):
     pd.read_json(CASES / "multi.jsonl", lines=True).to_parquet(tmp_path / "multi.parquet")
     for name in ("multi.jsonl", tmp_path / "multi.parquet"):
@@ -157,9 +166,8 @@ def test_a_test_set_of_ones_own(train, tmp_path, kind):
         )
     else:
         write_images(tmp_path / "test", count=3)
-        summary = run(
-            tmp_path, *write_images(tmp_path / "all"), f"dataset.test={tmp_path}/test", *QUICK
-        )
+        own = f"dataset.test={tmp_path}/test", "dataset.split=auto"
+        summary = run(tmp_path, *write_images(tmp_path / "all"), *own, *QUICK)
     splits = Counter(row["split"] for row in listed(tmp_path))
     assert splits == {"train": summary["n_train"], "test": 6}
     assert (summary["n_scored"], summary["accuracy_method"]) == (6, "the test split")

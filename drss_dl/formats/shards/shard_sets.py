@@ -38,6 +38,10 @@ class ShardSet(NamedTuple):
     def digests(self) -> list[str]:
         return [own.sha256 for own in self.files] + [table.sha256 for table in self.label_files]
 
+    def path_of(self, row: int) -> Path:
+        ends = np.cumsum([own.size for own in self.files])
+        return self.files[int(ends.searchsorted(row, "right"))].path
+
 
 def is_sharded(path: Path, layout: Layout) -> bool:
     """Whether it is a pattern, or one file that is too large to be read as a table."""
