@@ -69,7 +69,7 @@ def converted(table: Any, target: Path, like: Dialect | None = None) -> bytes:
 
 
 def _delimited(table: Any, target: Path, dialect: Dialect) -> bytes:
-    columns = {}
+    columns: dict[str, Any] = {}
     for name, column in zip(table.column_names, table.columns, strict=True):
         if holds_numbers(column.type):
             columns |= {f"{name}{n}": pa.array(own) for n, own in enumerate(_as_numpy(column).T)}

@@ -116,11 +116,9 @@ def test_a_later_file_is_read_by_its_texts(train, tmp_path, name, later, count):
 
 def test_the_copies_of_a_text_share_its_split(train, tmp_path):
     train("duplicates.csv")
-    texts, splits = (
-        pd.read_csv(CASES / "duplicates.csv").text,
-        [r["split"] for r in listed(tmp_path)],
-    )
-    assert len(set(zip(texts, splits, strict=True))) == texts.nunique() < len(texts)
+    texts = pd.read_csv(CASES / "duplicates.csv").text
+    pairs = {(texts[int(row["id"])], row["split"]) for row in listed(tmp_path)}
+    assert len(pairs) == texts.nunique() < len(texts)
 
 
 def test_lists_of_labels_are_refused(train, tmp_path):

@@ -50,7 +50,7 @@ def read_cells(
         return problems.attempt(read, sheet.columns[place], sheet.lines, *more)
 
     labels = column(roles.parts.get("label"), to_labels, "the label", layout, False, mark)
-    grouping = roles.crossed or [roles.parts.get("group")]
+    grouping: Sequence[int | None] = roles.crossed or [roles.parts.get("group")]
     groups = [column(place, to_labels, "the group", layout, True, mark) for place in grouping]
     if "weight" in layout.optional and layout.weight is not None and "weight" not in roles.parts:
         log.info("It has no column %r, so its rows have no weights.", layout.weight)
