@@ -150,7 +150,7 @@ class EncoderKind(Protocol):
         """Load the backbone, note all that identifies it, and encode the training data."""
 
     def restore(self, encoder: Encoder, location: str | None, device: torch.device) -> Any:
-        """The backbone again, whose `identity` is then compared with the encoder's."""
+        """The backbone again: it has a `network`, and an `identity` that must be the encoder's."""
 
     def features(self, backbone: Any, inputs: Any, rows: np.ndarray, work: Work) -> Tensor:
         """Of some rows of `Samples.inputs`."""

@@ -203,10 +203,11 @@ def test_predict_gives_a_row_for_each(tmp_path, table, caplog, split):
     assert [row["line"] for row in rows] == list(map(str, range(2, 302)))
     assert all(0 < float(row["probability"]) <= 1 and row["stable"] for row in rows)
     frame.drop(columns="label").to_csv(tmp_path / "new.csv", index=False)
+    caplog.clear()
     assert len(predicted(tmp_path, tmp_path / "new.csv")) == 300
-    assert "Accuracy" not in capsys.readouterr().out
+    assert "Accuracy" not in caplog.text
     model = refit_from_files(config(tmp_path / "3", f"kept={tmp_path}/out", "lam=99", name="refit"))
-    said = "no probabilities" in capsys.readouterr().out
+    said = "no probabilities" in caplog.text
     assert (model.calibration is None) == said == (split == "[1,0,0]")
 
 

@@ -9,12 +9,13 @@ from torch import nn
 from torch.nn.utils.rnn import pack_padded_sequence, pack_sequence
 from torch.utils.data import DataLoader, Subset, TensorDataset
 
-from drss_dl import StaleCertificateWarning, screen_model
+from drss_dl import Run, StaleCertificateWarning, screen_model
 from drss_dl.app.export import export
 from drss_dl.app.refit import refit_from_files
 from drss_dl.integrations.loops import distributed
 from drss_dl.runs.finetune import _placement
 from tests.app.runs import config, run, write_images
+from tests.datasets import blobs
 from tests.device.simulator import DEVICE, simulated
 from tests.integrations.models import (
     TERMS,
@@ -118,6 +119,19 @@ def test_the_commands(place, tmp_path):
     model = refit_from_files(config(tmp_path / "refit", *asked, name="refit"))
     assert (model.assurance, model.coef.device) == ("certified", place.device)
     assert export(config(tmp_path, kept, f"to={tmp_path}/fewer", name="export")).is_dir()
+
+
+def test_a_run_updates_and_predicts(place, tmp_path):
+    terms = {"lam": 5, "S": 0.1, "rule": "sphere", "report": {"scales": []}}
+    found = {}
+    for name, device in (("cpu", "cpu"), ("device", str(place.device))):
+        run = Run.train(blobs(120, separation=2), tmp_path / name, device=device, **terms)
+        run = run.update(blobs(30, seed=1, separation=2), forget=[3], device=device)
+        (run.folder / "archive.safetensors").unlink()
+        run = run.update(blobs(4, seed=2, separation=4), strict=False, device=device)
+        table = run.predict(blobs(20, seed=3)[0], device=device)
+        found[name] = run.summary["n_kept"], table["prediction"].to_pylist()
+    assert found["device"] == found["cpu"]
 
 
 def test_ranks_wait_for_each_other_outside_nccl(monkeypatch):
