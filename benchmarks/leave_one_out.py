@@ -26,7 +26,9 @@ def without_each(name: str, anchors: Anchors) -> Iterator[list[object]]:
     helpers += ["unmoved"] * (len(anchors) > 1 and "unmoved" not in proven_by)
     for omitted in [*proven_by, *helpers]:
         rest, time = _measure(anchors, [rule for rule in RULES if rule.name != omitted])
-        shares = (f"{sum(own.values()) / len(anchors.nominal):.3f}" for own in (rest, proven_by))
+        shares = (
+            f"{sum(own.values()) / len(anchors.claim.nominal):.3f}" for own in (rest, proven_by)
+        )
         yield [name, omitted, *shares, f"{time / whole:.2g}"]
 
 

@@ -14,7 +14,7 @@ from drss_dl._support.memory import MAX_KERNEL_SAMPLES, batch_slices
 from drss_dl._support.precision import no_autocast
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.kept_samples import KeptSamples
-from drss_dl.screening.problems import Method, enclose_problems, solve_anchors
+from drss_dl.screening.problems import Method, claim_of, enclose_problems, solve_anchors
 from drss_dl.screening.proof.merging import rounding_drift
 from drss_dl.screening.proof.optima import Enclosed, Optima
 from drss_dl.screening.proof.predictions import kernel_score_bounds, score_bounds, stable_targets
@@ -108,5 +108,5 @@ class ScoreRanges:
         nominal = self._stand_ins.nominal.to(self.device)
         rules = [rule for rule in RULES[1:] if self.effort or rule.stage == "closed"]
         goal = Directions(PRECISION if len(task) <= REMEMBERED else PRECISION_OF_MANY)
-        anchors = solve_anchors(task, nominal, shift, kept.lam, None)
+        anchors = solve_anchors(task, claim_of(task, nominal, shift, kept.lam), None)
         return enclose_problems(anchors, Method(rules, SHARE_OF_WORK * self.effort), goal)

@@ -95,7 +95,7 @@ def _estimated_factors(kept: KeptSet, X: Tensor) -> dict[Any, float]:
     kind = "class" if kept.region_map is None else "region"
     lines = [
         f"{kind.title()} factors, from {len(X):,} unlabelled samples. These are estimates, and "
-        f"assume that only the each {kind}'s share has changed:"
+        f"assume that only each {kind}'s share has changed:"
     ]
     covered, outside = dict[Any, tuple[float, float]](), []
     if isinstance(shift, RegionShift):

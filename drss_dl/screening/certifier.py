@@ -27,20 +27,19 @@ from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.advice import Retry, advise
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.problems import Method, Outcome
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.merging import require_mergeable
 from drss_dl.screening.rules import CHOICES, check_rule
 from drss_dl.screening.stream import NominalModel, Stream
 from drss_dl.screening.strength import cross_validated_lam
 from drss_dl.screening.working_set import StoredSamples, WorkingSet
 from drss_dl.shifts import Shift, check_shift
-from drss_dl.shifts.groups import members_of
 from drss_dl.svm.accuracy import warn_unless_accurate
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.losses import Loss, get_loss
 
 
 class Findings(NamedTuple):
-    shift: Shift  # as placed on the samples
     outcome: Outcome
     model: NominalModel
     fingerprint: str
@@ -94,21 +93,23 @@ class Certifier(ABC):
             require_mergeable(check_shift(shift), self._loss, self._has_kernel)
         deadline = time.time() + check_time_limit(time_limit)
         method = Method(rules, effort, bool(merge), check_jobs(n_jobs), progress, deadline)
-        shift, outcome, (task, fit, margins), fingerprint, retry = self._find(shift, method)
+        claim = self._claim(shift, method)
+        outcome, (task, fit, margins), fingerprint, retry = self._find(claim, method)
+        tally, shift = outcome.tally.of(claim), claim.shift
         timed_out, self.latest_work = rule == "best" and time.time() >= deadline, outcome.work
-        proven_by, outside = outcome.tally.proven_by(), margins > 1 + CLEARANCE
+        proven_by, outside = tally.proven_by(), margins > 1 + CLEARANCE
         coef, intercept = task.coefficients(self.nominal, self.lam, fit)
-        inside = outcome.tally.inside(self.nominal, members_of(shift)) if merge else None
+        inside = tally.inside() if merge else None
         advised = advice and not timed_out
         certificate = Certificate(
-            removable=outcome.tally.removable(),
+            removable=tally.removable(),
             proven_by=proven_by,
             critical_radius=outcome.critical_radius,
             margins=margins,
-            nominal_weights=self.nominal.clone(),
+            nominal_weights=claim.nominal.clone(),
             coef=coef.reshape(*task.class_shape, -1),
             intercept=intercept.reshape(task.class_shape),
-            lam=self.lam,
+            lam=claim.lam,
             loss=task.loss.name,
             kernel=task.kernel,
             multi_class=task.multi_class,
@@ -128,7 +129,10 @@ class Certifier(ABC):
         return certificate.to(self._home)
 
     @abstractmethod
-    def _find(self, shift: Shift, method: Method) -> Findings: ...
+    def _claim(self, shift: Shift, method: Method) -> Claim: ...
+
+    @abstractmethod
+    def _find(self, claim: Claim, method: Method) -> Findings: ...
 
     def _take(
         self, samples: TrainingSet | StoredSamples, weights: Any, class_weight: Any, **limits: Any
@@ -166,15 +170,19 @@ class Scanner(Certifier):
         self._take(self._samples, **terms)
         self.lam = self._sampled_lam() if isinstance(lam := check_lam(lam), str) else lam
 
-    def _find(self, shift: Shift, method: Method) -> Findings:
-        rows = self._samples.X.scanned_by(method.n_jobs, method.progress)
-        working, nominal = WorkingSet(self._samples._replace(X=rows), self._limit), self.nominal
+    def _claim(self, shift: Shift, method: Method) -> Claim:
+        rows, nominal = self._samples.X.scanned_by(method.n_jobs, method.progress), self.nominal
         shift = check_shift(shift, nominal).placed_on(rows, nominal)  # type: ignore[arg-type]
         require_in_range(self.lam, weights=nominal.maximum(shift.bounds(nominal)[1]))
+        return Claim(self._samples.layout, nominal, shift, self.lam, self._loss)
+
+    def _find(self, claim: Claim, method: Method) -> Findings:
+        rows = self._samples.X.scanned_by(method.n_jobs, method.progress)
+        working = WorkingSet(self._samples._replace(X=rows), self._limit)
         fingerprint = rows.fingerprint(self._samples.targets)
-        outcome, model = Stream(working, nominal, self.lam, shift, self._limits).screen(method)
+        outcome, model = Stream(working, claim, self._limits).screen(method)
         warn_unless_accurate(model.fit, self.lam, model.task.features, self.tol, stacklevel=5)
-        return Findings(shift, outcome, model, fingerprint)
+        return Findings(outcome, model, fingerprint)
 
     def _sampled_lam(self) -> float:
         """By cross-validation on a sample, whose weights stand for all the rows."""

@@ -15,6 +15,7 @@ from drss_dl._support.progress import progress_bar
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.screening.plan import Rule, Stage, for_directions, for_samples
 from drss_dl.screening.proof.anchor import Anchor, Anchors
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.optima import Optima, Verdicts
 from drss_dl.screening.proof.tally import Tally
 from drss_dl.screening.search.effort import Bar, Budget, TaskBudget, closed_form_work
@@ -59,16 +60,18 @@ class Outcome(NamedTuple):
     work: float = 0  # about how many multiply-adds it took
 
 
-def solve_anchors(
-    task: Task, nominal: Tensor, shift: Shift, lam: float, fit: Solution | None, **limits: Any
-) -> Anchors:
+def claim_of(task: Task, nominal: Tensor, shift: Shift, lam: float) -> Claim:
+    return Claim(task.layout, nominal, shift, lam, task.loss, task.features, task.kernel_error)
+
+
+def solve_anchors(task: Task, claim: Claim, fit: Solution | None, **limits: Any) -> Anchors:
     """Solve where the shift's rules start. `fit` is the solution at the nominal weights."""
-    require_in_range(lam, weights=shift.bounds(nominal)[1])
+    nominal, shift = claim.nominal, claim.shift
+    require_in_range(claim.lam, weights=shift.bounds(nominal)[1])
     weights = shift.anchor_weights(nominal)
     if fit is None or not torch.allclose(weights, nominal, rtol=1e-12, atol=0):
-        fit = task.solve(weights, lam, fit and fit.point, **limits)
-    terms = nominal, shift, lam, task.loss, fit.beta[0], fit.dual[0], task.kernel_error
-    return Anchors(task.features, task.layout, *terms)
+        fit = task.solve(weights, claim.lam, fit and fit.point, **limits)
+    return Anchors(claim, fit.beta[0], fit.dual[0])
 
 
 def enclose_problems(anchors: Anchors, method: Method, goal: Directions) -> Iterator[Optima]:
@@ -95,28 +98,28 @@ def screen_problems(
         state = _Screening(anchors, method, budget, bar)
         state.apply_closed_forms()
         state.alive &= True if wanted is None else wanted
-        if method.stage("together") and anchors.layout.multi_class == "ovo":
-            state.tally.record_unmoved(anchors)
+        if method.stage("together") and anchors.claim.layout.multi_class == "ovo":
+            state.tally.record_unmoved(anchors.dual)
         for rules in stages:
             with job_runner(method.n_jobs, len(anchors), _gains_by_threads(anchors)) as run:
                 state.search_in_waves(rules, run)
-    critical = state.tally.critical_radii(anchors.shift.radius, state.critical)
+    critical = state.tally.critical_radii(state.critical)
     reach = state.reach.item()
     return Outcome(state.tally, critical, state.possible, budget.fell_short, reach, budget.spent)
 
 
 def _gains_by_threads(anchors: Anchors) -> bool:
     """Small problems spend their time in Python, where threads only wait for each other."""
-    features, largest = anchors.features, max(map(len, anchors.layout.members))
+    features, largest = anchors.features, max(map(len, anchors.claim.layout.members))
     return features.is_cpu and 2 * largest * features.shape[1] >= THREADED_SIZE
 
 
 class _Screening:
     def __init__(self, anchors: Anchors, method: Method, budget: TaskBudget, bar: tqdm) -> None:
         self.anchors, self.method, self.budget, self.bar = anchors, method, budget, bar
-        self.layout, self.tally = anchors.layout, Tally(anchors.layout)
-        self.critical = torch.full_like(anchors.nominal, math.inf)
-        self.reach = anchors.nominal.new_zeros(())
+        self.layout, self.tally = anchors.claim.layout, Tally(anchors.claim)
+        self.critical = torch.full_like(anchors.claim.nominal, math.inf)
+        self.reach = anchors.claim.nominal.new_zeros(())
         self.possible = self.critical > 0  # not seen to reach the margin
         self.alive = self.possible.clone()  # nor left unproven by a problem that is finished
         self.crowding: list[Tensor] = []

@@ -13,8 +13,9 @@ from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.certifier import Certifier, Findings, Scanner, check_time_limit
-from drss_dl.screening.problems import Method, Outcome, screen_problems, solve_anchors
+from drss_dl.screening.problems import Method, Outcome, claim_of, screen_problems, solve_anchors
 from drss_dl.screening.proof.anchor import Anchors
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.search.effort import TaskBudget
 from drss_dl.screening.stream import NominalModel
@@ -171,11 +172,11 @@ class Screener(Certifier):
 
     def anchors(self, shift: Shift) -> Anchors:
         """Each two-class problem, solved where the shift's rules start."""
-        terms = self.task, self.nominal, self._placed(shift), self.lam, self.fit
-        return solve_anchors(*terms, **self._limits)
+        return solve_anchors(self.task, self._claim(shift), self.fit, **self._limits)
 
-    def _find(self, shift: Shift, method: Method) -> Findings:
-        outcome = screen_problems(anchors := self.anchors(shift), method)
+    def _find(self, claim: Claim, method: Method) -> Findings:
+        anchors = solve_anchors(self.task, claim, self.fit, **self._limits)
+        outcome = screen_problems(anchors, method)
 
         def retry(smaller: Shift, work: float) -> Outcome:
             # Twice the reach, since a smaller shift may have another centre.
@@ -186,10 +187,11 @@ class Screener(Certifier):
             return screen_problems(self.anchors(smaller), own, budget)
 
         model = NominalModel(self.task, self.fit, self.fit.margins[0].amin(0))
-        return Findings(anchors.shift, outcome, model, self.task.samples.fingerprint, retry)
+        return Findings(outcome, model, self.task.samples.fingerprint, retry)
 
-    def _placed(self, shift: Shift) -> Shift:
+    def _claim(self, shift: Shift, method: Method | None = None) -> Claim:
         kernel = self.task.kernel
         if isinstance(shift, RegionShift) and kernel and kernel.name == "precomputed":
             raise InputError("Regions need embeddings, which a precomputed kernel does not give.")
-        return check_shift(shift, self.nominal).placed_on(self.task.samples.X, self.nominal)
+        placed = check_shift(shift, self.nominal).placed_on(self.task.samples.X, self.nominal)
+        return claim_of(self.task, self.nominal, placed, self.lam)

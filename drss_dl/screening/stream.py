@@ -1,6 +1,8 @@
 """Screening samples on disk: prove a region on a working set, and scan the rest."""
 
 import math
+from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
 
@@ -15,12 +17,12 @@ from drss_dl.screening.problems import (
     solve_anchors,
 )
 from drss_dl.screening.proof.anchor import Anchors
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.scan import CEILING, FLOOR, Questions, Reading
 from drss_dl.screening.proof.tally import Tally
 from drss_dl.screening.search.effort import NARROW
 from drss_dl.screening.search.goal import Directions
 from drss_dl.screening.working_set import COPIES, FIRST_VALUES, WorkingSet
-from drss_dl.shifts import Shift, restrict
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
@@ -45,12 +47,9 @@ class NominalModel(NamedTuple):
 
 
 class Stream:
-    def __init__(
-        self, working: WorkingSet, nominal: Tensor, lam: float, shift: Shift, limits: dict[str, Any]
-    ) -> None:
-        self.working, self.samples = working, working.samples
-        self.nominal, self.lam, self.shift, self.limits = nominal, lam, shift, limits
-        self.tally, self._by_factors = Tally(self.samples.layout), False
+    def __init__(self, working: WorkingSet, claim: Claim, limits: dict[str, Any]) -> None:
+        self.working, self.samples, self.claim = working, working.samples, claim
+        self.tally, self.limits, self._by_factors = Tally(claim), limits, False
 
     def screen(self, method: Method) -> tuple[Outcome, NominalModel]:
         samples, searches = self.samples, bool(method.stage("slow"))
@@ -63,7 +62,7 @@ class Stream:
         doubt = (((reading.in_premises > FLOOR) | inside) & ~self.tally.settled()).double().mean()
         if searches and doubt >= WORTH_REFINING:
             self._refine(method, goal, reading.margins, doubt.item())
-        radii = self.tally.critical_radii(self.shift.radius)
+        radii = self.tally.critical_radii()
         return Outcome(self.tally, radii, reading.in_premises > FLOOR, False), model
 
     def _refine(self, method: Method, goal: Directions, margins: Tensor, doubt: float) -> None:
@@ -74,7 +73,7 @@ class Stream:
             return
         if size <= max(self._room(), int(working.held.sum())):
             working.fetch(left)
-            self.tally.record_rest(screen_problems(self._solve()[2], method).tally, left)
+            self.tally.record_rest(screen_problems(self._solve()[2], method).tally)
         elif not self._by_factors:  # the more rows a level set has, the firmer it holds
             nearest = margins.masked_fill(working.held, -torch.inf).argsort()[: self._room()]
             working.fetch(working.held.index_fill(0, nearest, True))
@@ -90,21 +89,24 @@ class Stream:
     ) -> tuple[NominalModel, Reading]:
         """Prove and scan, until no row that is not held could have changed the proof."""
         while True:
-            held, (task, fit, anchors) = self.working.held.clone(), self._solve()
+            task, fit, anchors = self._solve()
             found = zip(enclose_problems(anchors, method, goal), fit.beta[0], strict=True)
             regions = [optima.enclosed(searching, also_at=beta) for optima, beta in found]
             asked = Questions([own.sketched() for own in regions], fit.beta[0], method.both_sides)
-            reading = self.working.scan(asked, 1 + HEADROOM / 2)
-            if self.tally.record_scan(reading, held):
+            scan = partial(self.working.scan, below=1 + HEADROOM / 2)
+            if reading := self.tally.record_scan(anchors.claim, asked, scan):
                 return NominalModel(task, fit, reading.margins), reading
 
     def _gather(self, method: Method) -> tuple[float, float]:
         """Fill the working set by rough rounds. Returns the precisions for `LOSSES_OF_RATE`."""
-        working, samples, n = self.working, self.samples, len(self.nominal)
+        working, samples, n = self.working, self.samples, len(self.claim.nominal)
         spare = (working.limit - samples.bytes_needed(0)) / (2 * 8 * COPIES)  # half of the limit
         first = samples.first_sample(min(max(FIRST_VALUES, FIRST_SHARE * samples.X.numel()), spare))
         working.fetch(first)
-        lam, headroom = self.lam * int(first.sum()) / n, FIRST_HEADROOM  # it stands for all rows
+        lam, headroom = (
+            self.claim.lam * int(first.sum()) / n,
+            FIRST_HEADROOM,
+        )  # it stands for all rows
         method = method._replace(rules=[rule for rule in method.rules if rule.stage != "closed"])
         for turn in count():
             held, (_, fit, anchors) = working.held.clone(), self._solve(lam, ROUGH)
@@ -122,7 +124,7 @@ class Stream:
                 working.retain((least <= 1 + 2 * HEADROOM) | samples.first_sample(0))
             if turn and (~held & (least <= FLOOR)).sum() <= SETTLED * held.sum():
                 break
-            lam, headroom = self.lam, HEADROOM
+            lam, headroom = self.claim.lam, HEADROOM
         if not len(outside := least[least > FLOOR]):
             return FINEST if method.both_sides else math.inf, 0
         ranks = (min(len(outside), math.ceil(loss * n)) for loss in LOSSES_OF_RATE)
@@ -130,9 +132,10 @@ class Stream:
         return aim, passable
 
     def _solve(self, lam: float | None = None, tol: float = 0) -> tuple[Task, Solution, Anchors]:
-        task, positions, lam = self.working.task(), self.working.positions, lam or self.lam
+        """Under another λ, what is found guides the search, and the tally refuses it."""
+        task = self.working.task()
         limits: dict[str, Any] = self.limits | {"tol": max(tol, self.limits["tol"])}
-        shift = restrict(self.shift, self.nominal, positions)
-        nominal = self.nominal[positions].to(task.features.device)
-        fit = task.solve(nominal, lam, **limits)
-        return task, fit, solve_anchors(task, nominal, shift, lam, fit, **limits)
+        part = self.claim.on(self.working.held, task.features)
+        part = part if lam is None else replace(part, lam=lam)
+        fit = task.solve(part.nominal, part.lam, **limits)
+        return task, fit, solve_anchors(task, part, fit, **limits)

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 import torch
 
-from drss_dl import screen_samples
-from drss_dl.screening import problems, rules, stream
+from drss_dl import GroupShift, screen_samples
+from drss_dl.screening import problems, rules, samples, stream
+from drss_dl.screening.plan import Rule
 from drss_dl.screening.proof.group.tree import CellTree
 from drss_dl.screening.proof.group.vertices import Vertices
 from drss_dl.screening.proof.level_set.blocks import BlockBound
@@ -139,3 +140,51 @@ def test_no_proposal_gives_a_wrong_verdict(memory_limit):
     unused = {(CellTree, "check_level_sets")} if memory_limit else set()
     assert set(DOORS) - set(passed) <= unused
     assert beyond > 5  # so the checker did accept some of it
+
+
+EDITS = {
+    "rows": lambda anchor: anchor.rows.mul_(3),
+    "margins, through NumPy": lambda anchor: anchor.room.numpy().__iadd__(1),
+    "undone": lambda anchor: anchor.norms.mul_(0.5).mul_(2),
+    "weights": lambda anchor: anchor.nominal.mul_(0.1),
+    "features": lambda anchor: anchor.features.mul_(2),
+    "the shift": lambda anchor: anchor.shift.high.copy_(anchor.shift.low),
+    "a value replaced": lambda anchor: vars(anchor).update(level=anchor.level - 1),
+}
+
+
+@pytest.mark.parametrize("edit", EDITS)
+@pytest.mark.parametrize("memory_limit", [None, 1])
+def test_a_search_that_edits_its_anchor_gets_no_certificate(edit, memory_limit, monkeypatch):
+    editing = Rule("editing", "slow", lambda at: True, lambda at: EDITS[edit](at.anchor) is False)
+    monkeypatch.setitem(rules.CHOICES, "best", [*rules.RULES[:2], editing])
+    X, y = blobs(60, 2)
+    with pytest.raises(RuntimeError, match="changed during a search"):
+        screen_samples(X, y, 1, GroupShift(y, 0.5, 2), memory_limit=memory_limit)
+
+
+SLIPS = {
+    "shift": lambda own: replace(own, shift=own.shift.scaled(0.1)),
+    "weights": lambda own: replace(own, nominal=own.nominal / 10),
+    "lam": lambda own: replace(own, lam=10 * own.lam),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+@pytest.mark.parametrize("place", ["a problem", "the task", "the working set"])
+def test_a_wrong_argument_on_the_way_gets_no_certificate(slip, place, monkeypatch):
+    def one(anchor, *others, start=problems.for_samples):
+        return start(SLIPS[slip](anchor), *others)
+
+    def every(task, claim, *others, solve=problems.solve_anchors, **limits):
+        return solve(task, SLIPS[slip](claim), *others, **limits)
+
+    owner, name, wrong = {
+        "a problem": (problems, "for_samples", one),
+        "the task": (samples, "solve_anchors", every),
+        "the working set": (stream, "solve_anchors", every),
+    }[place]
+    monkeypatch.setattr(owner, name, wrong)
+    X, y = blobs(60, 2)
+    with pytest.raises(RuntimeError, match="under other terms"):
+        screen_samples(X, y, 1, GroupShift(y, 0.5, 2), memory_limit=1 if owner is stream else None)

@@ -1,24 +1,24 @@
 """The one solved problem from which every rule starts, in the notation of docs/proofs/."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from drss_dl.arithmetic.rounding import CLEARANCE, lengths, rounding, shortfall_errors
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.factors import Groups, groups_of
 from drss_dl.screening.proof.kernels import kernel_slack
 from drss_dl.screening.proof.proposals import feasible_dual, finite
+from drss_dl.screening.proof.seal import Sealed, sealed_property
 from drss_dl.shifts import Shift, restrict
 from drss_dl.shifts.base import Ellipsoid
-from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
 
 
 @dataclass(frozen=True, eq=False)
-class Anchor:
+class Anchor(Sealed):
     """A two-class problem, a set of weights, and any β and α.
 
     No rule assumes that β and α are optimal: a poor pair only proves less.
@@ -34,65 +34,69 @@ class Anchor:
     dual: Tensor  # (n,)
     kernel_error: float = 0.0  # a bound on the error of the features' Gram matrix
     problem: int = 0  # its number in the task
+    claim: str = field(init=False, default="")  # the name of the claim that its terms come from
 
     def __post_init__(self) -> None:
         n, d = self.features.shape
-        object.__setattr__(self, "beta", finite(self.beta, d))
-        object.__setattr__(self, "dual", feasible_dual(self.dual, self.loss, n))
+        with torch.inference_mode(False):
+            vars(self).update(
+                beta=finite(self.beta, d), dual=feasible_dual(self.dual, self.loss, n)
+            )
+        self._seal("features", "signs", "nominal", "shift", "lam", "beta", "dual")
 
     def shift_of(self, which: Tensor) -> Shift:
         """The shift, seen on these samples alone."""
         return restrict(self.shift, self.nominal, which)
 
-    @cached_property
+    @sealed_property
     def rows(self) -> Tensor:
         """A, whose rows are a_i = y_i (x_i, 1)."""
         return self.features * self.signs[:, None]
 
-    @cached_property
+    @sealed_property
     def rounding(self) -> float:
         return rounding(sum(self.rows.shape))
 
-    @cached_property
+    @sealed_property
     def center(self) -> Tensor:
         return self.shift.center(self.nominal)
 
-    @cached_property
+    @sealed_property
     def high(self) -> Tensor:
         return self.shift.bounds(self.nominal)[1]
 
-    @cached_property
+    @sealed_property
     def norms(self) -> Tensor:
         return lengths(self.rows)
 
-    @cached_property
+    @sealed_property
     def groups(self) -> Groups | None:
         return groups_of(self.shift, self.nominal)
 
-    @cached_property
+    @sealed_property
     def margins(self) -> Tensor:
         return self.rows @ self.beta
 
-    @cached_property
+    @sealed_property
     def margin_error(self) -> Tensor:
         return shortfall_errors(self.rows, self.beta)
 
-    @cached_property
+    @sealed_property
     def slack(self) -> Tensor:
         """How far the true margins may be from those of `rows`."""
         return kernel_slack(self.norms, self.kernel_error, self.high, self.lam, self.loss)
 
-    @cached_property
+    @sealed_property
     def floor(self) -> Tensor:
         """The margin that a removable sample must be proven to stay above."""
         return 1 + CLEARANCE + self.slack
 
-    @cached_property
+    @sealed_property
     def spare(self) -> Tensor:
         """A sample is removable if its margin is proven to fall by less than this."""
         return self.margins - self.margin_error - self.floor
 
-    @cached_property
+    @sealed_property
     def side(self) -> Tensor:
         """1 for a sample that is outside the margin here, and −1 for the others."""
         return (self.margins > 1).double() * 2 - 1
@@ -101,46 +105,46 @@ class Anchor:
         """Their rows, each turned so that its product with β grows away from the margin."""
         return self.rows[samples] * self.side[samples, None]
 
-    @cached_property
+    @sealed_property
     def level(self) -> Tensor:
         """A sample keeps to its side if that product is proven to stay above this."""
         return self.side + CLEARANCE + self.slack
 
-    @cached_property
+    @sealed_property
     def room(self) -> Tensor:
         """Or if its margin is proven to move toward 1 by less than this."""
         return self.side * self.margins - self.margin_error - self.level
 
-    @cached_property
+    @sealed_property
     def sides(self) -> Tensor:
         """Where to find that move, in a list of all falls and then all rises."""
         n = len(self.rows)
         return torch.arange(n, device=self.rows.device) + n * (self.side < 0)
 
-    @cached_property
+    @sealed_property
     def scaled_rows(self) -> Tensor:
         """Z = diag(α) A."""
         return self.dual[:, None] * self.rows
 
-    @cached_property
+    @sealed_property
     def mismatch(self) -> Tensor:
         """An upper bound on e_i, each sample's share of the duality gap per unit of weight."""
         shortfall, error = 1 - self.margins, self.margin_error
         below, above = (self.loss.gap(shortfall + step, self.dual) for step in (-error, error))
         return below.maximum(above) * (1 + self.rounding)  # e is convex in the margin
 
-    @cached_property
+    @sealed_property
     def residual(self) -> Tensor:
         """Zᵀ center − λβ."""
         return self.center @ self.scaled_rows - self.lam * self.beta
 
-    @cached_property
+    @sealed_property
     def residual_error(self) -> Tensor:
         """A bound on the rounding error in the norm of Zᵀw − λβ, for any covered w."""
         mass = (self.high * self.dual) @ self.norms
         return self.rounding * (mass + self.lam * self.beta.norm())
 
-    @cached_property
+    @sealed_property
     def image(self) -> Ellipsoid:
         return self.shift.image(self.nominal, self.scaled_rows)
 
@@ -149,23 +153,24 @@ class Anchor:
 class Anchors(Sequence[Anchor]):
     """Each problem's anchor, made afresh on each use, since it comes to hold large values."""
 
-    features: Tensor
-    layout: ClassLayout
-    nominal: Tensor
-    shift: Shift
-    lam: float
-    loss: Loss
+    claim: Claim
     beta: Tensor  # (P, d)
     dual: Tensor  # (K, n)
-    kernel_error: float = 0.0
+
+    @property
+    def features(self) -> Tensor:
+        assert self.claim.features is not None
+        return self.claim.features
 
     def __len__(self) -> int:
-        return len(self.layout)
+        return len(self.claim.layout)
 
     def __getitem__(self, number: int) -> Anchor:  # type: ignore[override]
         beta = self.beta[number]  # past the end, this raises the IndexError that ends a loop
-        members, signs, slots = binary = self.layout.problem(number)
-        rows, shift = self.layout.rows(self.features, binary), self.shift
-        terms = self.nominal[members], restrict(shift, self.nominal, members), self.lam, self.loss
-        dual = self.dual[slots, members]
-        return Anchor(rows, signs, *terms, beta, dual, self.kernel_error, number)
+        claim = self.claim
+        members, signs, slots = binary = claim.layout.problem(number)
+        rows, dual = claim.layout.rows(self.features, binary), self.dual[slots, members]
+        weights = claim.nominal[members], restrict(claim.shift, claim.nominal, members)
+        terms = claim.lam, claim.loss, beta, dual, claim.kernel_error, number
+        vars(anchor := Anchor(rows, signs.clone(), *weights, *terms))["claim"] = claim.name
+        return anchor

@@ -41,6 +41,7 @@ def code_of(rule: str) -> int:
 class Verdicts(NamedTuple):
     problem: int
     codes: Tensor  # (n,) int8
+    claim: str
 
 
 class Optima:
@@ -95,16 +96,26 @@ class Optima:
         self._regions = [own for own in self._regions if own[0] != rule]
 
     def verdicts(self) -> Verdicts:
+        codes = self._latest().clone()
+        self._require_intact()
+        return Verdicts(self.anchor.problem, codes, self.anchor.claim)
+
+    def settled(self) -> Tensor:
+        return self._latest() != 0
+
+    def _require_intact(self) -> None:
+        self.anchor.require_intact()
+        for part in (part for parts in self._halves for part in parts):
+            part._require_intact()
+
+    def _latest(self) -> Tensor:
         for rule, region in self._regions:
             if region.grows_tighter:
                 self._read(rule, region)
         for parts in self._halves:
-            both = _in_both(*(part.verdicts().codes for part in parts))
+            both = _in_both(*(part._latest() for part in parts))
             self._codes = self._codes.where(self._codes != 0, both)
-        return Verdicts(self.anchor.problem, self._codes.clone())
-
-    def settled(self) -> Tensor:
-        return self.verdicts().codes != 0
+        return self._codes
 
     def enclosed(self, searching: bool = False, also_at: Tensor | None = None) -> "Enclosed":
         """For directions that are not known yet. With `searching`, each may get a cut of its own.
@@ -114,6 +125,7 @@ class Optima:
         found = [(code_of(rule), region, region.body()) for rule, region in self._regions]
         premises = [region.premise() for _, region, body in found if body is not None]
         premises += [] if also_at is None else [Body.around(also_at)]
+        self._require_intact()
         return Enclosed(
             self.anchor.problem,
             self.anchor.beta,
@@ -121,6 +133,7 @@ class Optima:
             [(code, own) for code, own, _ in found if searching and isinstance(own, LevelSet)],
             Body.joined([Body.around(self.anchor.beta), *premises]),
             [(a.enclosed(searching), b.enclosed(searching)) for a, b in self._halves],
+            self.anchor.claim,
         )
 
     def critical_radii(self) -> Tensor:
@@ -159,6 +172,7 @@ class Enclosed:
     level_sets: Sequence[tuple[int, LevelSet]]  # in which each direction gets a search of its own
     premises: Sequence[Body | Sketched]
     halves: Sequence[tuple["Enclosed", "Enclosed"]]
+    claim: str = ""
 
     def sketched(self) -> "Enclosed":
         """The same region, made ready for very many rows."""

@@ -1,49 +1,72 @@
 """Joining the two-class problems' verdicts: docs/proofs/README.md, and optima.md for scans."""
 
 import math
+from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
 
-from drss_dl.screening.proof.anchor import Anchors
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.merging import merge_sets, worth_merging
 from drss_dl.screening.proof.optima import RULE_NAMES, Verdicts, code_of
 from drss_dl.screening.proof.pairs.unmoved import unmoved_sides
-from drss_dl.screening.proof.scan import Reading, premises_hold
-from drss_dl.svm.classes import ClassLayout
+from drss_dl.screening.proof.scan import Questions, Reading, premises_hold
+from drss_dl.shifts.groups import members_of
 from drss_dl.svm.pair_tables import PairTables
 
 
 class Tally:
     """A (K, n) table of verdicts. A problem that has not reported keeps its samples."""
 
-    def __init__(self, layout: ClassLayout) -> None:
-        self.layout, targets = layout, layout.targets
+    def __init__(self, claim: Claim) -> None:
+        self.claim, layout, targets = claim, claim.layout, claim.targets
+        self.layout = layout
         self._codes = targets.new_zeros(layout.table_shape, dtype=torch.int8)
         if layout.multi_class == "ovo":  # no class meets itself
             self._codes.scatter_(0, targets[None], code_of(RULE_NAMES[0]))
 
     def record(self, verdicts: Verdicts) -> None:
+        self.claim.require_own(verdicts.claim)
         members, _, slots = self.layout.problem(verdicts.problem)
         self._codes[slots, members] = _first(self._codes[slots, members], verdicts.codes)
 
-    def record_unmoved(self, anchors: Anchors) -> None:
-        mass = anchors.dual * anchors.shift.anchor_weights(anchors.nominal)
-        terms = anchors.shift.bounds(anchors.nominal), anchors.lam, anchors.loss
-        tables = PairTables(anchors.features, anchors.layout)
-        sides = unmoved_sides(tables, *terms, anchors.kernel_error, mass)
+    def record_unmoved(self, dual: Tensor) -> None:
+        claim = self.claim
+        assert claim.features is not None
+        mass = dual * claim.shift.anchor_weights(claim.nominal)
+        terms = claim.shift.bounds(claim.nominal), claim.lam, claim.loss, claim.kernel_error
+        sides = unmoved_sides(PairTables(claim.features, claim.layout), *terms, mass)
         self._codes = _first(self._codes, sides * code_of("unmoved"))
 
-    def record_scan(self, reading: Reading, held: Tensor) -> bool:
-        """Against regions that were proven on the `held` rows. False if they fail for the rest."""
-        if holds := premises_hold(reading.in_premises, held):
-            self._codes = _first(self._codes, reading.codes)
-        return holds
+    def record_scan(
+        self, part: Claim, asked: Questions, scan: Callable[[Questions], Reading]
+    ) -> Reading | None:
+        """Against regions that were proven for some rows. None if they fail for the rest."""
+        held = self._held_by(part)
+        for region in asked.regions:
+            part.require_own(region.claim)
+        if not premises_hold((reading := scan(asked)).in_premises, held):
+            return None
+        self._codes = _first(self._codes, reading.codes)
+        return reading
 
-    def record_rest(self, rest: "Tally", among: Tensor) -> None:
-        """The verdicts on some samples alone count if all the others are removable."""
-        if (among | self.removable()).all():
-            self._codes[:, among] = _first(self._codes[:, among], rest._codes.to(among.device))
+    def record_rest(self, rest: "Tally") -> None:
+        """The verdicts on a part of the samples count if all the others are removable."""
+        if ((held := self._held_by(rest.claim)) | self.removable()).all():
+            self._codes[:, held] = _first(self._codes[:, held], rest._codes.to(held.device))
+
+    def of(self, claim: Claim) -> Self:
+        """For whoever is about to act on its verdicts, as those of this claim."""
+        claim.require_own(self.claim.name)
+        claim.require_intact()
+        return self
+
+    def _held_by(self, part: Claim) -> Tensor:
+        self.claim.require_own(part.whole)
+        part.require_intact()
+        assert part.held is not None
+        return part.held
 
     def settled_in(self, problem: int) -> Tensor:
         members, _, slots = self.layout.problem(problem)
@@ -57,10 +80,10 @@ class Tally:
         """The samples that stay on one side of the margin in each of their problems."""
         return (self._codes != 0).all(0)
 
-    def inside(self, nominal: Tensor, groups: Tensor | None) -> Tensor:
+    def inside(self) -> Tensor:
         """(K, n): where each sample that can be merged, and is worth it, stays inside."""
-        inside, settled = (self._codes < 0).cpu(), self.settled().cpu()
-        chosen = settled & inside.any(0) & (nominal.cpu() > 0)
+        inside, groups = (self._codes < 0).cpu(), members_of(self.claim.shift)
+        chosen = self.settled().cpu() & inside.any(0) & (self.claim.nominal.cpu() > 0)
         sets = merge_sets(chosen, self.layout.targets.cpu(), inside, groups)
         return (inside & worth_merging(sets, groups)).to(self._codes.device)
 
@@ -70,9 +93,9 @@ class Tally:
         counts = last.cpu().bincount(minlength=len(RULE_NAMES) + 1).tolist()[1:]
         return {rule: count for rule, count in zip(RULE_NAMES, counts, strict=True) if count}
 
-    def critical_radii(self, radius: float, closed_forms: Tensor | None = None) -> Tensor:
+    def critical_radii(self, closed_forms: Tensor | None = None) -> Tensor:
         """A removable sample is so under any smaller shift."""
-        radii = self.removable().double() * math.nextafter(radius, math.inf)
+        radii = self.removable().double() * math.nextafter(self.claim.shift.radius, math.inf)
         return radii if closed_forms is None else radii.maximum(closed_forms)
 
 

@@ -8,10 +8,11 @@ import torch
 from drss_dl import Box, GroupShift, Screener
 from drss_dl.screening.proof import optima
 from drss_dl.screening.proof.assurance import Deleted, Terms, assure_by_guards
+from drss_dl.screening.proof.claim import Claim
 from drss_dl.screening.proof.guard import Finding
 from drss_dl.screening.proof.optima import Optima, Verdicts
 from drss_dl.screening.proof.region import Region
-from drss_dl.screening.proof.scan import Reading
+from drss_dl.screening.proof.scan import Questions, Reading
 from drss_dl.screening.proof.tally import Tally
 from drss_dl.svm.classes import ClassLayout
 from tests.datasets import blobs
@@ -21,6 +22,22 @@ X, Y = blobs(6, 2)
 
 def codes(*values):
     return torch.tensor(values, dtype=torch.int8)
+
+
+def tally_of(targets, classes, scheme, nominal=None, groups=None):
+    nominal = torch.ones(len(targets)).double() if nominal is None else nominal
+    shift = GroupShift(targets if groups is None else groups, 0.5, 2.5)
+    return Tally(Claim(ClassLayout(targets, classes, scheme), nominal, shift, 1.0, None))
+
+
+def record(tally, problem, values):
+    tally.record(Verdicts(problem, values, tally.claim.name))
+
+
+def posing(anchor, **values):
+    """As if it had computed these."""
+    vars(anchor).update(values)
+    anchor._seal(*values)
 
 
 def optima_of(shift):
@@ -64,31 +81,32 @@ def test_a_sample_must_be_proven_in_both_halves_and_on_one_side(monkeypatch):
     own = optima_of(GroupShift(Y, 0.5, 2))
     assert own.by_halves(0, 9.0, solve) == optima_of(Box(0.5, 2)).by_halves(0, 1.0, solve) == []
     for part, side in zip(own.by_halves(0, 1.0, solve), (-1, 1), strict=True):
-        vars(part.anchor)["side"] = torch.tensor([1, 1, 1, 1, side, 1]).double()
-        vars(part.anchor)["level"], part._asked = torch.tensor([1, 1, 1, 1, -1, 1]), own._asked
+        posing(part.anchor, side=torch.tensor([1, 1, 1, 1, side, 1]).double())
+        posing(part.anchor, level=torch.tensor([1, 1, 1, 1, -1, 1]))
+        part._asked = own._asked
         part.by_sphere()
     assert own.verdicts().codes.tolist() == [0, 0, 2, 0, 0, 0]
 
 
 def test_one_problem_that_needs_a_sample_or_says_nothing_keeps_it():
-    tally = Tally(ClassLayout(torch.arange(3), 3, "ovo"))
-    tally.record(Verdicts(0, codes(2, -2)))  # classes 0 and 1
-    tally.record(Verdicts(2, codes(1, 6)))  # 1 and 2
+    tally = tally_of(torch.arange(3), 3, "ovo")
+    record(tally, 0, codes(2, -2))  # classes 0 and 1
+    record(tally, 2, codes(1, 6))  # 1 and 2
     assert (tally.removable().any(), tally.settled().tolist()) == (False, [False, True, False])
-    tally.record(Verdicts(1, codes(1, 1)))  # 0 and 2
+    record(tally, 1, codes(1, 1))  # 0 and 2
     assert tally.removable().tolist() == [True, False, True]
     assert tally.proven_by() == {"sphere": 1, "cells": 1}
 
 
 def test_a_merged_sample_is_settled_inside_somewhere_counts_and_has_company():
-    tally, nominal = Tally(ClassLayout(torch.zeros(14).long(), 3, "ovr")), torch.ones(14)
-    tally.record(Verdicts(0, codes(*[-6] * 8, 6, 6, 6, -6, -6, -6)))
-    tally.record(Verdicts(1, codes(*[6] * 4, -6, 0, 0, 0, *[6] * 6)))
-    tally.record(Verdicts(2, codes(*[6] * 14)))
-    nominal[3], groups = 0, (torch.arange(14) > 11).long()
-    inside = tally.inside(nominal, groups)
+    nominal, groups = (torch.arange(14) != 3).double(), (torch.arange(14) > 11).long()
+    tally = tally_of(torch.zeros(14).long(), 3, "ovr", nominal, groups)
+    record(tally, 0, codes(*[-6] * 8, 6, 6, 6, -6, -6, -6))
+    record(tally, 1, codes(*[6] * 4, -6, 0, 0, 0, *[6] * 6))
+    record(tally, 2, codes(*[6] * 14))
+    inside = tally.inside()
     assert inside.nonzero().tolist() == [[0, 0], [0, 1], [0, 2], [0, 11]]
-    radii = tally.critical_radii(1.0, torch.full([14], 0.5).double())
+    radii = tally.critical_radii(torch.full([14], 0.5).double())
     assert radii.round(decimals=6).tolist() == [0.5] * 8 + [1] * 3 + [0.5] * 3
 
 
@@ -103,15 +121,16 @@ def test_a_caller_cannot_write_to_the_verdicts():
 
 
 def test_verdicts_on_some_rows_count_only_if_the_others_cannot_matter():
-    tally, rest = (Tally(ClassLayout(torch.arange(n) % 2, 2, "ovr")) for n in (3, 2))
-    held = torch.tensor([True, True, False])
-    rest.record(Verdicts(0, codes(0, 6)))
-    tally.record_rest(rest, held)
+    tally = tally_of(torch.arange(3) % 2, 2, "ovr")
+    rest = Tally(tally.claim.on(torch.tensor([True, True, False]), torch.ones(2, 1)))
+    record(rest, 0, codes(0, 6))
+    tally.record_rest(rest)
     for last, holds in ((1.0, False), (1.1, True)):
         assert not tally.settled().any()
-        least = torch.tensor([0, 0, last])
-        assert tally.record_scan(Reading(least, least, codes(0, 0, 2)[None]), held) == holds
-    tally.record_rest(rest, held)
+        reading = Reading(*[torch.tensor([0, 0, last])] * 2, codes(0, 0, 2)[None])
+        found = tally.record_scan(rest.claim, Questions([]), lambda _, own=reading: own)
+        assert (found is not None) == holds
+    tally.record_rest(rest)
     assert tally.removable().tolist() == [False, True, True]
 
 

@@ -90,6 +90,7 @@ class LevelSet(Region):
         """The same, after a search along each row, which may stop once it is above its level."""
         if self.search is not None and len(rows):
             self.search(rows.clone(), None if levels is None else rows @ self.anchor.beta - levels)
+            self.anchor.require_intact()
         return self.least(rows)
 
     def body(self) -> Body | None:
