@@ -24,6 +24,7 @@ from unittest.mock import patch
 
 ROOT = Path(__file__).resolve().parents[1]
 PROOF, TESTS = "drss_dl/screening/proof", "tests/screening/proof"
+HOSTILE = "tests/screening/test_hostile_proposals.py"
 SHIFT_TESTS = [
     "tests/shifts/test_shifts.py",
     "tests/screening/test_closed_form_rules.py::test_the_quadratic_is_maximised_exactly",
@@ -36,13 +37,15 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
     f"{TESTS}/test_guard.py": ["guard"],
+    f"{TESTS}/test_renewal.py": ["renewal"],
+    f"{HOSTILE}::test_a_search_that_edits_its_anchor_gets_no_certificate": ["seal"],
     f"{TESTS}/test_assurance.py": ["assurance"],
     f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
     f"{TESTS}/test_intake.py": ["proposals"],
     f"{TESTS}/test_merging.py": ["merging", "accuracy", "guard"],
     f"{TESTS}/test_rounding.py": ["anchor", "accuracy", "bodies", "guard", "objective", "vertices"],
-    f"{TESTS}/test_joining.py": ["optima", "tally", "assurance", "anchor"],
+    f"{TESTS}/test_joining.py": ["optima", "tally", "assurance", "anchor", "claim"],
     f"{TESTS}/test_blocks.py::test_the_formula": ["surrogate"],
     f"{TESTS}/test_formulas.py::test_by_groups": ["surrogate"],
     f"{TESTS}/test_optima.py": [

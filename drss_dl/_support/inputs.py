@@ -6,6 +6,7 @@ import sys
 import unicodedata
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeVar
@@ -319,6 +320,10 @@ def position_of(name: object, labels: Sequence[Label]) -> int | None:
     for position, label in enumerate(labels):
         if name == label or str(name) == str(label):
             return position
+    for position, label in enumerate(labels):  # a file cannot tell 1 from "01" either
+        with suppress(TypeError, ValueError):
+            if isinstance(name, str) != isinstance(label, str) and float(str(name)) == float(label):
+                return position
     spellings = [unicodedata.normalize("NFC", str(own)) for own in (*labels, name)]
     if (position := spellings.index(spellings[-1])) < len(labels):  # as macOS spells a folder's é
         return position

@@ -24,7 +24,7 @@ output_dir: outputs/${now:%Y-%m-%d_%H-%M-%S}  # the folder for the results
 cache_dir: null  # where features and heads are cached; null is drss-dl in $XDG_CACHE_HOME or ~/.cache
 
 keep:
-  share: 0.0  # keep at least this share, so that more refits can be checked
+  share: null  # keep at least this share of all samples, as headroom. auto keeps what updates need; null is 0 with an archive, else auto
   reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
   merge: false  # also replace the samples that stay inside the margin by means; for shift=group or regions
   archive: true  # write archive.safetensors, with which drss-dl update certifies again

@@ -10,9 +10,9 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_weights
 from drss_dl._support.names import known_targets
 from drss_dl.keeping.kept_samples import KeptSamples
+from drss_dl.rows.copies import checksums
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.samples.archive import Archive
-from drss_dl.samples.hashes import checksums
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 
 

@@ -10,20 +10,25 @@ from torch import Tensor
 from drss_dl._support.inputs import CPU, check_labels
 from drss_dl._support.memory import host_chunks
 from drss_dl.arithmetic.rounding import CLEARANCE
-from drss_dl.keeping.guard import build_guards
-from drss_dl.keeping.headroom import why_no_guard, with_headroom
+from drss_dl.keeping.guard import build_guards, why_no_guard
+from drss_dl.keeping.headroom import AUTO, share_of
 from drss_dl.keeping.kept_samples import digest_embeddings
+from drss_dl.keeping.outlook import Outlook, optima_along, optima_to_come
 from drss_dl.keeping.rescan import solve_with_scans
 from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
 from drss_dl.rows.shards import row_ranges
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.problems import claim_of, solve_anchors
+from drss_dl.screening.proof.anchor import Anchors
 from drss_dl.screening.proof.assurance import Assurance, assure_whole
 from drss_dl.screening.proof.guard import Guard
 from drss_dl.screening.working_set import StoredSamples, WorkingSet
+from drss_dl.shifts import restrict
 from drss_dl.svm.problem import Point, Solution
 from drss_dl.svm.task import Task
 
+HEADROOM = 0.2  # the share of rows on disk that "auto" keeps beyond the needed ones
 NEAR_MARGIN = 1.05
 GUARDED_WIDTH = 128  # a guard for wider rows would take many times as long as their certificate
 GUARDED_VALUES = 2**23  # for each guard of rows on disk
@@ -33,7 +38,10 @@ class InMemory:
     def __init__(self, certificate: Certificate, X: Any, y: Any) -> None:
         samples = certificate.verify(X, y)
         self.certificate, self.targets = certificate.to(samples.X.device), samples.targets
-        self.nominal = self.certificate.nominal_weights.double()
+        self.nominal, self.fingerprint = (
+            self.certificate.nominal_weights.double(),
+            samples.fingerprint,
+        )
         self._task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
 
     def prove_model(self) -> Assurance:
@@ -51,27 +59,37 @@ class InMemory:
         self.certificate = replace(better, margins=found.margins[0].amin(0))
         return verdict
 
-    def grown(self, kept: Tensor, count: int) -> Tensor:
-        """The mask, with the samples nearest to mattering, up to `count` in all."""
-        own = self.certificate
+    def grown(self, kept: Tensor, share: float | str) -> Tensor:
+        """The mask, with the samples nearest to mattering."""
+        own, n = self.certificate, len(kept)
+        count = 0 if isinstance(share, str) else share_of(share, n)
         if own.kernel:
             return kept.index_fill(0, own.margins.argsort()[:count], True)
-        return with_headroom(
-            self._task, self._beta(), self.nominal, own.lam, kept, count, own.inside_table
-        )
+        optima, spare = self._beta()[:, None], n - max(count, int(kept.sum()))
+        self._outlook = Outlook(self._task, optima, self.nominal, own.lam, own.inside_table)
+        if not share or self._why_no_guard(spare, along=share != AUTO):
+            return self._outlook.grown(kept, count)
+        anchors = _anchors(own, self._task, kept | True)
+        along = torch.cat([optima, torch.stack(list(optima_along(anchors)))], 1)
+        if not self._why_no_guard(spare if count else spare // 2, along=True):
+            self._outlook = replace(self._outlook, optima=along)
+        if share == AUTO:
+            count = int(kept.sum()) + self._outlook.enough(kept, optima_to_come(anchors))
+        grown = self._outlook.grown(kept, count)
+        return kept if share == AUTO and self._why_no_guard(int((~grown).sum())) else grown
 
     def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
-        """Or else why there is none."""
-        task, count = self._task, int(deleted.sum())
-        if task.kernel:
+        """Or else why there is none. It follows `grown`."""
+        count = int(deleted.sum())
+        if self._task.kernel:
             return (), "guards do not apply to kernels" if count else ""
-        own = self.certificate
-        if (
-            reason := why_no_guard(len(task), task.samples.X.shape[1], count, own.merge)
-        ) or not count:
+        if (reason := self._why_no_guard(count)) or not count:
             return (), reason
-        positions = torch.arange(len(deleted), device=deleted.device)
-        return build_guards(task, self._beta(), deleted, positions, own.inside_table), ""
+        return self._outlook.guards(deleted, torch.arange(len(deleted), device=deleted.device)), ""
+
+    def _why_no_guard(self, deleted: int, along: bool = False) -> str:
+        width = self._task.samples.X.shape[1]
+        return why_no_guard(len(self._task), width, deleted, self.certificate.merge, along)
 
     def batches(self, positions: Tensor) -> Iterator[Tensor]:
         runs = row_ranges(len(positions), self._task.samples.X.shape[1], GUARDED_VALUES)
@@ -105,7 +123,7 @@ class OnDisk:
         self._rows = StoredRows.of(X)
         classes, self.targets = check_labels(y, len(self._rows))
         certificate.require_fingerprint(self._rows.fingerprint(self.targets))
-        self.certificate = certificate.to(CPU)
+        self.certificate, self.fingerprint = certificate.to(CPU), certificate.fingerprint
         self.nominal = self.certificate.nominal_weights.double()
         terms = classes, certificate.loss, certificate.multi_class
         self._samples = StoredSamples(self._rows, self.targets, *terms)
@@ -121,11 +139,35 @@ class OnDisk:
         self.certificate = _with_model(own, *solved).to(CPU)  # type: ignore[arg-type]
         return verdict
 
-    def grown(self, kept: Tensor, count: int) -> Tensor:
-        own = self.certificate
+    def grown(self, kept: Tensor, share: float | str) -> Tensor:
+        own, n, width = self.certificate, len(kept), self._rows.width
+        self._optima, gone = torch.cat([own.coef, own.intercept[..., None]], -1), int((~kept).sum())
+        self._optima = self._optima.double().view(-1, 1, width + 1)
         beyond = (own.margins - 1).where(~own.mergeable, 1 - own.margins)
+        terms = len(self._optima) * len(row_ranges(gone, width, GUARDED_VALUES)), width, gone // 2
+        is_guarded = width <= GUARDED_WIDTH and not why_no_guard(*terms, own.merge, along=True)
+        if share and is_guarded:
+            beyond = self._nearest_along_the_shift()
+        if isinstance(share, str):
+            count = int(kept.sum()) + is_guarded * min(share_of(HEADROOM, n), gone // 2)
+        else:
+            count = share_of(share, n)
         order = beyond.masked_fill(kept, -torch.inf).argsort(stable=True)
         return kept.index_fill(0, order[:count], True)
+
+    def _nearest_along_the_shift(self) -> Tensor:
+        own, place = self.certificate, self._rows.device
+        needed = ~own.removable | self._samples.first_sample(0)
+        task = self._samples.task(self._rows[(some := needed.nonzero()[:, 0])], some)
+        along = torch.stack(list(optima_along(_anchors(own, task, needed))))
+        self._optima, found = torch.cat([self._optima, along.cpu()], 1), []
+        for run in row_ranges(len(needed), self._rows.width, GUARDED_VALUES):
+            some = torch.arange(run.start, run.stop, device=CPU)
+            weights = self.nominal[some] * len(needed) / len(some)  # they stand for all the rows
+            terms = self._optima.to(place), weights.to(place), own.lam
+            task, inside = self._samples.task(self._rows[some], some), own.inside_table[:, some]
+            found.append(Outlook(task, *terms, inside.to(place)).distance.cpu())
+        return torch.cat(found)
 
     def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
         own, width, gone = self.certificate, self._rows.width, deleted.nonzero()[:, 0]
@@ -140,9 +182,7 @@ class OnDisk:
             inside, some = (
                 part.to(self._rows.device) for part in (own.inside_table[:, some], some)
             )
-            guards += build_guards(
-                task, task.beta_of(own.coef, own.intercept), some >= 0, some, inside
-            )
+            guards += build_guards(task, self._optima.to(some.device), some >= 0, some, inside)
         return tuple(guards), ""
 
     def batches(self, positions: Tensor) -> Iterator[Tensor]:
@@ -157,6 +197,13 @@ class OnDisk:
 
     def predict(self, X: Any) -> Any:
         return self.certificate.last_layer(None).predict(X)
+
+
+def _anchors(own: Certificate, task: Task, held: Tensor) -> Anchors:
+    """Rough ones, for a task of the `held` samples."""
+    nominal, positions = own.nominal_weights.double(), held.nonzero()[:, 0]
+    terms = nominal[positions].to(task.features.device), restrict(own.shift, nominal, positions)
+    return solve_anchors(task, claim_of(task, *terms, own.lam), None, tol=1e-4)
 
 
 def _with_model(own: Certificate, task: Task, weights: Tensor, found: Solution) -> Certificate:

@@ -6,41 +6,52 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from drss_dl.screening.proof.guard import Guard
-from drss_dl.screening.search.guard import CENTERS, enclosing_factor
+from drss_dl.screening.proof.guard import TAIL, Guard
+from drss_dl.screening.search.guard import EXTREMES, enclosing_factor, fence_centers
 from drss_dl.svm.task import Task
 
 
 def build_guards(
-    task: Task, beta: Tensor, deleted: Tensor, positions: Tensor, inside: Tensor | None = None
+    task: Task,
+    optima: Tensor,
+    deleted: Tensor,
+    positions: Tensor,
+    inside: Tensor,
+    distance: Tensor | None = None,
 ) -> tuple[Guard, ...]:
     """For the task's `deleted` samples (a mask), which the user knows by `positions`.
 
-    `inside` is the (K, n) table of where merged ones must stay inside the margin.
+    The terms are those of an `Outlook`.
     """
-    gone = deleted.expand(task.table_shape)
-    inside = torch.zeros_like(gone) if inside is None else gone & inside
-    guards = []
-    for side, table in ((1, gone & ~inside), (-1, inside)):
+    gone, guards, steps = deleted.expand(task.table_shape), [], None
+    if distance is not None:
+        ranks = distance.masked_fill(~deleted, torch.inf).argsort(stable=True).argsort()
+        steps = (ranks * TAIL // deleted.sum().clamp(min=1)).clamp(max=TAIL - 1)
+    for side, table in ((1, gone & ~inside), (-1, gone & inside)):
         if table.any():
-            centers = beta[:, None] * beta.new_tensor(CENTERS)[:, None] ** side
             terms = task.features, task.layout, task.loss, table, positions
-            guards.append(Guard.around(*terms, centers, enclosing_factor, side))
+            guards.append(
+                Guard.around(*terms, fence_centers(optima, side), enclosing_factor, side, steps)
+            )
     return tuple(guards)
 
 
-def guard_size(problems: int, width: int) -> int:
-    """How many numbers its fences take."""
-    return problems * len(CENTERS) * width * (width + 1)
+def why_no_guard(
+    problems: int, width: int, deleted: int, both_sides: bool = False, along: bool = False
+) -> str:
+    """Why so many deleted rows of this width get no guard, or none along the shift."""
+    size = problems * (2 + EXTREMES * along) * (width + 1) * (width + 2) * (1 + both_sides)
+    if size <= deleted * width or not deleted:
+        return ""
+    return f"it would be larger than the deleted samples, with {size:,} numbers"
 
 
 def pack_guard(guard: Guard, prefix: str) -> dict[str, Tensor]:
-    return {
-        prefix + name: torch.as_tensor(value, device="cpu") for name, value in vars(guard).items()
-    }
+    own = {name: value for name, value in vars(guard).items() if value is not None}
+    return {prefix + name: torch.as_tensor(value, device="cpu") for name, value in own.items()}
 
 
 def unpack_guard(tensors: dict[str, Tensor], prefix: str) -> Guard:
-    stored: dict[str, Any] = {field.name: tensors[prefix + field.name] for field in fields(Guard)}
+    stored: dict[str, Any] = {own.name: tensors.get(prefix + own.name) for own in fields(Guard)}
     stored["side"] = int(stored["side"])
     return Guard(**stored)

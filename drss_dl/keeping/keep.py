@@ -16,6 +16,8 @@ from drss_dl._support.precision import compact
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.certified_samples import InMemory, OnDisk
 from drss_dl.keeping.headroom import (
+    AUTO,
+    check_kept_share,
     check_share,
     draw_reserve,
     share_of,
@@ -41,7 +43,7 @@ def keep(
     y: Any,
     ids: Sequence[object] | None = None,
     *,
-    share: float = 0.0,
+    share: float | str = 0.0,
     reserve: float = 0.0,
     seed: int = 0,
     held_out: tuple[Any, Any] | None = None,
@@ -58,7 +60,8 @@ def keep(
         y: their labels.
         ids: a different name for each row.
         share: keep at least this share of all samples, by adding those nearest to mattering. The
-            more there are, the more refits the guard can prove exact.
+            more there are, the more refits and updates the guard can prove. "auto" keeps what
+            later updates are likely to need, to be certified again.
         reserve: also keep this share at random, for training something other than the last layer.
         seed: for the reserve.
         held_out: (X, y) that were not trained on, for the model's probabilities and for
@@ -137,10 +140,10 @@ def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roste
 
 
 def keep_listed(
-    samples: InMemory | OnDisk, roster: Roster, share: float, reserve: float, seed: int
+    samples: InMemory | OnDisk, roster: Roster, share: float | str, reserve: float, seed: int
 ) -> KeptSet:
     """The roster's training samples are the certified ones."""
-    share, reserve = check_share(share, "share"), check_share(reserve, "reserve")
+    share, reserve = check_kept_share(share, "share"), check_share(reserve, "reserve")
     targets, nominal, n = samples.targets, samples.nominal, len(samples.targets)
     verdict = samples.prove_model()
     if verdict.assurance == "unproven":
@@ -158,12 +161,13 @@ def keep_listed(
         kept = kept.index_fill(0, (certificate.margins - 1).abs().argmin()[None], True)
     if certificate.kernel:
         kept = kept | certificate.coef.reshape(-1, n).any(0)
-    kept = samples.grown(kept, share_of(share, n))
+    least, kept = int(kept.sum()), samples.grown(kept, share)
+    headroom = (int(kept.sum()) - least) / n
     reserved, stands_for = draw_reserve(targets, ~kept, share_of(reserve, n), seed)
     kept = kept | reserved
     indices = kept.nonzero()[:, 0]
     guards, unguarded = samples.guards(~kept)
-    if unguarded and share:
+    if unguarded and share and share != AUTO:
         warnings.warn(
             f"The kept set has no guard: {unguarded}. Only certified refits will be exact.",
             stacklevel=3,
@@ -179,7 +183,7 @@ def keep_listed(
         nominal_weights=nominal[indices],
         reserved=reserved[indices],
         stands_for=stands_for[indices],
-        roster=replace(roster, spans=[Span(n, certificate.fingerprint)]),
+        roster=replace(roster, spans=[Span(n, samples.fingerprint)]),
         lam=certificate.lam,
         loss=certificate.loss,
         shift=restrict(shift, nominal.cpu(), indices.cpu()),
@@ -189,6 +193,7 @@ def keep_listed(
         guards=guards,
         unguarded=unguarded,
         share=share,
+        headroom=headroom,
         reserve=reserve,
         seed=seed,
         origin=certificate.origin,

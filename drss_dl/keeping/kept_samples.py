@@ -39,7 +39,7 @@ PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved",
 TENSORS = (*PER_SAMPLE, "needed", "class_weights")
 FIELDS = (
     *("lam", "loss", "fingerprint", "embedding_digest", "unguarded"),
-    *("share", "reserve", "seed", "origin", "merge", "followed"),
+    *("share", "reserve", "seed", "origin", "merge", "followed", "headroom"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
@@ -82,7 +82,7 @@ class KeptSamples(HoldsShift):
     embedding_digest: str
     guards: tuple[Guard, ...]
     unguarded: str
-    share: float
+    share: float | str
     reserve: float
     seed: int
     origin: Origin | None
@@ -93,6 +93,8 @@ class KeptSamples(HoldsShift):
     held_out: HeldOut | None = None
     region_map: RegionMap | None = None
     means: Means | None = None
+    headroom: float = 0.0
+    lapsed_shift: Shift | None = None
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -317,7 +319,8 @@ class KeptSamples(HoldsShift):
         Args:
             path: the file.
         """
-        tensors, shift = ({}, None) if self.shift is None else pack_shift(self.shift)
+        own = self.shift or self.lapsed_shift
+        tensors, shift = ({}, None) if own is None else pack_shift(own)
         model_tensors, model = self.model.pack()
         tensors |= model_tensors | {name: getattr(self, name) for name in TENSORS}
         for number, guard in enumerate(self.guards):
@@ -331,7 +334,7 @@ class KeptSamples(HoldsShift):
                 tensors |= self._packed_models("held_out.coef", coef, intercept)
         if self.region_map is not None:
             tensors |= {f"regions.{name}": part for name, part in self.region_map._asdict().items()}
-        fields = {name: getattr(self, name) for name in FIELDS}
+        fields = {name: getattr(self, name) for name in FIELDS} | {"has_lapsed": self.shift is None}
         records, fields["roster"] = self.roster.pack(self.rows)
         tensors |= records | (self.means.pack() if self.means else {})
         present = {name: value for name, value in tensors.items() if value is not None}

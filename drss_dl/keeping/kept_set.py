@@ -13,7 +13,7 @@ from drss_dl._support.precision import compact
 from drss_dl._support.storage import PathLike
 from drss_dl.keeping.dual_form import unpack_models
 from drss_dl.keeping.guard import unpack_guard
-from drss_dl.keeping.headroom import check_share
+from drss_dl.keeping.headroom import check_kept_share
 from drss_dl.keeping.kept_samples import FIELDS, FORMAT, TENSORS, Followed, KeptSamples
 from drss_dl.keeping.label_shift import HeldOut
 from drss_dl.keeping.means import Means
@@ -41,8 +41,9 @@ class KeptSet(KeptSamples):
             Of a deleted sample's id, its file holds only a hash.
         lam: the certified λ.
         loss: the loss's name.
-        shift: the covered weights of the kept samples. None once the data has changed in a way that
-            the certificate does not cover.
+        shift: the covered weights of the kept samples. None if the data has changed, and the
+            certificate could not be renewed.
+        lapsed_shift: what `shift` was until then, which each later change tries again.
         model: the `Model` at the nominal weights, times any `followed` factors.
         fingerprint: the certificate's.
         embedding_digest: a hash of all the certified embeddings, without their labels.
@@ -50,7 +51,8 @@ class KeptSet(KeptSamples):
         guards: summaries of the deleted samples, with which a refit is checked.
         unguarded: why some deleted samples have no guard. It is empty if all have one.
         share: as given to `keep`.
-        reserve: likewise.
+        headroom: the share of all samples that it kept beyond the needed ones.
+        reserve: as given to `keep`.
         seed: likewise.
         reserved: (k,) which samples are in the random reserve.
         stands_for: (k,) how many samples each one represents.
@@ -74,8 +76,8 @@ class KeptSet(KeptSamples):
             The least and the greatest scores, each shaped like `model.decision_function(X)`.
 
         Raises:
-            InputError: if X has another width, samples have been added with `extend`, or the kernel
-                is precomputed.
+            InputError: if X has another width, the certificate has lapsed, or the kernel is
+                precomputed.
 
         Examples:
             >>> from sklearn.datasets import make_blobs
@@ -114,7 +116,7 @@ class KeptSet(KeptSamples):
         y: Any,
         ids: Sequence[object] | None = None,
         *,
-        share: float | None = None,
+        share: float | str | None = None,
         sample_weight: Any = None,
         groups: Any = None,
         strict: bool = True,
@@ -123,7 +125,8 @@ class KeptSet(KeptSamples):
     ) -> "KeptSet":
         """Take in a batch of new samples, and thin the kept set again.
 
-        The certificate does not cover new samples, so later refits are checked, not certified.
+        It is certified again under the same shift if its guard can prove that, which takes a
+        `share` with some headroom. Otherwise it has no `shift`, and its refits are checked.
 
         Args:
             X: (m, d) the new embeddings.
@@ -148,7 +151,7 @@ class KeptSet(KeptSamples):
             InputError: for a new class, another width, or a repeated batch.
         """
         change = Change(batch_of(self, X, y, sample_weight, ids, groups), allow_repeat=allow_repeat)
-        kept = self if share is None else replace(self, share=check_share(share, "share"))
+        kept = self if share is None else replace(self, share=check_kept_share(share, "share"))
         device = announced_device(device_of(X), stacklevel=2)
         return update(kept, change, strict, given_archive(self, archive), device)
 
@@ -157,8 +160,8 @@ class KeptSet(KeptSamples):
     ) -> "KeptSet":
         """Erase samples for good: no later refit or batch brings them back.
 
-        If all of them were removable, the certificate still holds. The other samples keep their
-        positions, and an archive may from now on lack the erased ones.
+        If all of them were removable, the certificate still holds, and otherwise it is renewed as
+        by `extend`. The other samples keep their positions. An archive may lack the erased ones.
 
         Args:
             ids: their names or, if the kept set has none, their positions.
@@ -239,10 +242,11 @@ def load_kept_set(path: PathLike) -> KeptSet:
         values["held_out"] = HeldOut(*(tensors[f"held_out.{name}"] for name in HeldOut._fields))
     if "regions.centers" in tensors:
         values["region_map"] = RegionMap(*(tensors[f"regions.{n}"] for n in RegionMap._fields))
+    shift = fields["shift"] and unpack_shift(tensors, fields["shift"])
+    values |= {"shift": None} | {"lapsed_shift" if fields["has_lapsed"] else "shift": shift}
     return KeptSet(
         **values,
         means=means,
-        shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
         model=Model.unpack(tensors, fields["model"]),
         guards=tuple(unpack_guard(tensors, f"guard{n}.") for n in range(fields["guards"])),
     )

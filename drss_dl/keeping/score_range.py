@@ -31,9 +31,7 @@ SEARCHING = threading.RLock()  # remembered regions go on searching, so threads 
 
 def why_no_ranges(kept: KeptSamples) -> str:
     if kept.shift is None:
-        return (
-            "The certificate does not cover added samples or other changes, so it bounds no score."
-        )
+        return "The certificate has lapsed since the data changed, so it bounds no score."
     if kept.model.kernel and kept.model.kernel.name == "precomputed":
         return "A score's range needs k(x, x), which the rows of a precomputed kernel do not give."
     return ""

@@ -9,10 +9,13 @@ from torch import Tensor
 from drss_dl._support.inputs import CPU
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.fitting import fit
-from drss_dl.keeping.guard import build_guards
-from drss_dl.keeping.headroom import draw_reserve, share_of, why_no_guard, with_headroom
+from drss_dl.keeping.guard import why_no_guard
+from drss_dl.keeping.headroom import AUTO, draw_reserve, share_of
 from drss_dl.keeping.kept_samples import PER_SAMPLE, Kept, KeptSamples
 from drss_dl.keeping.means import Means
+from drss_dl.keeping.outlook import Outlook
+from drss_dl.keeping.placing import under
+from drss_dl.keeping.renewal import Renewal
 from drss_dl.keeping.weights import build_request
 from drss_dl.screening.proof.merging import NONE, merge_sets, worth_merging
 from drss_dl.svm.problem import Solution
@@ -20,23 +23,27 @@ from drss_dl.svm.task import Task
 
 
 def thinned(
-    whole: Kept, earlier: KeptSamples, task: Task, found: Solution, has_archive: bool
+    whole: Kept,
+    earlier: KeptSamples,
+    task: Task,
+    found: Solution,
+    has_archive: bool,
+    renewal: Renewal | None,
 ) -> Kept:
     """The task is solved, and starts with the samples of `whole`."""
     own, total, place = slice(len(whole)), whole.n_total, task.features.device
     if len(task.samples) > len(whole):  # without the means, or the rows from an archive
         samples = replace(task.samples, X=task.samples.X[own], targets=task.samples.targets[own])
         task = replace(task, samples=samples, features=task.features[own])
-    weights, beta, margins = build_request(whole).weights, found.beta[0], found.margins[0][:, own]
-    inside, groups = (margins < 1 - CLEARANCE) & whole.merge, _groups(whole)
-    stays = whole.reserved | ((margins <= 1 + CLEARANCE) & ~inside).any(0).cpu()
-    # With no share to go by, keep as large a part as before, or nothing would be left as headroom.
-    count = total * len(earlier) // earlier.n_total
-    if whole.share:
-        count = share_of(whole.share, total) + int(whole.reserved.sum())
-    stays = with_headroom(
-        task, beta, weights.to(place), whole.model_lam, stays.to(place), count, inside
-    ).cpu()
+    weights, margins = build_request(whole).weights, found.margins[0][:, own]
+    inside, optima = (margins < 1 - CLEARANCE) & whole.merge, found.beta[0][:, None]
+    stays = ((margins <= 1 + CLEARANCE) & ~inside).any(0)
+    if renewal is not None:  # a sample must keep to its side under the whole shift, too
+        stays |= ~renewal.settled | (renewal.inside != inside).any(0)
+        optima = torch.cat([optima, renewal.optima], 1)
+    outlook = Outlook(task, optima, weights.to(place), whole.model_lam, inside)
+    count = _count(whole, earlier, int(stays.sum()))
+    stays, groups = outlook.grown(stays | whole.reserved.to(place), count).cpu(), _groups(whole)
 
     def sets_among(chosen: Tensor) -> Tensor:
         return merge_sets(
@@ -52,13 +59,28 @@ def thinned(
     thin = replace(thin, **{name: getattr(thin, name)[~deleted] for name in PER_SAMPLE})
     if ((sets := sets_among(deleted)) != NONE).any():
         thin = replace(thin, means=_more_means(whole, sets, weights))
-    if why_no_guard(len(task), whole.embeddings.shape[1], int(deleted.sum()), whole.merge):
+    terms = len(task), whole.embeddings.shape[1], int(deleted.sum()), whole.merge
+    if why_no_guard(*terms, along=renewal is not None):
         # Samples too few to be worth a guard wait for the next batch, unless they are archived.
         return thin if has_archive and whole.unguarded else whole
-    guards = build_guards(task, beta, deleted.to(place), whole.indices.to(place), inside)
+    guards = outlook.guards(deleted.to(place), whole.indices.to(place))
     thin = replace(thin, guards=(*whole.guards, *guards)).on_cpu()
+    if whole.shift is not None and whole.needed is not None:
+        if (again := under(replace(thin, needed=whole.needed[~deleted]), whole.shift)) is None:
+            return whole
+        thin = again
     # A guard that cannot vouch even for the present model would leave no refit proven.
-    return thin if has_archive or fit(thin, False, place)[0].assurance == "checked" else whole
+    return thin if has_archive or fit(thin, False, place)[0].assurance != "unproven" else whole
+
+
+def _count(whole: KeptSamples, earlier: KeptSamples, needed: int) -> int:
+    """With no share to go by, as large a part stays as before, or no headroom would be left."""
+    total, reserved = whole.n_total, int(whole.reserved.sum())
+    if whole.share == AUTO and whole.headroom:
+        return needed + share_of(whole.headroom, total) + reserved
+    if not isinstance(whole.share, str) and whole.share:
+        return share_of(whole.share, total) + reserved
+    return total * len(earlier) // earlier.n_total
 
 
 def _groups(kept: KeptSamples) -> Tensor | None:

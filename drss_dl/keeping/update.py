@@ -19,6 +19,8 @@ from drss_dl.keeping.fitting import fit
 from drss_dl.keeping.gathering import check_archive, gather
 from drss_dl.keeping.kept_samples import PER_SAMPLE, Followed, Kept, KeptSamples
 from drss_dl.keeping.means import Means
+from drss_dl.keeping.placing import placed_at, without_samples
+from drss_dl.keeping.renewal import SEARCH, renewed
 from drss_dl.keeping.thin import thinned
 from drss_dl.keeping.traces import without_traces
 from drss_dl.keeping.weights import group_names
@@ -29,7 +31,8 @@ from drss_dl.samples.archive import Archive
 from drss_dl.samples.change import Change
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster, as_factors
 from drss_dl.samples.samples import Part, Samples
-from drss_dl.shifts import restrict
+from drss_dl.screening.problems import Method
+from drss_dl.shifts import GroupShift, Shift, restrict
 
 LOST = "a sample was corrected or forgotten after it had been deleted or merged"
 Gather = Callable[[np.ndarray], Archive]  # from a flag for each row that is wanted
@@ -41,14 +44,17 @@ def update(
     strict: bool = True,
     archive: Gather | None = None,
     device: torch.device = CPU,
+    method: Method = SEARCH,
 ) -> Kept:
-    """Apply the change, prove the new model, and thin the kept set again if it has grown."""
-    later, read = _changed(kept, change, archive)
+    """Apply the change, certify again if that can be proven, and thin what has grown."""
+    (later, read), renewal = _changed(kept, change, archive), None
+    if later.shift is None and (change.add or change.relabel or change.forget):
+        later = renewal.kept if (renewal := renewed(later, method, device)) else later
     model, task, found = fit(later, strict, device, read)
     later = replace(later, model=model, held_out=None if model.kernel else kept.held_out).on_cpu()
-    if later.n_total == kept.n_total or model.assurance != "checked" or model.kernel:
+    if later.n_total == kept.n_total or model.assurance == "unproven" or model.kernel:
         return later
-    return thinned(later, kept, task, found, has_archive=archive is not None)
+    return thinned(later, kept, task, found, archive is not None, renewal)
 
 
 def proven(
@@ -149,9 +155,10 @@ def _changed(
     fixed = torch.from_numpy(earlier.positions(np.flatnonzero(is_fixed)))
     later = replace(kept, roster=roster, followed=followed_after(kept, change))
     if len(fixed) or later.n_total > kept.n_total or not never_needed(kept)[gone].all():
-        later = replace(
-            later, shift=None, needed=None, means=kept.means and kept.means.extended(later.n_total)
-        )
+        means, lapsed = kept.means and kept.means.extended(later.n_total), shift_to_renew(kept)
+        later = replace(later, shift=None, needed=None, means=means, lapsed_shift=lapsed)
+    if later.lapsed_shift is not None:
+        later = replace(later, lapsed_shift=without_samples(later.lapsed_shift, roster))
     touched, absent = torch.cat([gone, fixed]), fixed[~torch.isin(fixed, kept.indices)]
     if not (len(roster.forgotten) > len(earlier.forgotten) or len(fixed) or change.add):
         return later, archive and read
@@ -169,6 +176,20 @@ def _changed(
         later = replace(later, means=_means_without(later, touched, archive and read().archive))
     later = _counted_anew(_with_rows(later, joining), kept)
     return without_traces(later, kept), archive and read
+
+
+def shift_to_renew(kept: KeptSamples) -> Shift | None:
+    """None if the roster does not know the groups that the shift has."""
+    if (shift := kept.shift) is None:
+        return kept.lapsed_shift
+    own = without_samples(shift, kept.roster)
+    if isinstance(shift, GroupShift) and own is not None:
+        placed = placed_at(kept, own, kept.indices)
+        names = [
+            np.array(s.labels, str)[s.group] for s in (shift, placed) if isinstance(s, GroupShift)
+        ]
+        return own if len(names) == 2 and np.array_equal(*names) else None
+    return own
 
 
 def _with_rows(kept: Kept, joining: list[Archive]) -> Kept:

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from drss_dl._support.palette import pack_column
 from drss_dl.migrations.model import VERSION, upgraded_model, upgraded_part
-from drss_dl.samples.hashes import checksums, id_hashes
+from drss_dl.rows.copies import checksums
+from drss_dl.samples.hashes import id_hashes
 from drss_dl.samples.roster import UNKNOWN, Roster, Span
 from drss_dl.samples.samples import Part
 
@@ -19,6 +20,8 @@ DEFAULTS: dict[str, Any] = {  # what a field meant before it was stored
     "unguarded": "it was made before guards were stored",
     "heaviest_removed": 1.0,
     "share": 0.0,
+    "headroom": 0.0,
+    "has_lapsed": False,
     "reserve": 0.0,
     "seed": 0,
     "origin": None,

@@ -27,6 +27,11 @@ def row_hashes(batches: Iterable[Tensor]) -> np.ndarray:
     return np.concatenate(found)
 
 
+def checksums(batches: Iterable[Tensor]) -> np.ndarray:
+    """16 bits of each row. Unlike a fingerprint, they still serve when some rows are gone."""
+    return (row_hashes(batches) >> np.uint64(48)).astype(np.int16)
+
+
 def first_copies(keys: Iterable[Hashable]) -> np.ndarray:
     """For each sample, the position of the first that has its key."""
     firsts = dict[Hashable, int]()

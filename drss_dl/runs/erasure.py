@@ -53,7 +53,9 @@ def holds_forgotten(run: RunFolder, roster: Roster, ids: Sequence[str]) -> bool:
     """A run of other data does not, and its kept set may be all that is left of that data."""
     gone = roster.forgotten
     try:
-        other = Stored.open(run).kept.roster
+        if (stored := Stored.open(run)).archive_has_forgotten():
+            return True
+        other = stored.kept.roster
     except InputError:
         names = [name.encode(errors="replace") for name in ids if roster.id_hashes is not None]
         lists = (run.locate(name).read_bytes() for name in run.own_files() if name.endswith(".csv"))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from drss_dl._support.inputs import CPU
 from drss_dl._support.names import known_targets
 from drss_dl.keeping.keep import held_out_counts
 from drss_dl.keeping.kept_set import KeptSet
@@ -13,6 +14,7 @@ from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.breakdown import breakdown
 from drss_dl.runs.scoring import FEW, HeldOutPredictions, calibration_rows, cross_validate
 from drss_dl.runs.settings import Settings
+from drss_dl.runs.stability import proven_right
 from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.roster import TRAIN, present
@@ -96,7 +98,11 @@ def informed(kept: KeptSet, trials: Trials, data: TrainingData, embeddings: Any)
 
 
 def evaluated(
-    kept: KeptSet, at_hand: Archive, again: bool = True
+    kept: KeptSet,
+    at_hand: Archive,
+    again: bool = True,
+    effort: float = 0,
+    device: torch.device = CPU,
 ) -> tuple[KeptSet, dict[str, Any]]:
     """By the held-out samples that a run keeps at hand. Unless `again`, true probabilities stay."""
     roster, model = kept.roster, kept.model
@@ -106,7 +112,8 @@ def evaluated(
         return kept, {}
     if again or model.calibration is None:
         kept = informed(kept, trials, data, own.X)
-    return kept, figures(trials, data, model.classes)
+    proven = proven_right(kept, own.X, data, effort, device) if effort else None
+    return kept, figures(trials, data, model.classes, proven)
 
 
 def _shares(kept: KeptSet, data: TrainingData, rows: np.ndarray) -> np.ndarray:

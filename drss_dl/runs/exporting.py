@@ -65,7 +65,13 @@ def export(kept: KeptSet, target: Path, sources: Sequence[Source | None], option
         (listed & (roster.split != TRAIN)).sum() + outside,
     )
     log.info("%s", "Wrote {:,} of {:,} samples ({:,} held out) to {}.".format(*counts, target))
-    for line in _remarks(kept, int(waiting.sum())):
+    if absent := int(waiting.sum()):
+        log.warning(
+            "%s",
+            f"{absent:,} samples that you had deleted are needed again. They are not in this copy, "
+            "and the kept set has their embeddings.",
+        )
+    for line in _remarks(kept):
         log.info("%s", line)
 
 
@@ -93,12 +99,7 @@ def _write(pieces: list[Piece], roster: Roster, written: np.ndarray, target: Pat
         )
 
 
-def _remarks(kept: KeptSet, absent: int) -> Iterator[str]:
-    if absent:
-        yield (
-            f"{absent:,} samples that you had deleted are needed again. They are not in this copy, "
-            "and the kept set has their embeddings."
-        )
+def _remarks(kept: KeptSet) -> Iterator[str]:
     if kept.n_merged:
         yield f"Keep the kept set: it alone has the means of the {kept.n_merged:,} merged samples."
     yield (

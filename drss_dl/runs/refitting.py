@@ -136,10 +136,7 @@ def write_refit(
         write_model(stage, kept.model)
         if in_place and not is_same:
             replace(stored, kept=kept).save(stage)
-            more = {
-                "is_certified": kept.shift is not None,
-                "bytes_kept_set": (stage / KEPT_SET).stat().st_size,
-            }
+            more = {"bytes_kept_set": (stage / KEPT_SET).stat().st_size}
             write_summary(stage, of_kept_set(kept) | figures | more)
             log.info(
                 "This refit is now part of the run, and later updates keep its weights and its λ."

@@ -57,7 +57,7 @@ def ids_from(given: Any, layout: Layout) -> list[str]:
     """A file with one id a line, or the ids themselves."""
     if not is_path(given):
         return list(dict.fromkeys(as_names(() if given is None else given)))
-    if not (path := as_path(given)).is_file():
+    if not (path := as_path(given)).exists() or path.is_dir():
         raise InputError(f"There is no file of ids at {path}. In Python, put ids in a list.")
     lines = _explained(path, lambda: to_lines(Content(path).stored, layout)[0])
     if not (names := [from_text(line.strip()) for line in lines if line.strip()]):

@@ -43,7 +43,7 @@ class Run:
     Attributes:
         folder: where its files are.
         certificate: the verdict on each training sample. None after an update that could not
-            certify again.
+            certify again, when `print(run)` says why.
         summary: the figures of summary.json. `print(run)` gives them in words.
         remarks: what the update that returned this run has to say, such as what a forgotten sample
             is still in. They are not stored.
@@ -161,7 +161,7 @@ class Run:
     ) -> "Run":
         """Add, correct and erase samples. The new model is the one that all the data would give.
 
-        With its archive, the run is certified again. Without it, the model must be proven exact.
+        The run is certified again: always with its archive, and else where the guard allows it.
 
         Args:
             add: new samples, in any form that `train` takes. They are split as its data was.
@@ -331,7 +331,7 @@ class Run:
 
         Args:
             to: a new file for a table, or a new folder for images, shards or files of texts.
-            source: the data, if it has moved or was given in memory to an earlier process. After
+            source: the data, if it has moved or was given in memory to another `Run` object. After
                 updates it is a list, in the order in which the run read them.
             **settings: the others of `drss-dl export`.
 

@@ -17,7 +17,7 @@ from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.shards.patterns import matching
 from drss_dl.formats.tables.content import Source
 from drss_dl.formats.tables.schema import Layout
-from drss_dl.keeping.headroom import check_share
+from drss_dl.keeping.headroom import AUTO, check_kept_share, check_share
 from drss_dl.models.encoding_terms import Recipe, Work
 from drss_dl.runs.shifts import ShiftRecipe
 from drss_dl.samples.layouts import training_layout
@@ -44,10 +44,15 @@ class Head(NamedTuple):
 
 
 class Keep(NamedTuple):
-    share: float
+    share: float | str | None  # as it was given
     reserve: float
     merge: bool
     archive: bool
+
+    @property
+    def least(self) -> float | str:
+        """Without an archive, only headroom lets an update be certified again."""
+        return (0.0 if self.archive else AUTO) if self.share is None else self.share
 
 
 class Data(NamedTuple):
@@ -109,7 +114,7 @@ class Settings:
             ),
             head,
             Keep(
-                check_share(keep["share"], "keep.share"),
+                None if keep["share"] is None else check_kept_share(keep["share"], "keep.share"),
                 check_share(reserve, "keep.reserve"),
                 *(check_switch(keep[key], f"keep.{key}") for key in ("merge", "archive")),
             ),
@@ -165,7 +170,7 @@ class Settings:
         plain = "S", "rule", "effort", "time_limit", "multi_class", "memory_limit"
         return {key: getattr(self, key) for key in plain} | {
             "cache_dir": str(self.work.cache_dir),
-            "keep": {"archive": self.keep.archive},
+            "keep": {"archive": self.keep.archive, "share": self.keep.share},
             "report": {"scales": list(self.scales)},
         }
 

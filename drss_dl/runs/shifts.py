@@ -5,14 +5,11 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import CPU, NumberedClasses, as_float64, encode_labels, find_label
-from drss_dl.samples.roster import Roster
 from drss_dl.screening.advice import USE_A_HEAD
 from drss_dl.shifts import Box, GroupShift, L1Ball, L2Ball, RegionShift, Shift
-from drss_dl.shifts.regions import RegionMap
 
 BALLS = {"l1_ball": L1Ball, "l2_ball": L2Ball}
 
@@ -59,31 +56,6 @@ class ShiftRecipe(NamedTuple):
                 )
             row[moving] = values
         return GroupShift(groups, *factors)
-
-
-def without_samples(shift: Shift, roster: Roster) -> Shift | None:
-    """What a run remembers of its shift. None if that says something of each single sample."""
-    if type(shift) is RegionShift:
-        return RegionShift(len(shift.labels), shift.low, shift.high, shift.seed)
-    if type(shift) is GroupShift and shift.memberships is None:
-        own = [place for place, name in enumerate(shift.labels) if name in roster.grouping()[1]]
-        state = {"labels": [shift.labels[place] for place in own], "group": shift.group[:0]}
-        return shift.from_state(state | {"low": shift.low[own], "high": shift.high[own]})
-    is_plain = not any(isinstance(own, torch.Tensor) and own.ndim for own in shift.state().values())
-    return shift if is_plain else None
-
-
-def placed_again(shift: Shift, groups: np.ndarray, regions: RegionMap | None) -> Shift:
-    """A new group gets the range that all the others have, or else is held at 1."""
-    if type(shift) is RegionShift and regions is not None:
-        return shift.from_state(shift.state() | regions._asdict())
-    if type(shift) is not GroupShift:
-        return shift
-    ends = torch.stack([shift.low, shift.high], dim=1).tolist()
-    known = dict(zip(map(str, shift.labels), ends, strict=True))
-    of_new = ends[0] if ends and ends.count(ends[0]) == len(ends) else [1.0, 1.0]
-    ranges = [known.get(str(name), of_new) for name in np.unique(groups).tolist()]
-    return GroupShift(groups, *zip(*ranges, strict=True))
 
 
 def described(shift: Shift, groups_are_classes: bool) -> str:

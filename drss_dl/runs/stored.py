@@ -17,6 +17,7 @@ from drss_dl._support.palette import pack_column, unpack_column
 from drss_dl._support.precision import compact
 from drss_dl._support.storage import FileFormat, read_json
 from drss_dl.keeping.kept_set import KeptSet, load_kept_set
+from drss_dl.keeping.placing import without_samples
 from drss_dl.migrations.run_folder import (
     is_roster_of,
     is_summary_of,
@@ -28,7 +29,6 @@ from drss_dl.runs.defaults import composed, merged
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, ROSTER, SAMPLES, SUMMARY
 from drss_dl.runs.settings import Settings
-from drss_dl.runs.shifts import without_samples
 from drss_dl.samples import archive
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.hashes import buried
@@ -80,7 +80,8 @@ class Stored:
     def settings_with(self, given: Mapping[str, Any], work: Work) -> Settings:
         """The defaults of `train`, what the run remembers, and what is given now."""
         kept, model = self.kept, self.kept.model
-        keep = {"share": kept.share, "reserve": kept.reserve, "merge": kept.merge}
+        share = self.settings.get("keep", {}).get("share", kept.share or None)
+        keep = {"share": share, "reserve": kept.reserve, "merge": kept.merge}
         known = {
             "lam": kept.model_lam,
             "loss": kept.loss,
@@ -101,6 +102,14 @@ class Stored:
         """Whether the embeddings were trained on the labels, so that folds promise too much."""
         encoder = self.kept.model.encoder
         return self.kept.origin is not None or getattr(encoder, "head_weight", None) is not None
+
+    def archive_has_forgotten(self) -> bool:
+        """As one does that was away while they were forgotten, and has come back."""
+        roster = self.kept.roster
+        if self.archive is None or not len(roster.forgotten):
+            return False
+        tensors = archive.FORMAT.read(self.archive)[0]
+        return bool(np.isin(roster.forgotten, tensors.get("rows", tensors.get("embedded"))).any())
 
     def save(self, stage: Path) -> None:
         roster = self.kept.roster

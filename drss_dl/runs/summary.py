@@ -6,6 +6,7 @@ import numpy as np
 
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.update import never_needed
 from drss_dl.runs.evaluation import Trials, figures, scored
 from drss_dl.runs.scoring import probe_accuracy
 from drss_dl.runs.screening import Screening
@@ -60,6 +61,7 @@ def summarise(run: Screening, kept: KeptSet | None, trials: Trials, settings: Se
     return (
         summary
         | of_kept_set(kept)
+        | {"shift": summary["shift"]}
         | {
             "hints": [*summary["hints"], *_merging_hint(certificate)],
             "advice": with_settings(
@@ -81,8 +83,17 @@ def summarise(run: Screening, kept: KeptSet | None, trials: Trials, settings: Se
 
 def of_kept_set(kept: KeptSet) -> Summary:
     """What holds with or without a certificate."""
-    first, followed = kept.roster.parts[0], kept.followed
-    return {
+    first, followed, verdicts = kept.roster.parts[0], kept.followed, dict[str, Any]()
+    if kept.shift is not None:
+        removable = never_needed(kept)[kept.roster.is_live[kept.roster.counted]]
+        verdicts = {
+            "shift": described(kept.shift, kept.roster.groups is None),
+            "certified_lam": kept.lam,
+            "n_removable": int(removable.sum()),
+            "screening_rate": removable.double().mean().item(),
+        }
+    return verdicts | {
+        "is_certified": kept.shift is not None,
         "screened": "samples",
         "assurance": kept.model.assurance,
         "lam": kept.model_lam,
@@ -93,6 +104,7 @@ def of_kept_set(kept: KeptSet) -> Summary:
         "n_reserve": int(kept.reserved.sum()),
         "n_merged": kept.n_merged,
         "merge": kept.merge,
+        "headroom": kept.headroom,
         "unguarded": kept.unguarded,
         "has_shards": bool(first.shards),
         "source": {"path": first.path, "sha256": first.sha256},

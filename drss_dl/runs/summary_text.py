@@ -27,7 +27,7 @@ def laid_out(lines: Mapping[str, str]) -> str:
 
 def facts(summary: dict[str, Any]) -> dict[str, str]:
     found = _changes(summary["update"]) if "update" in summary else {}
-    found |= _certified(summary) if "screening_rate" in summary else _checked(summary)
+    found |= _certified(summary) if "paper_rate" in summary else _checked(summary)
     factors = [(summary.get(f"{kind}_factors") or {}, kind) for kind in ("class", "group")]
     if named := [f"{kind} {name} × {f:.3g}" for own, kind in factors for name, f in own.items()]:
         found["Follows"] = f"the factors of a refit: {_listed(named)}"
@@ -52,8 +52,14 @@ def _checked(summary: dict[str, Any]) -> dict[str, str]:
     found = {"Model": ASSURANCES[summary["assurance"]]}
     if "accuracy" in summary:
         found["Accuracy"] = f"{summary['accuracy']:.1%} by {summary['accuracy_method']}"
-    lapsed = "it has lapsed, since only an update with the archive certifies again"
-    found["Certificate"] = "its guarantee still holds" if summary.get("is_certified") else lapsed
+    if "screening_rate" in summary:
+        found["Certified"] = (
+            f"{summary['n_removable']:,} samples ({summary['screening_rate']:.1%}) are removable "
+            f"if {summary['shift']}, at λ = {summary['certified_lam']:g}"
+        )
+        found |= _under_shift(summary)
+    elif not summary.get("is_certified"):
+        found["Certificate"] = f"it has lapsed: {summary.get('lapse', 'the data has changed')}"
     found["Kept"] = f"{summary['n_kept']:,} of {summary['n_train']:,} samples"
     return found | ({"Space": _folder_size(summary)} if "bytes_run" in summary else {})
 
@@ -95,10 +101,7 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
         + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
     )
     found |= _weakest(summary)
-    if (least := summary.get("least_test_accuracy")) is not None:
-        found["Under shift"] = (
-            f"the test accuracy is proven to stay at or above {math.floor(1000 * least) / 1000:.1%}"
-        )
+    found |= _under_shift(summary)
     found["Removable"] = (
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
         f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
@@ -138,6 +141,13 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
     if summary["hints"]:
         found["Hint"] = "; ".join(summary["hints"])
     return found
+
+
+def _under_shift(summary: dict[str, Any]) -> dict[str, str]:
+    if (least := summary.get("least_test_accuracy")) is None:
+        return {}
+    floor = math.floor(1000 * least) / 1000
+    return {"Under shift": f"the test accuracy is proven to stay at or above {floor:.1%}"}
 
 
 def chance_warning(summary: dict[str, Any]) -> str:
@@ -210,10 +220,17 @@ def _archiving(summary: dict[str, Any]) -> dict[str, str]:
             f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
             "samples and take new classes, exactly, and certifies again"
         )
-    others = "work only if the guard can prove them, and end the certificate"
+    if summary["unguarded"]:
+        others = (
+            "the deleted samples have NO GUARD, so once they are gone, any other change is refused"
+        )
+    elif summary.get("headroom"):
+        others = "other changes are certified again where the guard can prove that"
+    else:
+        others = "with no headroom (keep.share), the guard can prove few other changes"
     found["Without it" if held else "No archive"] = (
-        "refits within the shift, and forgetting a removable sample, always work; other changes "
-        f"{'are refused' if summary['unguarded'] else others}; a new class needs all the data again"
+        "refits within the shift, and forgetting a removable sample, always work; "
+        f"{others}; a new class needs all the data again"
     )
     return found
 

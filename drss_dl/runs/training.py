@@ -11,6 +11,7 @@ from drss_dl.formats.spreadsheet import write_csv
 from drss_dl.keeping.keep import certified_samples, keep_listed
 from drss_dl.keeping.kept_samples import Followed
 from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.placing import without_samples
 from drss_dl.keeping.update import proven
 from drss_dl.keeping.weights import all_weights
 from drss_dl.rows.stored_rows import StoredRows
@@ -35,7 +36,6 @@ from drss_dl.runs.report.page import report_of
 from drss_dl.runs.scoring import embed
 from drss_dl.runs.screening import Screening, screen
 from drss_dl.runs.settings import Settings
-from drss_dl.runs.shifts import without_samples
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import summarise
 from drss_dl.runs.training_data import TrainingData
@@ -132,7 +132,7 @@ def write_run(
 def _kept_set(run: Screening, certificate: Certificate, settings: Settings) -> KeptSet:
     samples, own = certified_samples(certificate, run.X, run.labels), run.intake
     kept = keep_listed(
-        samples, run.roster, settings.keep.share, settings.keep.reserve, settings.seed
+        samples, run.roster, settings.keep.least, settings.keep.reserve, settings.seed
     )
     held_out = held_out_of(Archive(run.data.rows, run.embeddings), run.roster)
     roster = kept.roster.marked(held_out.rows, [held_out.X]) if len(held_out) else kept.roster

@@ -1,6 +1,7 @@
 """A run's update: one change of its roster, and then a new certificate or else a proven model."""
 
 import logging
+import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -14,6 +15,9 @@ from drss_dl._support.storage import as_path, digest_file
 from drss_dl.formats.tables.content import Content, Source
 from drss_dl.keeping.archive import Verified, lacking, verified
 from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.placing import placed_again, without_samples
+from drss_dl.keeping.renewal import SEARCH, lapse_of, why_never_renewed
+from drss_dl.keeping.renewed_certificate import certificate_of
 from drss_dl.keeping.traces import hidden_words, moved_centers, still_named
 from drss_dl.keeping.update import Gather, roster_after, update
 from drss_dl.rows.copies import first_equal_rows
@@ -27,12 +31,21 @@ from drss_dl.runs.erasure import (
 )
 from drss_dl.runs.evaluation import evaluated
 from drss_dl.runs.folder import RunFolder
-from drss_dl.runs.names import ARCHIVE, KEPT_SET, MODEL, PREVIOUS, SAMPLES, SETTINGS, SUMMARY
+from drss_dl.runs.names import (
+    ARCHIVE,
+    CERTIFICATE,
+    KEPT_SET,
+    MODEL,
+    PREVIOUS,
+    SAMPLES,
+    SETTINGS,
+    SUMMARY,
+)
 from drss_dl.runs.publishing import Destination, held_out_of, identify, write_state, write_summary
 from drss_dl.runs.requests import Options, archive_of, ids_from, is_path, labels_from, split_like
 from drss_dl.runs.screening import screen
 from drss_dl.runs.settings import Settings, cache_folder, files_named
-from drss_dl.runs.shifts import placed_again, without_samples
+from drss_dl.runs.shifts import described
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import of_kept_set
 from drss_dl.runs.training import write_run
@@ -45,6 +58,8 @@ from drss_dl.samples.locating import MissingSourceError
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 from drss_dl.samples.samples import Samples
 from drss_dl.screening.certificate import Certificate
+from drss_dl.screening.certifier import check_time_limit
+from drss_dl.screening.problems import Method
 
 log = logging.getLogger(__name__)
 OWN_SETTINGS = ("effort", "time_limit", "keep", "cache_dir")  # which are otherwise as before
@@ -85,6 +100,7 @@ def update_run(
     if is_done:
         return {"Changed": "nothing more, since an earlier try had already made this update"}
     stored, given = Stored.open(source, name), dict(asked.settings)
+    stored = replace(stored, is_behind=stored.is_behind or stored.archive_has_forgotten())
     own = {
         key: value
         for key in OWN_SETTINGS
@@ -166,7 +182,7 @@ def _read_batch(
     if roster.groups is not None and batch.groups is None and stored.shift is not None:
         raise InputError(
             "The run's samples have groups, and the added ones do not. Name their column with "
-            "dataset.group."
+            "dataset.group or, for arrays, give a dict with the keys X, label and group."
         )
     batch = split_like(roster, identified(batch), kept.seed)
     return replace(batch, embeddings=intake.embed(batch, settings.work)[:].cpu())
@@ -197,21 +213,41 @@ def _apply(
         return
     if is_named and not is_whole:
         raise InputError(f"The archive lacks {lacking(found, wanted):,} of the deleted samples.")
+    own = replace(kept, share=settings.keep.least)
+    if own.shift is None and own.lapsed_shift is None:
+        own = replace(own, lapsed_shift=stored.shift)
+    method = SEARCH._replace(
+        effort=settings.effort, deadline=time.time() + check_time_limit(settings.time_limit)
+    )
     try:
-        own = replace(kept, share=settings.keep.share)
-        later = update(
-            own,
-            change,
-            strict,
-            (lambda _: known) if is_whole and archive else None,
-            settings.device,
-        )
+        whole = (lambda _: known) if is_whole and archive else None
+        later = update(own, change, strict, whole, settings.device, method)
     except UnprovenRefitError as error:
         raise UnprovenRefitError(
             f"Nothing was changed. {error} Here that is archive=..., the run's {ARCHIVE} or its "
             "data, or else strict=false."
         ) from None
-    _write_checked(stored, later, known, archive is not None, counts, settings, destination)
+    about: dict[str, Any] = {"update": counts}
+    if later.shift is None:
+        about["lapse"] = _why_lapsed(later, settings, method)
+    _write_without_archive(stored, later, known, archive is not None, about, settings, destination)
+
+
+def _why_lapsed(kept: KeptSet, settings: Settings, method: Method) -> str:
+    if reason := why_never_renewed(kept):
+        return reason
+    assert kept.lapsed_shift is not None
+    scale, share = lapse_of(kept, method, settings.device)
+    smaller = scale and described(kept.lapsed_shift.scaled(scale), kept.roster.groups is None)
+    return "; ".join(
+        [
+            "the guard cannot vouch for the deleted samples under the whole shift",
+            f"it can if {smaller}" if smaller else "nor under a sixteenth of it",
+            f"about keep.share={share:g} from the start would have done"
+            if share
+            else "keep.share=auto from the start would have left it more room",
+        ]
+    )
 
 
 def _gathered(stored: Stored, roster: Roster, archive: Gather | None, is_named: bool) -> Verified:
@@ -299,12 +335,12 @@ def _could_go(kept: KeptSet) -> np.ndarray:
     return could_go if kept.means is None else could_go & (kept.means.members.numpy() == 0)
 
 
-def _write_checked(
+def _write_without_archive(
     stored: Stored,
     kept: KeptSet,
     known: Archive,
     has_archive: bool,
-    counts: dict[str, Any],
+    about: dict[str, Any],
     settings: Settings,
     destination: Destination,
 ) -> None:
@@ -315,12 +351,14 @@ def _write_checked(
         at_hand = Archive.joined(
             [stored.at_hand.among(roster.is_live), known.among(is_new)]
         ).in_memory()
-    kept, figures = evaluated(kept, at_hand)
+    kept, figures = evaluated(kept, at_hand, effort=settings.effort, device=settings.device)
+    certificate = certificate_of(kept)
     shift = stored.shift and without_samples(stored.shift, roster)
     later = Stored(kept, at_hand, shift, settings.remembered())
     with destination.stage() as stage:
         sizes = write_state(stage, later, known if is_archived else None)
-        more = {"update": counts, "is_certified": kept.shift is not None}
-        write_summary(stage, of_kept_set(kept) | figures | sizes | more)
+        if certificate is not None:
+            certificate.save(stage / CERTIFICATE)
+        write_summary(stage, of_kept_set(kept) | figures | sizes | about)
         if not settings.keep.archive and settings.work.cache_dir:
             forget_in_cache(kept, [settings.work.cache_dir], also_deleted=True)

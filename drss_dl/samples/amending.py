@@ -119,7 +119,7 @@ def _with_batch(roster: Roster, batch: Samples, allow_repeat: bool) -> Roster:
 
 
 def _require_new(roster: Roster, batch: Samples) -> None:
-    """A column of ids decides. Otherwise the contents do, unless they often repeat anyway."""
+    """By their ids, and by their contents unless those often repeat anyway."""
     rows = roster.find(batch.ids or (), short=False)
     if len(back := np.flatnonzero((rows != UNKNOWN) & ~roster.is_live[rows])):
         raise InputError(
@@ -127,7 +127,7 @@ def _require_new(roster: Roster, batch: Samples) -> None:
             "batch or, to bring it back, set allow_repeat to true."
         )
     has_own_ids = batch.ids is not None and batch.layout.id is not None
-    if roster.keys is None or batch.keys is None or has_own_ids:
+    if roster.keys is None or batch.keys is None:
         return
     known = roster.keys[roster.is_live]
     if repeats_by_chance(known):
@@ -142,7 +142,7 @@ def _require_new(roster: Roster, batch: Samples) -> None:
             f"Sample number {back[0] + 1:,} of {batch.part.name} has been forgotten. Take it out "
             "or, to bring it back, set allow_repeat to true."
         )
-    if 2 * is_known.sum() > len(batch):
+    if not has_own_ids and 2 * is_known.sum() > len(batch):
         raise InputError(
             f"It has already taken in {is_known.sum():,} of these {len(batch):,} samples. {AGAIN}"
         )

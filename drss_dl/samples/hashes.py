@@ -7,8 +7,6 @@ from collections.abc import Iterable
 import numpy as np
 from torch import Tensor
 
-from drss_dl.rows.copies import row_hashes
-
 
 def id_hashes(names: Iterable[str]) -> np.ndarray:
     return _hashed(name.encode(errors="backslashreplace") for name in names)
@@ -28,11 +26,6 @@ def buried(hashes: np.ndarray) -> np.ndarray:
 def content_keys(digests: Iterable[bytes]) -> np.ndarray:
     """The start of each, so that the cache's entries can be told by their keys."""
     return np.frombuffer(b"".join(own[:8] for own in digests), "<i8").astype(np.int64)
-
-
-def checksums(batches: Iterable[Tensor]) -> np.ndarray:
-    """16 bits of each row. Unlike a fingerprint, they still serve when some rows are gone."""
-    return (row_hashes(batches) >> np.uint64(48)).astype(np.int16)
 
 
 def digest_batch(X: Tensor, targets: np.ndarray) -> str:

@@ -16,7 +16,8 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Label, NumberedClasses, class_weighted, factors_of
 from drss_dl._support.palette import pack_column, unpack_column
-from drss_dl.samples.hashes import buried, checksums, id_hashes, short_id_hashes
+from drss_dl.rows.copies import checksums
+from drss_dl.samples.hashes import buried, id_hashes, short_id_hashes
 from drss_dl.samples.samples import Part, RowNumbers
 
 TRAIN, VALIDATION, TEST, GONE = range(4)  # the last is for forgotten rows that have no position

@@ -1,9 +1,11 @@
 """Certificates: which samples or features can go, and the terms under which that is proven."""
 
+import hashlib
 from collections.abc import Sized
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.utils.data import Dataset, Subset
@@ -11,6 +13,7 @@ from torch.utils.data import Dataset, Subset
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Label, TrainingSet, check_samples, moved, working_device
 from drss_dl._support.storage import FileFormat, PathLike
+from drss_dl.rows.copies import checksums
 from drss_dl.screening.provenance import Origin, check_same_samples, describes
 from drss_dl.shifts import HoldsShift, Shift, pack_shift, unpack_shift
 from drss_dl.svm.fit import LastLayer
@@ -29,7 +32,13 @@ HAZARD = (
     "than guessing. To train anything else, also keep a random reserve."
 )
 EXACT = ("nominal_weights", "critical_radius")  # where there is no float64, these stay on the CPU
+BY_MARKS = "marks:"
 Item = TypeVar("Item")
+
+
+def marks_fingerprint(marks: np.ndarray) -> str:
+    """From each row's checksum plus its class, which outlive a row that is deleted."""
+    return BY_MARKS + hashlib.sha256(marks.astype("<i2").tobytes()).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +89,11 @@ class Verdicts(HoldsShift):
             InputError: if any value or label differs.
         """
         samples = check_samples(X, y)
-        self.require_fingerprint(samples.fingerprint)
+        if self.fingerprint.startswith(BY_MARKS):
+            marks = checksums([samples.X]) + samples.targets.cpu().numpy()
+            self.require_fingerprint(marks_fingerprint(marks))
+        else:
+            self.require_fingerprint(samples.fingerprint)
         return samples
 
     def require_fingerprint(self, fingerprint: str) -> None:
@@ -181,6 +194,7 @@ class Certificate(Verdicts):
             radius of a box or a group shift is its greatest half-width. For an X that was scanned
             it says no more than `removable` does.
         margins: (n,) at the nominal weights, and the least over a sample's two-class problems.
+            After an update without the archive, a deleted sample's is NaN.
         loss: the loss's name.
         kernel: the kernel, or None for a linear model.
         multi_class: "ovr" or "ovo".

@@ -9,6 +9,7 @@ from drss_dl.screening.proof.level_set.blocks import BlockBound
 from drss_dl.screening.search.absorption import propose_absorption
 from drss_dl.screening.search.effort import NARROW
 from drss_dl.screening.search.group.directions import search_for_directions
+from drss_dl.screening.search.group.fences import search_for_fences
 from drss_dl.screening.search.group.samples import search_for_samples, worthwhile_share
 from drss_dl.screening.search.group.vertices import corners_work
 from drss_dl.screening.search.level_set import rounds
@@ -85,6 +86,9 @@ def _by_response(at: Attempt) -> bool:
 
 def _enclose_by_cells(at: Attempt) -> bool:
     assert at.directions is not None
+    if (room_used := at.directions.room_used) is not None:
+        used = partial(room_used, at.anchor.problem)
+        return search_for_fences(at.optima.by_cells(along_rays=True), used, at.budget)
     tree = at.optima.by_cells(along_rays=False)  # so that each vertex is itself covered
     if done := search_for_directions(tree, at.directions, at.problems, at.budget) or _wide(at):
         at.optima.discard("sphere")

@@ -142,9 +142,9 @@ class GroupShift(FactorShift):
         return factors.clamp(low, high)
 
     def describe(self, noun: str = "group") -> str:
-        ranges = zip(self.labels, self.low.tolist(), self.high.tolist(), strict=True)
+        ranges = list(zip(self.labels, self.low.tolist(), self.high.tolist(), strict=True))
         moving = [(label, low, high) for label, low, high in ranges if (low, high) != (1, 1)]
-        if not moving or (len(self.labels) > 1 and self.low.std() == self.high.std() == 0):
+        if not moving or (len(self.labels) > 1 and len({own[1:] for own in ranges}) == 1):
             return f"each {noun} counts {self.low[0]:g} to {self.high[0]:g} times as much"
         parts = [
             f"{noun} {name!r} counts {a:g} to {b:g} times as much" for name, a, b in moving[:4]

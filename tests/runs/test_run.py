@@ -1,12 +1,14 @@
 """`Run` in Python: what a change may and may not do to a run."""
 
+import re
 import shutil
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from drss_dl import InputError, Run, fit_svm
+from drss_dl import InputError, Run, audit, fit_svm
+from tests.datasets import blobs
 from tests.oracle import beta_of
 from tests.runs.commands import contents
 from tests.runs.test_living_run import FEATURES, people
@@ -100,6 +102,63 @@ def test_an_older_object_cannot_undo_a_forgetting(tmp_path):
     with pytest.raises(InputError, match="has been forgotten"):
         later.update(people(0, 200)[7:8])
     assert not any(b"person-7-x" in own for own in contents(tmp_path).values())
+
+
+def test_an_archive_that_comes_back_leaves_no_forgotten_row_behind(tmp_path):
+    run, table = trained(tmp_path / "run"), people(0, 200)
+    gone = table[run.certificate.removable.numpy()].iloc[0]
+    cold = (run.folder / "archive.safetensors").rename(tmp_path / "cold")
+    run.update(forget=[gone.id])
+    cold.rename(run.folder / "archive.safetensors")
+    run.update(people(200, 20))
+    row = gone[FEATURES].to_numpy("f").tobytes()
+    assert not any(row in own for own in contents(run.folder).values())
+    with pytest.raises(InputError, match="has been forgotten"):
+        run.update(pd.DataFrame([gone]).assign(id="another"))
+
+
+@pytest.mark.parametrize("names", [(False, True), ("01", "02")])
+def test_labels_in_memory_stay_as_they_are(tmp_path, names):
+    table = people(0, 100).assign(label=names * 50)
+    run = trained(tmp_path / "run", table)
+    people(100, 20).assign(label=names * 10).to_csv(tmp_path / "more.csv", index=False)
+    assert run.update(tmp_path / "more.csv").predict(table)["prediction"][0].as_py() == names[0]
+    assert Run.open(run.folder).model.classes == names
+
+
+def test_without_an_archive_a_run_keeps_headroom_and_is_certified_again(tmp_path):
+    run = trained(tmp_path, people(0, 1000), {"split": [8, 1, 1]}, keep={"archive": False})
+    assert 800 - run.certificate.n_removable < len(run.kept) < 600
+    table, fixed = pd.concat([people(0, 1000), people(1000, 200)]), run.kept.ids[0]
+    table.loc[table.id == fixed, "label"] = "bee"
+    run = run.update(table[1000:], {fixed: "bee"}, forget=[gone := run.kept.ids[1]])
+    listed = pd.read_csv(tmp_path / "samples.csv").query("split == 'train'")
+    own = table.set_index("id").loc[listed.id]
+    assert gone not in own.index
+    assert run.certificate.removable.tolist() == listed.removable.tolist()
+    assert audit(run.certificate, own[FEATURES].values, own.label).violations == 0
+    assert 0.8 < run.summary["least_test_accuracy"] <= run.summary["test_accuracy"]
+    assert run.refit({"ant": 1.1}).assurance == "certified"
+
+
+def test_a_lapse_names_a_shift_and_a_share_that_would_have_done(tmp_path):
+    def grown(folder, size, share):
+        keep = {"archive": False, "share": share}
+        return trained(folder, people(0, 1000), keep=keep, S=size).update(people(1000, 400))
+
+    run = grown(tmp_path / "a", 1, 0.31)
+    assert (run.certificate, run.model.assurance) == (None, "checked")
+    assert re.search(r"it can if each class counts 0\.\d+ to 1\.\d+", str(run))
+    share = float(re.search(r"keep\.share=([\d.]+)", str(run))[1])
+    assert share < 0.7
+    assert grown(tmp_path / "b", 1, share).certificate is not None
+
+
+def test_wide_rows_are_said_to_have_no_guard(tmp_path):
+    X, y = blobs(60, 40, separation=4)
+    run = Run.train((X, y), tmp_path, keep={"archive": False}, **QUICK)
+    assert "NO GUARD" in str(run)
+    assert len(run.kept) == 60 - run.certificate.n_removable < 60
 
 
 def test_never_depended_is_said_only_where_it_is_proven(tmp_path):

@@ -41,13 +41,14 @@ from drss_dl.integrations.loops.weighting import (
     drawn_weights,
     loss_weights,
 )
-from drss_dl.keeping.headroom import check_share
+from drss_dl.keeping.headroom import check_kept_share, check_share
 from drss_dl.keeping.keep import keep
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.from_loop import write_loop_run
 from drss_dl.runs.names import KEPT_SET
 from drss_dl.runs.run import Run
+from drss_dl.runs.settings import Keep
 from drss_dl.runs.training import RUN_FILES
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.certifier import check_time_limit
@@ -97,7 +98,7 @@ class ModelScreening:
         validation: the held-out samples by which that run is scored and calibrated. A callback
             takes its Trainer's first validation loader by default.
         archive: whether that run also stores all the embeddings, as `keep.archive` does.
-        share: as for `keep`.
+        share: as for `keep`. The default is 0 with an archive, and otherwise "auto".
         reserve: as for `keep`.
         class_weight: "balanced", or a factor for each class named. It multiplies `sample_weight`.
         advice: whether a small certificate says why it is small, and names a shift that does
@@ -128,7 +129,7 @@ class ModelScreening:
         ids: Sequence[object] | None = None,
         validation: DataLoader[Any] | None = None,
         archive: bool = True,
-        share: float = 0.0,
+        share: float | str | None = None,
         reserve: float = 0.0,
         class_weight: Any = None,
         advice: bool = True,
@@ -160,7 +161,8 @@ class ModelScreening:
         self.ids = None if ids is None else check_ids(ids, len(ids))
         self.validation = None if validation is None else check_loader(validation)
         self.archive = check_switch(archive, "archive")
-        self.share, self.reserve = check_share(share, "share"), check_share(reserve, "reserve")
+        self.share = None if share is None else check_kept_share(share, "share")
+        self.reserve = check_share(reserve, "reserve")
         self.certificate: Certificate | None = None
         self.embeddings: Tensor | None = None
         self.labels: np.ndarray | None = None
@@ -253,7 +255,8 @@ class ModelScreening:
         if self.certificate is None or self.embeddings is None:
             raise InputError("There is no kept set until the training set has been screened.")
         samples = self.embeddings, self.labels, self.ids
-        return keep(self.certificate, *samples, share=self.share, reserve=self.reserve)
+        share = Keep(self.share, self.reserve, False, self.archive).least
+        return keep(self.certificate, *samples, share=share, reserve=self.reserve)
 
     def embed(self, model: nn.Module, loader: DataLoader[Any]) -> Embedded:
         """Embed new samples as the certified ones were, for `run.update` or `run.predict`.

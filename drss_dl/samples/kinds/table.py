@@ -41,7 +41,7 @@ def of_table(table: Table, kind: str, inputs: Any, **more: Any) -> Samples:
     unlabelled = 0 if table.rows is None else len(table.sheet.lines) - count
     found = Samples(
         Part(count, kind, path, layout.pack(), table.sha256),
-        table.labels,
+        _as_given(table) if content.is_in_memory else table.labels,
         inputs,
         stored=table,
         ids=table.ids if layout.later else table.names,
@@ -54,6 +54,17 @@ def of_table(table: Table, kind: str, inputs: Any, **more: Any) -> Samples:
         notes={"No label": f"{unlabelled:,} rows were left out"} if unlabelled else {},
     )
     return replace(found, **more)
+
+
+def _as_given(table: Table) -> np.ndarray | None:
+    """In Python, True stays True and "01" stays a word, although a file's cells would not."""
+    name = table.dialect and table.dialect.parts.get("label")
+    if table.labels is None or not name or table.dialect is None or table.dialect.class_names:
+        return table.labels
+    given = parquet_table(io.BytesIO(table.contents[0].stored))[name]
+    values = np.array((given if table.rows is None else given.take(table.rows)).to_pylist())
+    was_changed = values.dtype.kind in "bU" and values.dtype.kind != table.labels.dtype.kind
+    return values if was_changed else table.labels
 
 
 def identify(samples: Samples) -> tuple[np.ndarray, np.ndarray]:

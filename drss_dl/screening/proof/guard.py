@@ -16,6 +16,7 @@ from drss_dl.svm.classes import ClassLayout
 from drss_dl.svm.losses import Loss
 
 LEVELS = 64  # levels are rounded up to so many steps
+TAIL = 20  # steps of the share of the deleted samples that might have been kept
 UNLISTED = 16  # samples up to this step are not listed one by one
 
 
@@ -29,6 +30,11 @@ class Fence(NamedTuple):
     center: Tensor  # (d,)
     factor: Tensor  # (d, d)
     error: Tensor  # () infinite if the fence proves nothing
+
+    @property
+    def blur(self) -> Tensor:
+        """The error, with the rounding of a product with the factor."""
+        return self.error + rounding(self.center.shape[-1] ** 2) * self.factor.norm(dim=(-2, -1))
 
 
 def build_fence(
@@ -51,21 +57,24 @@ def room_used(fence: Fence, beta: Tensor, level: Tensor | float = 1.0) -> Tensor
     """ρ: at β, each deleted row of at most this level has room·(1 − ρ) of its room left."""
     move = beta - fence.center
     length = move.norm(dim=-1) + beta.norm(dim=-1)
-    blur = fence.error + rounding(beta.shape[-1] ** 2) * fence.factor.norm(dim=(-2, -1))
     along = (move[..., None, :] @ fence.factor)[..., 0, :].norm(dim=-1)
-    return (level * along + blur * length).nan_to_num(torch.inf, torch.inf)
+    return (level * along + fence.blur * length).nan_to_num(torch.inf, torch.inf)
+
+
+def allowed_shrink(proposal: Tensor, side: int, *shape: int) -> Tensor:
+    theta = finite(proposal, *shape)
+    return theta.clamp(0, 1) if side > 0 else theta.clamp(min=1)
 
 
 def holds(
     fence: Fence, beta: Tensor, shrink: Tensor, level: Tensor | float = 1.0, side: int = 1
 ) -> Tensor:
     """Whether they all keep to the side. So they do at β if they do at θβ, for a θ on the other."""
-    theta = finite(shrink, *fence.error.shape)
-    theta = theta.clamp(0, 1) if side > 0 else theta.clamp(min=1)
+    theta = allowed_shrink(shrink, side, *fence.error.shape)
     return room_used(fence, theta[..., None] * beta, level) < 1 - CLEARANCE
 
 
-FactorSearch = Callable[[Tensor, Tensor], Tensor]  # from rows and a centre
+FactorSearch = Callable[[Tensor, Tensor], Tensor]  # from rows and several centres
 ShrinkSearch = Callable[[Fence, Tensor], Tensor]  # from fences and β
 
 
@@ -85,6 +94,7 @@ class Guard:
     room_loss: Tensor  # (P, LEVELS + 1) Σ ℓ(room), by the step of the level in the first fence
     listed: Tensor  # (3, m) problem, position and step, for the samples nearest to that fence
     side: int = 1  # of the margin, on which its samples must stay: 1 outside, or −1 inside
+    tail: Tensor | None = None  # (P, C, TAIL) for advice: the greatest level beyond each step
 
     @classmethod
     def around(
@@ -97,23 +107,30 @@ class Guard:
         centers: Tensor,  # (P, C, d) proposed
         propose: FactorSearch,
         side: int = 1,
+        steps: Tensor | None = None,  # (n,) in which each sample would have been kept
     ) -> Self:
         center, error = centers.clone(), torch.zeros_like(centers[..., 0])
         factor = centers.new_zeros(*centers.shape, centers.shape[-1])
         room_loss, listed = centers.new_zeros(len(layout), LEVELS + 1), [positions.new_zeros(3, 0)]
+        tail = None if steps is None else centers.new_zeros(*error.shape, TAIL)
         for number in range(len(layout)):
             members, signs, slots = layout.problem(number)
             own = deleted[slots, members]
             rows = features[members[own]] * signs[own, None]
-            for place, point in enumerate(centers[number] if len(rows) else ()):
-                fence, levels, rooms = build_fence(rows, point, propose(rows, point), side)
+            for place, lower in enumerate(
+                propose(rows.clone(), centers[number]) if len(rows) else ()
+            ):
+                fence, levels, rooms = build_fence(rows, centers[number, place], lower, side)
+                if tail is not None and steps is not None:
+                    tail[number, place].scatter_reduce_(0, steps[members[own]], levels, "amax")
                 center[number, place], factor[number, place], error[number, place] = fence
                 if place == 0:
-                    steps = (levels.nan_to_num(1) * LEVELS).ceil().long()
-                    room_loss[number].index_add_(0, steps, loss.value(rooms))
-                    entries = torch.full_like(steps, number), positions[members[own]], steps
-                    listed.append(torch.stack(entries)[:, steps > UNLISTED])
-        return cls(center, factor, error, room_loss, torch.cat(listed, dim=1).int(), side)
+                    grades = (levels.nan_to_num(1) * LEVELS).ceil().long()
+                    room_loss[number].index_add_(0, grades, loss.value(rooms))
+                    entries = torch.full_like(grades, number), positions[members[own]], grades
+                    listed.append(torch.stack(entries)[:, grades > UNLISTED])
+        tail = None if tail is None else tail.flip(2).cummax(2).values.flip(2).float()
+        return cls(center, factor, error, room_loss, torch.cat(listed, dim=1).int(), side, tail)
 
     def check(self, beta: Tensor, loss: Loss, shrink: ShrinkSearch) -> Finding:
         """For (P, d) coefficients, with the intercept last."""

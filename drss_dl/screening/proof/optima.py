@@ -17,6 +17,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.bodies import Body, Sketched
 from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_critical_scales
 from drss_dl.screening.proof.closed_forms.sphere import Sphere
+from drss_dl.screening.proof.group.curvature import Ellipsoids
 from drss_dl.screening.proof.group.tree import CellTree
 from drss_dl.screening.proof.level_set.ranges import LevelSet
 from drss_dl.screening.proof.pairs.rectangles import Mesh, Rectangles
@@ -125,6 +126,7 @@ class Optima:
         found = [(code_of(rule), region, region.body()) for rule, region in self._regions]
         premises = [region.premise() for _, region, body in found if body is not None]
         premises += [] if also_at is None else [Body.around(also_at)]
+        trees = [region for _, region in self._regions if isinstance(region, CellTree)]
         self._require_intact()
         return Enclosed(
             self.anchor.problem,
@@ -134,6 +136,7 @@ class Optima:
             Body.joined([Body.around(self.anchor.beta), *premises]),
             [(a.enclosed(searching), b.enclosed(searching)) for a, b in self._halves],
             self.anchor.claim,
+            [own for own in (tree.ellipsoids() for tree in trees) if own is not None],
         )
 
     def critical_radii(self) -> Tensor:
@@ -173,6 +176,7 @@ class Enclosed:
     premises: Sequence[Body | Sketched]
     halves: Sequence[tuple["Enclosed", "Enclosed"]]
     claim: str = ""
+    covers: Sequence[Ellipsoids] = ()  # in each, some ellipsoid holds each optimum
 
     def sketched(self) -> "Enclosed":
         """The same region, made ready for very many rows."""
@@ -191,6 +195,7 @@ class Enclosed:
         """A lower bound on each row's product with the optima."""
         found = [torch.full_like(rows[:, 0], -torch.inf)]
         found += [own.least(rows) for _, own in self.bodies]
+        found += [own.least(rows).amin(0).nan_to_num(-torch.inf) for own in self.covers]
         found += [own.searched(rows) for _, own in self.level_sets]
         found += [a.least(rows).minimum(b.least(rows)) for a, b in self.halves]
         return torch.stack(found).amax(0)

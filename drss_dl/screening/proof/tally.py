@@ -80,9 +80,13 @@ class Tally:
         """The samples that stay on one side of the margin in each of their problems."""
         return (self._codes != 0).all(0)
 
+    def inner_sides(self) -> Tensor:
+        """(K, n): where a sample stays inside the margin."""
+        return self._codes < 0
+
     def inside(self) -> Tensor:
         """(K, n): where each sample that can be merged, and is worth it, stays inside."""
-        inside, groups = (self._codes < 0).cpu(), members_of(self.claim.shift)
+        inside, groups = self.inner_sides().cpu(), members_of(self.claim.shift)
         chosen = self.settled().cpu() & inside.any(0) & (self.claim.nominal.cpu() > 0)
         sets = merge_sets(chosen, self.layout.targets.cpu(), inside, groups)
         return (inside & worth_merging(sets, groups)).to(self._codes.device)

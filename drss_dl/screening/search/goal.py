@@ -1,7 +1,10 @@
 """What a region is for, where that is not to prove certain samples."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
+
+from torch import Tensor
 
 MAX_VERTICES = 2000  # each adds a product to every row of a scan
 MAX_VALUES = 2**24  # in the centres of all the regions that are held at once
@@ -15,6 +18,8 @@ class Directions(NamedTuple):
     passable: float = 0.0  # the precision to settle for, once the search has become long
     scanned: bool = False  # whether they are samples on disk, each of which needs one side only
     both_sides: bool = True  # whether that side may be the inner one
+    # In place of the precision: from a problem and its ellipsoids to ρ, which is to stay below 1.
+    room_used: Callable[..., Tensor] | None = None
 
     @property
     def is_rough(self) -> bool:

@@ -37,6 +37,10 @@ class Ellipsoids(NamedTuple):
     factor: Tensor  # (B, d, d)
     error: Tensor  # (B,) NaN or infinite where nothing is proven
 
+    @classmethod
+    def at(cls, points: Tensor) -> "Ellipsoids":
+        return cls(points, points.new_zeros(*points.shape, 0), points.new_zeros(len(points)))
+
     def least(self, rows: Tensor) -> Tensor:
         """(B, m): a lower bound on each row's product with the points, from (m, d) or (B, m, d)."""
         middle = (rows @ self.center[..., None])[..., 0]

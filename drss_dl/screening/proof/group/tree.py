@@ -11,7 +11,7 @@ from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.cells import Cell, first_cells
-from drss_dl.screening.proof.group.curvature import Curvature, level_ellipsoids
+from drss_dl.screening.proof.group.curvature import Curvature, Ellipsoids, level_ellipsoids
 from drss_dl.screening.proof.group.vertices import Vertices, greatest_mixture
 from drss_dl.screening.proof.region import Region
 
@@ -29,6 +29,7 @@ class CellTree(Region):
         basis, self.low, high = anchor.groups.box(anchor.nominal)
         self.anchor, self.vertices = anchor, Vertices(anchor, basis)
         self._cells = first_cells(self.low, high, along_rays)
+        self._covers: list[tuple[Ellipsoids, dict[Cell, list[int]]]] = []
         self._candidates = asked.clone()
         self._samples = asked.nonzero()[:, 0]  # those in doubt in some cell
         self._doubt = asked.new_ones(len(self._cells), len(self._samples))
@@ -108,19 +109,27 @@ class CellTree(Region):
 
         The proposal has one row for each vertex of `level_depths`.
         """
-        anchor, (numbers, depths), (open_, samples) = (
-            self.anchor,
-            self.level_depths(cells),
-            self._in_doubt(cells),
-        )
-        top, rows = self.vertices.solved.dual_value[numbers] + depths, anchor.outward(samples)
-        places = torch.searchsorted(numbers, self.numbers(cells))
-        least = rows.new_full((len(numbers), len(rows)), -torch.inf)
-        for part in batch_slices(len(numbers), len(anchor.rows) + rows.numel(), 4 * BATCH_BYTES):
-            own = Curvature(*(values[part] for values in proposal))
-            slope = self.vertices.slope(numbers[part], own.samples)
-            least[part] = level_ellipsoids(anchor, slope, top[part], own).least(rows)
+        (open_, samples), (found, places) = self._in_doubt(cells), self._around(cells, proposal)
+        rows = self.anchor.outward(samples)
+        parts = batch_slices(len(found.error), rows.numel(), 4 * BATCH_BYTES)
+        least = torch.cat([Ellipsoids(*(own[p] for own in found)).least(rows) for p in parts])
         self._clear(cells, open_, least[places].amin(1))
+
+    def cover(self, cells: list[int], proposal: Curvature) -> tuple[Ellipsoids, Tensor]:
+        """Remember the same ellipsoids. It returns them, and the places of each cell's."""
+        found, places = self._around(cells, proposal)
+        owners = dict(zip((self._cells[cell][0] for cell in cells), places.tolist(), strict=True))
+        self._covers.append((Ellipsoids(*(own.clone() for own in found)), owners))
+        return found, places
+
+    def ellipsoids(self) -> Ellipsoids | None:
+        """One of them holds each optimum. None unless every cell has been covered."""
+        lacking, parts = {cell for cell, _ in self._cells}, []
+        for found, owners in self._covers:
+            places = sorted({place for cell in lacking & set(owners) for place in owners[cell]})
+            parts.append([own[places] for own in found])
+            lacking -= set(owners)
+        return None if lacking else Ellipsoids(*map(torch.cat, zip(*parts, strict=True)))
 
     def holds(self, samples: Tensor) -> Tensor:
         return self._candidates.index_fill(0, self._samples[self._doubt.any(0)], False)[samples]
@@ -139,6 +148,16 @@ class CellTree(Region):
 
     def premise(self) -> Body:
         return Body.around(self.vertices.solved.beta)
+
+    def _around(self, cells: list[int], proposal: Curvature) -> tuple[Ellipsoids, Tensor]:
+        anchor, (numbers, depths), found = self.anchor, self.level_depths(cells), []
+        top, size = self.vertices.solved.dual_value[numbers] + depths, len(anchor.rows)
+        for part in batch_slices(len(numbers), size, 4 * BATCH_BYTES):
+            own = Curvature(*(values[part] for values in proposal))
+            slope = self.vertices.slope(numbers[part], own.samples)
+            found.append(level_ellipsoids(anchor, slope, top[part], own))
+        places = torch.searchsorted(numbers, self.numbers(cells))
+        return Ellipsoids(*map(torch.cat, zip(*found, strict=True))), places
 
     def _in_doubt(self, cells: list[int]) -> tuple[Tensor, Tensor]:
         open_ = self._doubt[cells].any(0).nonzero()[:, 0]
