@@ -88,6 +88,7 @@ nav:
       - proofs/merging.md
       - proofs/kernels.md
       - proofs/guard.md
+      - proofs/renewal.md
       - proofs/assurance.md
       - proofs/features.md
   - Development:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import accumulate
 from typing import Any, NamedTuple
 
 import torch
@@ -75,13 +74,16 @@ def renewed(kept: KeptSamples, method: Method, device: torch.device) -> Renewal 
     return Renewal(later, tally.settled()[own], tally.inner_sides()[:, own], optima)
 
 
-def lapse_of(kept: KeptSamples, method: Method, device: torch.device) -> Lapse:
+def lapse_of(
+    kept: KeptSamples, earlier: KeptSamples, method: Method, device: torch.device
+) -> Lapse:
     """For a kept set that `renewed` could try, and failed on."""
     assert kept.lapsed_shift is not None
     scales = (2.0**-count for count in range(1, HALVINGS + 1))
     smaller = ((own, replace(kept, lapsed_shift=kept.lapsed_shift.scaled(own))) for own in scales)
     found = (scale for scale, own in smaller if _Held(own, method, device).proven() is not None)
-    return Lapse(next(found, None), _Held(kept, method, device).share_needed())
+    before = replace(kept, guards=earlier.guards)
+    return Lapse(next(found, None), _Held(before, method, device).share_needed(earlier))
 
 
 class _Held:
@@ -116,9 +118,9 @@ class _Held:
             holds = not self.guards or carries_over(*terms)
         return torch.stack(optima) if holds else None
 
-    def share_needed(self) -> float | None:
+    def share_needed(self, earlier: KeptSamples) -> float | None:
         """With so much more headroom, the same fences would have held. Older guards cannot say."""
-        step, kept = 0, self.kept
+        step = 0
         for region in self._regions():
             for guard in self.guards:
                 own = Fences.of(guard, region.problem, best_shrink)
@@ -129,8 +131,8 @@ class _Held:
                     if guard.tail is None:
                         return None
                     step += 1
-        earlier = len(kept.deleted_indices) * (1 - step / TAIL) / (kept.n_total - _latest(kept))
-        return min(1, math.ceil(100 * (1 - earlier)) / 100) if step else None
+        gone = len(earlier.deleted_indices) / earlier.n_total * (1 - step / TAIL)
+        return math.ceil(100 * (1 - gone)) / 100 if step else None
 
     def _regions(self) -> Iterator[Enclosed]:
         goal = Directions(PRECISION, room_used=self._used)
@@ -141,9 +143,3 @@ class _Held:
         fenced = (Fences.of(guard, problem, best_shrink) for guard in self.guards)
         found = [own.used_by_ellipsoids(pieces).amin(1) for own in fenced]
         return torch.stack([torch.zeros_like(pieces.error), *found]).amax(0)
-
-
-def _latest(kept: KeptSamples) -> int:
-    """How many of the latest samples came after the last one that was deleted."""
-    sizes, last = [span.size for span in kept.roster.spans], int(kept.deleted_indices.max())
-    return kept.n_total - next(end for end in accumulate(sizes) if end > last)

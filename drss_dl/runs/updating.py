@@ -229,15 +229,15 @@ def _apply(
         ) from None
     about: dict[str, Any] = {"update": counts}
     if later.shift is None:
-        about["lapse"] = _why_lapsed(later, settings, method)
+        about["lapse"] = _why_lapsed(later, kept, settings, method)
     _write_without_archive(stored, later, known, archive is not None, about, settings, destination)
 
 
-def _why_lapsed(kept: KeptSet, settings: Settings, method: Method) -> str:
+def _why_lapsed(kept: KeptSet, earlier: KeptSet, settings: Settings, method: Method) -> str:
     if reason := why_never_renewed(kept):
         return reason
     assert kept.lapsed_shift is not None
-    scale, share = lapse_of(kept, method, settings.device)
+    scale, share = lapse_of(kept, earlier, method, settings.device)
     smaller = scale and described(kept.lapsed_shift.scaled(scale), kept.roster.groups is None)
     return "; ".join(
         [
