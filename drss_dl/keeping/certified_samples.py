@@ -10,10 +10,10 @@ from torch import Tensor
 from drss_dl._support.inputs import CPU, check_labels
 from drss_dl._support.memory import host_chunks
 from drss_dl.arithmetic.rounding import CLEARANCE
-from drss_dl.keeping.guard import build_guards, why_no_guard
-from drss_dl.keeping.headroom import AUTO, share_of
+from drss_dl.keeping.guard import build_guards, least_guarded, why_no_guard
+from drss_dl.keeping.headroom import AUTO, auto_headroom, share_of
 from drss_dl.keeping.kept_samples import digest_embeddings
-from drss_dl.keeping.outlook import Outlook, optima_along, optima_to_come
+from drss_dl.keeping.outlook import Outlook, optima_along
 from drss_dl.keeping.rescan import solve_with_scans
 from drss_dl.keeping.solving import TOLERANCES, as_fit, solve_until_proven
 from drss_dl.rows.shards import row_ranges
@@ -28,7 +28,6 @@ from drss_dl.shifts import restrict
 from drss_dl.svm.problem import Point, Solution
 from drss_dl.svm.task import Task
 
-HEADROOM = 0.2  # the share of rows on disk that "auto" keeps beyond the needed ones
 NEAR_MARGIN = 1.05
 GUARDED_WIDTH = 128  # a guard for wider rows would take many times as long as their certificate
 GUARDED_VALUES = 2**23  # for each guard of rows on disk
@@ -61,35 +60,26 @@ class InMemory:
 
     def grown(self, kept: Tensor, share: float | str) -> Tensor:
         """The mask, with the samples nearest to mattering."""
-        own, n = self.certificate, len(kept)
-        count = 0 if isinstance(share, str) else share_of(share, n)
+        own, n, width = self.certificate, len(kept), self._task.samples.X.shape[1]
+        count = _count(own, kept, share, width)
         if own.kernel:
             return kept.index_fill(0, own.margins.argsort()[:count], True)
-        optima, spare = self._beta()[:, None], n - max(count, int(kept.sum()))
+        optima = self._beta()[:, None]
         self._outlook = Outlook(self._task, optima, self.nominal, own.lam, own.inside_table)
-        if not share or self._why_no_guard(spare, along=share != AUTO):
-            return self._outlook.grown(kept, count)
-        anchors = _anchors(own, self._task, kept | True)
-        along = torch.cat([optima, torch.stack(list(optima_along(anchors)))], 1)
-        if not self._why_no_guard(spare if count else spare // 2, along=True):
-            self._outlook = replace(self._outlook, optima=along)
-        if share == AUTO:
-            count = int(kept.sum()) + self._outlook.enough(kept, optima_to_come(anchors))
-        grown = self._outlook.grown(kept, count)
-        return kept if share == AUTO and self._why_no_guard(int((~grown).sum())) else grown
+        if share and n - count >= least_guarded(*_guard_terms(own, width), along=True):
+            along = torch.stack(list(optima_along(_anchors(own, self._task, kept | True))))
+            self._outlook = replace(self._outlook, optima=torch.cat([optima, along], 1))
+        return self._outlook.grown(kept, count)
 
     def guards(self, deleted: Tensor) -> tuple[tuple[Guard, ...], str]:
         """Or else why there is none. It follows `grown`."""
         count = int(deleted.sum())
         if self._task.kernel:
             return (), "guards do not apply to kernels" if count else ""
-        if (reason := self._why_no_guard(count)) or not count:
+        terms = len(self._task), self._task.samples.X.shape[1], count, self.certificate.merge
+        if (reason := why_no_guard(*terms)) or not count:
             return (), reason
         return self._outlook.guards(deleted, torch.arange(len(deleted), device=deleted.device)), ""
-
-    def _why_no_guard(self, deleted: int, along: bool = False) -> str:
-        width = self._task.samples.X.shape[1]
-        return why_no_guard(len(self._task), width, deleted, self.certificate.merge, along)
 
     def batches(self, positions: Tensor) -> Iterator[Tensor]:
         runs = row_ranges(len(positions), self._task.samples.X.shape[1], GUARDED_VALUES)
@@ -144,14 +134,11 @@ class OnDisk:
         self._optima, gone = torch.cat([own.coef, own.intercept[..., None]], -1), int((~kept).sum())
         self._optima = self._optima.double().view(-1, 1, width + 1)
         beyond = (own.margins - 1).where(~own.mergeable, 1 - own.margins)
-        terms = len(self._optima) * len(row_ranges(gone, width, GUARDED_VALUES)), width, gone // 2
-        is_guarded = width <= GUARDED_WIDTH and not why_no_guard(*terms, own.merge, along=True)
-        if share and is_guarded:
+        runs, is_narrow = len(row_ranges(gone, width, GUARDED_VALUES)), width <= GUARDED_WIDTH
+        count = _count(own, kept, share if is_narrow or share != AUTO else 0.0, width, runs)
+        least = runs * least_guarded(*_guard_terms(own, width), along=True)
+        if share and is_narrow and n - count >= least > 0:
             beyond = self._nearest_along_the_shift()
-        if isinstance(share, str):
-            count = int(kept.sum()) + is_guarded * min(share_of(HEADROOM, n), gone // 2)
-        else:
-            count = share_of(share, n)
         order = beyond.masked_fill(kept, -torch.inf).argsort(stable=True)
         return kept.index_fill(0, order[:count], True)
 
@@ -197,6 +184,21 @@ class OnDisk:
 
     def predict(self, X: Any) -> Any:
         return self.certificate.last_layer(None).predict(X)
+
+
+def _count(own: Certificate, kept: Tensor, share: float | str, width: int, runs: int = 1) -> int:
+    """How many to keep. "auto" leaves enough to delete for a guard, and keeps none without one."""
+    n, needed = len(kept), int(kept.sum())
+    if not isinstance(share, str):
+        return max(needed, share_of(share, n))
+    count = needed + auto_headroom(n, n - needed, width, len(own.classes), own.multi_class)
+    few, many = (runs * least_guarded(*_guard_terms(own, width), along) for along in (False, True))
+    most = n - (many if 2 * many < n - needed else few)
+    return needed if own.kernel else max(needed, min(count, most))
+
+
+def _guard_terms(own: Certificate, width: int) -> tuple[int, int, bool]:
+    return own.intercept.numel(), width, own.merge
 
 
 def _anchors(own: Certificate, task: Task, held: Tensor) -> Anchors:

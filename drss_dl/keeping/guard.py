@@ -36,14 +36,18 @@ def build_guards(
     return tuple(guards)
 
 
-def why_no_guard(
-    problems: int, width: int, deleted: int, both_sides: bool = False, along: bool = False
-) -> str:
-    """Why so many deleted rows of this width get no guard, or none along the shift."""
+def least_guarded(problems: int, width: int, both_sides: bool, along: bool = False) -> int:
+    """With fewer deleted rows, a guard, or one along the shift, would be larger than they are."""
     size = problems * (2 + EXTREMES * along) * (width + 1) * (width + 2) * (1 + both_sides)
-    if size <= deleted * width or not deleted:
+    return -(-size // width)
+
+
+def why_no_guard(
+    problems: int, width: int, deleted: int, both_sides: bool, along: bool = False
+) -> str:
+    if deleted >= (least := least_guarded(problems, width, both_sides, along)) or not deleted:
         return ""
-    return f"it would be larger than the deleted samples, with {size:,} numbers"
+    return f"it would be larger than the deleted samples, with about {least * width:,} numbers"
 
 
 def pack_guard(guard: Guard, prefix: str) -> dict[str, Tensor]:

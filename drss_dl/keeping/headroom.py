@@ -10,6 +10,9 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import check_number
 
 AUTO = "auto"  # as a share: what later updates need to be certified again
+SPREADS = 4.2
+LEAST_HEADROOM = 0.1  # of all samples, since a fence is an ellipsoid, and data drifts
+MOST_HEADROOM = 0.75  # of those that could go
 
 
 class Reserve(NamedTuple):
@@ -26,6 +29,13 @@ def check_share(value: object, name: str) -> float:
 
 def check_kept_share(value: object, name: str) -> float | str:
     return AUTO if isinstance(value, str) and value == AUTO else check_share(value, name)
+
+
+def auto_headroom(total: int, spare: int, width: int, classes: int, scheme: str) -> int:
+    """How many of the `spare` samples to keep. More data moves a margin by about √(d/n)."""
+    rows = 2 * total / classes if scheme == "ovo" else total
+    share = max(LEAST_HEADROOM, SPREADS * ((width + 1) / rows) ** 0.5)
+    return min(share_of(share, total), int(MOST_HEADROOM * spare))
 
 
 def share_of(share: float, total: int) -> int:

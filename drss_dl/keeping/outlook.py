@@ -1,11 +1,9 @@
 """Where a task's optima may go, and so which of its samples a guard can do without."""
 
-import bisect
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,25 +16,12 @@ from drss_dl.screening.search.guard import best_shrink, extreme_weights, remoten
 from drss_dl.svm.task import Task
 
 MAX_WHITENED_WIDTH = 4096
-STEPS = 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.35, 0.4, 0.5, 0.6, 0.7, 0.8  # of the samples that can go
-SPARE = 0.72  # the ρ that the likely optima of twice the data may reach
+SPARE = 0.85  # the ρ up to which a fence leaves room for the next batch
 
 
 def optima_along(anchors: Anchors) -> Iterator[Tensor]:
     """For each problem, (M, d) optima at the extremes of the shift."""
     return (rough_optima(anchor, extreme_weights(anchor)) for anchor in anchors)
-
-
-def optima_to_come(anchors: Anchors) -> Tensor:
-    """(P, M, d) covered optima as they might be on the way to twice the data, by random weights."""
-    random, found = np.random.default_rng(0), []
-    for anchor in anchors:
-        extremes = extreme_weights(anchor)
-        mixed = extremes.new_tensor(random.dirichlet([0.2] * len(extremes), len(extremes)))
-        weights = torch.cat([extremes, 2 * mixed @ extremes])
-        noise = weights.new_tensor(random.gamma(2, 0.5, weights.shape))
-        found.append(rough_optima(anchor, weights * noise))
-    return torch.stack(found)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,20 +58,11 @@ class Outlook:
         distance = self.distance if self.optima.shape[1] > 1 else None
         return build_guards(self.task, self.optima, deleted, positions, self.inside, distance)
 
-    def enough(self, kept: Tensor, futures: Tensor) -> int:
-        """How many samples beyond the mask let the guards hold at these (P, M, d) optima."""
-        count, positions = int(kept.sum()), torch.arange(len(kept), device=kept.device)
-        more = [round(step * (len(kept) - count)) for step in STEPS]
 
-        def suffices(extra: int) -> bool:
-            return all(
-                Fences.of(guard, number, best_shrink)
-                .used_by_ellipsoids(Ellipsoids.at(own))
-                .amin(1)
-                .max()
-                < SPARE
-                for guard in self.guards(~self.grown(kept, count + extra), positions)
-                for number, own in enumerate(futures)
-            )
-
-        return more[bisect.bisect_left(more, True, hi=len(more) - 1, key=suffices)]
+def have_room(guards: Sequence[Guard], optima: Tensor) -> bool:
+    used = (
+        Fences.of(guard, number, best_shrink).used_by_ellipsoids(Ellipsoids.at(own)).amin(1)
+        for guard in guards
+        for number, own in enumerate(optima)
+    )
+    return all(own.max() < SPARE for own in used)

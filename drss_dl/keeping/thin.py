@@ -10,10 +10,10 @@ from drss_dl._support.inputs import CPU
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.fitting import fit
 from drss_dl.keeping.guard import why_no_guard
-from drss_dl.keeping.headroom import AUTO, draw_reserve, share_of
+from drss_dl.keeping.headroom import AUTO, auto_headroom, draw_reserve, share_of
 from drss_dl.keeping.kept_samples import PER_SAMPLE, Kept, KeptSamples
 from drss_dl.keeping.means import Means
-from drss_dl.keeping.outlook import Outlook
+from drss_dl.keeping.outlook import Outlook, have_room
 from drss_dl.keeping.placing import under
 from drss_dl.keeping.renewal import Renewal
 from drss_dl.keeping.weights import build_request
@@ -60,10 +60,14 @@ def thinned(
     if ((sets := sets_among(deleted)) != NONE).any():
         thin = replace(thin, means=_more_means(whole, sets, weights))
     terms = len(task), whole.embeddings.shape[1], int(deleted.sum()), whole.merge
-    if why_no_guard(*terms, along=renewal is not None):
+    if why_no_guard(*terms):
         # Samples too few to be worth a guard wait for the next batch, unless they are archived.
         return thin if has_archive and whole.unguarded else whole
+    is_cramped = renewal is not None and bool(why_no_guard(*terms, along=True))
+    outlook = replace(outlook, optima=optima[:, :1]) if is_cramped else outlook
     guards = outlook.guards(deleted.to(place), whole.indices.to(place))
+    if is_cramped and not have_room(guards, optima):  # they would cost the next certificate
+        return whole
     thin = replace(thin, guards=(*whole.guards, *guards)).on_cpu()
     if whole.shift is not None and whole.needed is not None:
         if (again := under(replace(thin, needed=whole.needed[~deleted]), whole.shift)) is None:
@@ -76,8 +80,9 @@ def thinned(
 def _count(whole: KeptSamples, earlier: KeptSamples, needed: int) -> int:
     """With no share to go by, as large a part stays as before, or no headroom would be left."""
     total, reserved = whole.n_total, int(whole.reserved.sum())
-    if whole.share == AUTO and whole.headroom:
-        return needed + share_of(whole.headroom, total) + reserved
+    if whole.share == AUTO and whole.shift is not None:
+        terms = whole.embeddings.shape[1], len(whole.model.classes), whole.model.multi_class
+        return needed + auto_headroom(total, total - needed, *terms) + reserved
     if not isinstance(whole.share, str) and whole.share:
         return share_of(whole.share, total) + reserved
     return total * len(earlier) // earlier.n_total

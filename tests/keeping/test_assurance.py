@@ -21,7 +21,7 @@ from drss_dl import (
     refit,
     screen_samples,
 )
-from drss_dl.keeping import thin
+from drss_dl.keeping import outlook
 from drss_dl.svm.task import Task
 from tests.datasets import LOSSES, SHIFTS, blobs, clusters
 from tests.oracle import Oracle, beta_of, extreme_weights
@@ -126,13 +126,13 @@ def test_no_edit_of_a_shift_widens_what_was_proven(problem, field):
 
 
 def test_extend_deletes_nothing_behind_a_guard_that_proves_nothing(problem, monkeypatch):
-    kept, batch, build = problem[2], blobs(300, seed=1, separation=2), thin.build_guards
+    kept, batch, build = problem[2], blobs(300, seed=1, separation=2), outlook.build_guards
     assert len(kept.extend(*batch)) < len(kept) + 300
 
     def dead(*arguments):
         return [replace(guard, error=guard.error + torch.inf) for guard in build(*arguments)]
 
-    monkeypatch.setattr(thin, "build_guards", dead)
+    monkeypatch.setattr(outlook, "build_guards", dead)
     extended = kept.extend(*batch)
     assert len(extended) == len(kept) + 300
     assert refit(extended).assurance == "checked"

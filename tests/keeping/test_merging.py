@@ -133,7 +133,11 @@ def test_a_stream_keeps_only_a_band():
     kept = keep(certificate, rows[:2000], y[:2000], share=0.4)
     for start, n in [(2000, 4000), (4000, 9000), (9000, 20_000)]:
         kept = kept.extend(rows[start:n], y[start:n], share=18 / n**0.5)
-    assert (kept.model.assurance, len(kept) < 2600, kept.n_merged > 9000) == ("checked", True, True)
+    assert (kept.model.assurance, len(kept) < 2600, kept.n_merged > 9000) == (
+        "certified",
+        True,
+        True,
+    )
     torch.testing.assert_close(refit(kept).coef, fit_svm(rows, y, LAM).coef, atol=1e-6, rtol=0)
 
 

@@ -125,8 +125,8 @@ def test_what_has_no_range_says_why():
     certificate, kept = kept_of(X, y, 5, Box(0.9, 1.1))
     with pytest.raises(InputError, match="2 columns, not 3"):
         kept.score_range(X[:, :2])
-    with pytest.raises(InputError, match="added samples"):
-        keep(certificate, X, y, share=1).extend(*blobs(seed=1)).is_stable(X)
+    with pytest.raises(InputError, match="has lapsed"):
+        keep(certificate, X, y).extend(X + 1, -y, strict=False).is_stable(X)
     with pytest.raises(InputError, match="precomputed"):
         kept_of(X @ X.T, y, 5, Box(0.9, 1.1), kernel="precomputed")[1].score_range(X @ X.T)
 
