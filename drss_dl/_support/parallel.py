@@ -61,16 +61,18 @@ def run_in_threads(jobs: Iterable[Job]) -> None:
             running.result()
 
 
-def run_on_shards(jobs: Sequence[Job], n_jobs: Workers) -> Iterator[Any]:
+def run_on_shards(
+    jobs: Sequence[Job], n_jobs: Workers, device: torch.device | None = None
+) -> Iterator[Any]:
     """The results in order, as they come. A job whose worker dies is run again.
 
-    None uses threads of this process, which share its memory.
+    None uses threads of this process, which share its memory. `device` is where the jobs work.
     """
     from joblib import Parallel, delayed
     from joblib.parallel import get_active_backend
 
     if n_jobs == "ray" or type(get_active_backend()[0]).__name__ == "RayBackend":
-        yield from _as_ray_tasks(jobs)
+        yield from _as_ray_tasks(jobs, device)
         return
     options = {} if n_jobs else {"prefer": "threads"}
     workers, done = n_jobs or min(len(jobs), torch.get_num_threads()) or 1, 0
@@ -88,9 +90,9 @@ def run_on_shards(jobs: Sequence[Job], n_jobs: Workers) -> Iterator[Any]:
             log.warning("A worker process died. Its work is being done again.")
 
 
-def _as_ray_tasks(jobs: Iterable[Job]) -> Iterator[Any]:
-    ray = _connected_ray()
-    task, running = ray.remote(max_retries=RETRIES)(_on_one_thread), deque[Any]()
+def _as_ray_tasks(jobs: Iterable[Job], device: torch.device | None = None) -> Iterator[Any]:
+    ray, running = _connected_ray(), deque[Any]()
+    task = ray.remote(max_retries=RETRIES, num_gpus=_gpus_a_task(ray, device))(_on_one_thread)
     window = 2 * max(1, int(ray.cluster_resources().get("CPU", 1)))  # so results do not pile up
     try:
         for job in jobs:
@@ -103,6 +105,19 @@ def _as_ray_tasks(jobs: Iterable[Job]) -> Iterator[Any]:
         if isinstance(error.cause, InputError):
             raise error.cause from None
         raise
+
+
+def _gpus_a_task(ray: Any, device: torch.device | None) -> int:
+    """Ray places a task by what it asks for, and shows it its own GPU as cuda:0."""
+    if device is None or device.type != "cuda":
+        return 0
+    if device.index:
+        raise InputError(f"Ray chooses each task's GPU, so set device=cuda, not {device}.")
+    if not ray.cluster_resources().get("GPU"):  # the tasks would wait for ever
+        raise InputError(
+            "The encoder runs on CUDA, but the Ray cluster has no GPU. Add one, or set device=cpu."
+        )
+    return 1
 
 
 def _connected_ray() -> Any:

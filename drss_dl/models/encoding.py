@@ -24,6 +24,7 @@ class Pass(NamedTuple):
     job_for: Callable[[list[int]], Job]
     shard_size: int  # an interruption costs at most this many samples
     unit: str
+    device: torch.device
 
 
 def encode_samples(
@@ -57,7 +58,7 @@ def encode_samples(
             firsts[at : at + work.shard_size] for at in range(0, len(firsts), work.shard_size)
         ]
         with progress_bar("Encoder", len(firsts), progress, unit=work.unit) as bar:
-            found = _results(list(map(work.job_for, shards)), n_jobs, bar.update)
+            found = _results(list(map(work.job_for, shards)), n_jobs, work.device, bar.update)
             for rows, tensors in zip(shards, found, strict=True):
                 take(keys := [work.keys[row] for row in rows], tensors)
                 if cache:
@@ -66,13 +67,15 @@ def encode_samples(
     return result, computed
 
 
-def _results(jobs: list[Job], n_jobs: Workers, tick: Tick) -> Iterator[Tensors]:
+def _results(
+    jobs: list[Job], n_jobs: Workers, device: torch.device, tick: Tick
+) -> Iterator[Tensors]:
     if n_jobs in (None, 1) or len(jobs) < 2:
         yield from (job(tick) for job in jobs)
         return
     size = math.ceil(len(jobs) / MOST_JOBS)
     runs = [partial(_run_all, jobs[start : start + size]) for start in range(0, len(jobs), size)]
-    for tensors in (tensors for run in run_on_shards(runs, n_jobs) for tensors in run):
+    for tensors in (tensors for run in run_on_shards(runs, n_jobs, device) for tensors in run):
         tick(len(tensors["features"]))
         yield tensors
 

@@ -46,7 +46,7 @@ def extract_features(
                     own.add(keys[start : start + SHARD_SIZE], earlier)
                 path.unlink(missing_ok=True)
     encode = partial(_encode, images, backbone, batch_size)
-    work = Pass(keys, lambda rows: partial(encode, rows), SHARD_SIZE, "image")
+    work = Pass(keys, lambda rows: partial(encode, rows), SHARD_SIZE, "image", backbone.device)
     found, computed = encode_samples(work, own, n_jobs, progress)
     return Features(found["features"], computed)
 

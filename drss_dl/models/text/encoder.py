@@ -99,6 +99,7 @@ class TextEncoder(Reloading):
             lambda rows: partial(self._encode, [texts[row] for row in rows], batch_size),
             SHARD_SIZE,
             "text",
+            self.device,
         )
         found, computed = encode_samples(
             work, SampleCache.of(cache, key) if cache else None, n_jobs, progress
