@@ -2,13 +2,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint docs mutants install
+.PHONY: run test gpu lint docs mutants install
 
 run: $(VENV)/.installed  ## the offline default; pass settings as ARGS="lam=100 S=2"
 	$(BIN)/python scripts/train.py $(ARGS)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
+
+gpu: $(VENV)/.installed-dev  ## tests and times a CUDA device; see docs/devices.md
+	$(BIN)/python -m benchmarks.gpu --check
+	$(BIN)/python -m pytest -m cuda
+	$(BIN)/python -m benchmarks.gpu $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -134,6 +134,41 @@ def test_a_run_updates_and_predicts(place, tmp_path):
     assert found["device"] == found["cpu"]
 
 
+def test_an_update_without_the_archive_is_certified_again(place, tmp_path):
+    terms = {"lam": 5, "S": 0.1, "rule": "sphere", "report": {"scales": []}}
+    terms["keep"], found = {"archive": False, "share": 0.6}, {}
+    for name, device in (("cpu", "cpu"), ("device", str(place.device))):
+        run = Run.train(blobs(200, 2, separation=2), tmp_path / name, device=device, **terms)
+        run = run.update(blobs(10, 2, seed=1, separation=2), forget=[3], device=device)
+        assert run.certificate.rate > 0.5
+        found[name] = run.certificate.removable.tolist(), run.model.assurance
+    assert found["device"] == found["cpu"]
+
+
+def test_texts_are_certified_updated_and_classified(place, tmp_path):
+    transformers = pytest.importorskip("transformers")
+    words = ["[PAD]", "[UNK]", "[CLS]", "[SEP]", "[MASK]", "early", "late", "parcel", "came"]
+    (model := tmp_path / "model").mkdir()
+    (model / "vocab.txt").write_text("\n".join(words))
+    sizes = {"hidden_size": 8, "num_hidden_layers": 1, "num_attention_heads": 2}
+    torch.manual_seed(0)
+    own = transformers.BertConfig(vocab_size=len(words), intermediate_size=8, **sizes)
+    transformers.BertModel(own).save_pretrained(model)
+    labels = ["early", "late"] * 24
+    texts = [
+        f"{f'{word} ' * (5 + n % 7)}parcel{' came' * (n % 4)} {n}" for n, word in enumerate(labels)
+    ]
+    terms = {"lam": 5, "S": 0.01, "rule": "sphere", "report": {"scales": []}, "kind": "text"}
+    terms |= {"backbone": {"name": str(model)}, "cache_dir": str(tmp_path / "cache")}
+    device = str(place.device)
+    run = Run.train((texts[:40], labels[:40]), tmp_path / "run", device=device, **terms)
+    run = run.update((texts[40:], labels[40:]), device=device)
+    assert run.certificate.rate > 0
+    found, expected = (run.predict(texts[:6], device=own).to_pydict() for own in (device, "cpu"))
+    assert found["prediction"] == expected["prediction"] == labels[:6]
+    assert found["probability"] == pytest.approx(expected["probability"], abs=1e-3)
+
+
 def test_ranks_wait_for_each_other_outside_nccl(monkeypatch):
     used = []
     monkeypatch.setattr(distributed.dist, "new_group", lambda **options: options)
