@@ -26,6 +26,7 @@ MANY = 6  # problems, from which it pays to load the compiled search for narrow 
 MOST_FACTORS = 5  # that move, for cells
 MAX_CUTS = 2  # halvings of the groups' ranges, one within another
 SMALL_RANGE = 2  # of factors, within which the squared hinge gains more by pulls than by blocks
+SLIGHT_GAIN = 1.5e-4  # of about all the task's samples: not worth a round in one of many problems
 HARMFUL = 0.5  # the median fall of a margin, from which a premise is too wide for a scan
 
 
@@ -70,6 +71,12 @@ def _by_rectangles(at: Attempt) -> bool:
     return bool(goal) or found.finished or _wide(at)
 
 
+def _suits_response(at: Attempt) -> bool:
+    """Among many narrow problems, it spares the easy ones a level set."""
+    many = at.problems >= MANY and not at.directions
+    return _searches(at) and (_wide(at) or many) and not _at_most_factors(at, 2)
+
+
 def _by_response(at: Attempt) -> bool:
     anchor, (n, d), before = at.anchor, at.anchor.rows.shape, at.left.sum()
     if (proposal := propose_response(anchor, at.budget)) is None:
@@ -81,7 +88,7 @@ def _by_response(at: Attempt) -> bool:
             at.optima.discard("response")
     # After this, or with fewer rows than columns, the slower rules add little.
     well = at.left.sum() < before / 2
-    return (at.problems > 1 and n < d) or (at.problems >= MANY and bool(well))
+    return _wide(at) and ((at.problems > 1 and n < d) or (at.problems >= MANY and bool(well)))
 
 
 def _enclose_by_cells(at: Attempt) -> bool:
@@ -140,7 +147,9 @@ def _by_level_set(at: Attempt, rule: str, blocks: BlockBound | None = None) -> N
     if at.directions:
         at.enclosed = enclose_by_level_set(proof, at.budget, inequality)
     else:
-        rounds.search_level_sets(proof, wanted, at.budget, inequality)
+        hasty = rule == "level_set" and at.problems >= MANY and not _wide(at)
+        least_gain = SLIGHT_GAIN * len(wanted) * at.problems**0.5 if hasty else 0
+        rounds.search_level_sets(proof, wanted, at.budget, inequality, least_gain)
 
 
 def _by_blocks(at: Attempt) -> None:
@@ -171,12 +180,7 @@ RULES = (
     # `Tally.record_unmoved` checks all the pairs of a task at once.
     Rule("unmoved", "together", lambda at: False, lambda at: None),
     Rule("rectangles", "quick", _suits_rectangles, _by_rectangles, rectangles.least_work),
-    Rule(
-        "response",
-        "quick",
-        lambda at: _searches(at) and _wide(at) and not _at_most_factors(at, 2),
-        _by_response,
-    ),
+    Rule("response", "quick", _suits_response, _by_response),
     Rule("cells", "slow", lambda at: at.directions and _at_most_factors(at), _enclose_by_cells),
     Rule("cells", "slow", _at_most_factors, _by_cells, corners_work, share=worthwhile_share),
     Rule("absorption", "slow", partial(_absorbs, width=VERY_WIDE), _by_absorption, until=0.5),

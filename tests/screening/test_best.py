@@ -207,3 +207,25 @@ def test_memberships_certify_what_the_same_groups_do_as_labels(form):
         screen_samples(X, y, 10, GroupShift(g, 0.2, 5), advice=False) for g in (y, form(y))
     )
     assert matrix.rate == labels.rate > 0.2
+
+
+def test_many_pairs_take_fewer_rounds_for_about_the_same_rate(monkeypatch):
+    y = np.arange(320) % 4
+    X = np.random.default_rng(0).normal(size=(320, 4)) + 2.5 * np.eye(4)[y]
+    rounds, one_round = [], level_set.Rounds._round
+
+    def counted(*terms, **options):
+        rounds[-1] += 1
+        return one_round(*terms, **options)
+
+    def screen():
+        rounds.append(0)
+        return screen_samples(X, y, 2.0, L2Ball(0.3), multi_class="ovo", advice=False)
+
+    monkeypatch.setattr(level_set.Rounds, "_round", counted)
+    hasty = screen()
+    monkeypatch.setattr(level_set.Rounds, "hurry", lambda *terms: False)
+    careful = screen()
+    assert rounds[0] < 0.7 * rounds[1]
+    assert hasty.rate >= careful.rate - 0.01 > 0.3
+    assert audit(hasty, X, y, targets=16).violations == 0

@@ -49,6 +49,15 @@ PASSES_FOR_TIGHT, PASSES_FOR_MODEST, PASSES_FOR_LOOSE = (
 )  # passes over every side, for a tight, modest or loose guess
 SPAN = 1.2  # of a pull's reach: where its bound is tightest, before tuning
 OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
+HASTY_TRIES = 6
+HARD = 0.3  # with this share of the wanted samples left, a hasty search shrinks with care
+CAREFUL = 2  # least gains, from which a careful search follows a hasty one that failed
+FIRST_LEAP = 8.0  # in haste, the most that the first guess grows
+NEARLY = 1.1  # a guess that grows by more is not worth checking, ...
+LEAP = 0.6  # ... and has about this power of its growth left to grow
+STALLED = 0.98  # the growth at which a hasty search stops shrinking
+ROOMY = 1.3  # a guess this much wider than rough estimates mostly holds at once
+FIRST_SHRINK = 0.88  # about what the first round after a guess makes of the reach
 
 
 class ReachEstimate(NamedTuple):
@@ -82,12 +91,20 @@ def least_work(anchor: Anchor) -> float:
 
 
 def search_level_sets(
-    proof: LevelSet, wanted: Tensor, budget: Budget, inequality: Inequality | None = None
+    proof: LevelSet,
+    wanted: Tensor,
+    budget: Budget,
+    inequality: Inequality | None = None,
+    least_gain: float = 0,
 ) -> None:
-    """Feed the proof, for the `wanted` samples."""
+    """Feed the proof, for the `wanted` samples.
+
+    With a `least_gain`, the samples that a round must promise, it first tries a shorter way.
+    """
     search = Rounds(proof, wanted, budget, inequality or Inequality())
-    if not search.has_doubts():
+    if not search.has_doubts() or (least_gain and search.hurry(least_gain)):
         return
+    search.slack = 1
     guess = search.rehearse()
     with budget.overdraft(OVERDRAFT):
         found = search.prove(guess)
@@ -114,12 +131,38 @@ class Rounds:
     def has_doubts(self) -> bool:
         return bool(self._undecided().any())
 
+    def hurry(self, least_gain: float) -> bool:
+        """Leap to a roomy guess, and shrink it while that pays. False if it needs more care."""
+        if (found := self._round(self._first_guess(), tune=False, rehearsal=True)) is None:
+            return False
+        self._loosen(found)
+        if self.slack > MODEST:
+            return False
+        self.slack = ROOMY
+        guess = self._guess(found, min(1, FIRST_LEAP / max(found.growth, 1)))
+        if (found := self.prove(guess, hasty=True)) is None:
+            return self.n_wanted < CAREFUL * least_gain
+        self.clear(found)
+        if self._undecided().sum() > HARD * self.n_wanted:
+            self.slack = 1
+            self._tighten(found)
+            self.clear(self.shrink(found) or found)
+            return True
+        expected = min(found.growth, FIRST_SHRINK)
+        for count in range(MAX_ROUNDS):
+            if expected > STALLED or self._gain(found, expected) < least_gain:
+                break
+            self._tighten(found)
+            found = self._round(self.proven, tune=count % 2 == 0)
+            if found is None or not self._confirm(found):
+                break
+            self.clear(found)
+            expected = found.growth
+        return True
+
     def rehearse(self) -> ReachEstimate:
         """Find, by cheap rounds that prove nothing, a guess that about reproduces itself."""
-        reach, _, radius, source, _ = self.proven
-        scale = FIRST_GUESS / reach.median().clamp(min=FIRST_GUESS)
-        guess = ReachEstimate(scale * reach, scale * reach, scale * radius, source, scale)
-        reserve = BUDGET_HELD_BACK * self.budget.left
+        guess, reserve = self._first_guess(), BUDGET_HELD_BACK * self.budget.left
         for count in range(MAX_ROUNDS):
             # A guess that is still held back would mislead the tuning.
             found = self._round(guess, tune=bool(guess.scale == 1), rehearsal=True)
@@ -134,10 +177,15 @@ class Rounds:
                 break
         return guess
 
-    def prove(self, guess: ReachEstimate) -> Round | None:
+    def prove(self, guess: ReachEstimate, hasty: bool = False) -> Round | None:
         """Grow the guess until its region lies inside it, or it no longer promises anything."""
-        for count in range(MAX_ROUNDS):
-            found = self._round(guess, tune=False) if self._promises(guess.usual) else None
+        for count in range(HASTY_TRIES if hasty else MAX_ROUNDS):
+            # The first hasty guess comes from too few samples to be given up on.
+            hopeful = (hasty and not count) or self._promises(guess.usual)
+            found = self._round(guess, tune=False) if hopeful else None
+            if found is not None and hasty and found.growth > NEARLY:
+                guess = self._guess(found, min(found.growth, MAX_GROWTH) ** LEAP)
+                continue
             if found is None or self._confirm(found):
                 return found
             grown, trial = self._guess(found, 1), found.survey.trial
@@ -156,7 +204,7 @@ class Rounds:
 
     def shrink(self, last: Round | None) -> Round | None:
         """Feed the proven ranges back in. Without a proven guess, these are the sphere rule's."""
-        expected = 0.88
+        expected = FIRST_SHRINK
         for count in range(MAX_ROUNDS):
             if last is not None:
                 if not self._worth(last, expected, count):
@@ -193,15 +241,23 @@ class Rounds:
 
     def _worth(self, last: Round, growth: float, done: int) -> bool:
         """Whether to go on, if another round would shrink the reach by this factor."""
-        reach = last.usual[self.sides]
-        gained = self._undecided() & (growth * reach < self.room) & (self.room <= reach)
         work = (done > 0 or self.slack == 1) * last.survey.work_to_bound(len(last.binding))
         least = int(TRIFLING * self.n_wanted) if done else 0
-        worthwhile = growth < 0.7 or gained.sum() >= (
-            NEGLIGIBLE * len(reach) if work > CHEAP else least
+        worthwhile = growth < 0.7 or self._gain(last, growth) >= (
+            NEGLIGIBLE * len(self.room) if work > CHEAP else least
         )
         shrinking = growth < 0.99 or done < (4 if self.slack == 1 else 1)
         return bool(worthwhile and shrinking and self.budget.left > work)
+
+    def _gain(self, last: Round, growth: float) -> int:
+        """How many more samples a region would clear, if it were this factor times the last."""
+        reach = last.usual[self.sides]
+        return int((self._undecided() & (growth * reach < self.room) & (self.room <= reach)).sum())
+
+    def _first_guess(self) -> ReachEstimate:
+        reach, _, radius, source, _ = self.proven
+        scale = FIRST_GUESS / reach.median().clamp(min=FIRST_GUESS)
+        return ReachEstimate(scale * reach, scale * reach, scale * radius, source, scale)
 
     def _undecided(self) -> Tensor:
         return self.wanted & (self.room <= self.proven.reach[self.sides])
