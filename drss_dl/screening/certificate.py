@@ -191,8 +191,8 @@ class Certificate(Verdicts):
         paper_rate: the share that the paper's rule alone certifies.
         gap: the relative duality gap of `coef`, which says how well it was solved.
         critical_radius: (n,) each sample is proven removable for any `shift.radius` below this. The
-            radius of a box or a group shift is its greatest half-width. For an X that was scanned
-            it says no more than `removable` does.
+            radius of a box or a group shift is its greatest half-width. For an X that was scanned,
+            or over 100 pairs, it may say no more than `removable` does.
         margins: (n,) at the nominal weights, and the least over a sample's two-class problems.
             After an update without the archive, a deleted sample's is NaN.
         loss: the loss's name.

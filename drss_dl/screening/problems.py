@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from drss_dl._support.parallel import Job, Runner, Workers, job_runner
 from drss_dl._support.progress import progress_bar
-from drss_dl.arithmetic.rounding import require_in_range
+from drss_dl.arithmetic.rounding import CLEARANCE, require_in_range
 from drss_dl.screening.plan import Rule, Stage, for_directions, for_samples
 from drss_dl.screening.proof.anchor import Anchor, Anchors
 from drss_dl.screening.proof.claim import Claim
@@ -21,9 +21,11 @@ from drss_dl.screening.proof.tally import Tally
 from drss_dl.screening.search.effort import Bar, Budget, TaskBudget, closed_form_work
 from drss_dl.screening.search.goal import Directions
 from drss_dl.shifts import Shift
+from drss_dl.svm.pair_tables import PairTables
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
+MANY_PAIRS = 100
 FIRST_WAVE, LARGEST_WAVE = 4, 32
 FAIR_TRIAL = 8  # problems in a wave, after which the slow searches stop if they proved ...
 LEAST_GAIN = 0.1  # ... less than this share of what was wanted of them
@@ -122,28 +124,51 @@ class _Screening:
         self.reach = anchors.claim.nominal.new_zeros(())
         self.possible = self.critical > 0  # not seen to reach the margin
         self.alive = self.possible.clone()  # nor left unproven by a problem that is finished
-        self.crowding: list[Tensor] = []
+        self.crowding = [0] * len(anchors)  # how many samples are not outside each margin
+        self.postponed: set[int] = set()  # whose closed forms have not been tried
         self.finished: set[int] = set()
 
     def apply_closed_forms(self) -> None:
-        rules = self.method.stage("closed")
-        for anchor in self.anchors:
-            members = self.layout.problem(anchor.problem).members
-            wanted = (anchor.room if self.method.both_sides else anchor.spare) > 0
-            (attempt := for_samples(anchor, wanted, Budget(0))).follow(rules)
-            radii = attempt.optima.critical_radii() if rules else torch.zeros_like(anchor.nominal)
-            self.tally.record(attempt.optima.verdicts())
-            self.reach = self.reach.maximum(radii.max())
-            self.critical[members] = self.critical[members].minimum(radii)
-            self.possible[members] &= wanted
-            self.crowding.append((anchor.spare <= 0).sum())
-            self.budget.spend(closed_form_work(*anchor.rows.shape))
+        """Of very many pairs, only those are tried in which that may still remove a sample."""
+        numbers, hopeful = list(range(len(self.anchors))), self.possible.clone()
+        if is_lazy := len(numbers) > MANY_PAIRS and self._survey_pairs():
+            numbers.sort(key=lambda number: -self.crowding[number])
+        for number in numbers:
+            members = self.layout.problem(number).members
+            if is_lazy and not hopeful[members].any():
+                self.critical[members] = 0
+                self.postponed.add(number)
+            else:
+                hopeful[members] &= self._apply_closed_forms(self.anchors[number], members)
             self.bar.update()
         self.alive &= self.possible
 
+    def _apply_closed_forms(self, anchor: Anchor, members: Tensor) -> Tensor:
+        rules = self.method.stage("closed")
+        wanted = (anchor.room if self.method.both_sides else anchor.spare) > 0
+        (attempt := for_samples(anchor, wanted, Budget(0))).follow(rules)
+        radii = attempt.optima.critical_radii() if rules else torch.zeros_like(anchor.nominal)
+        self.tally.record(verdicts := attempt.optima.verdicts())
+        self.reach = self.reach.maximum(radii.max())
+        self.critical[members] = self.critical[members].minimum(radii)
+        self.possible[members] &= wanted
+        self.crowding[anchor.problem] = int((anchor.spare <= 0).sum())
+        self.budget.spend(closed_form_work(*anchor.rows.shape))
+        return verdicts.codes > 0
+
+    def _survey_pairs(self) -> bool:
+        """All at once. False unless there are pairs, and searches to come."""
+        if self.layout.multi_class != "ovo" or not self.method.stage("quick"):
+            return False
+        tables = PairTables(self.anchors.features, self.layout)
+        beyond = tables.margins(self.anchors.beta) - 1
+        self.possible &= ((beyond.abs() if self.method.both_sides else beyond) > CLEARANCE).all(0)
+        self.crowding = tables.total((beyond <= CLEARANCE).double()).tolist()
+        return True
+
     def search_in_waves(self, rules: list[Rule], run: Runner) -> None:
         """The hardest problems go first. They rule out the most, which leaves the others less."""
-        crowding, slow = torch.stack(self.crowding).tolist(), rules[0].stage == "slow"
+        crowding, slow = self.crowding, rules[0].stage == "slow"
         order = sorted(self._busy(range(len(crowding))), key=lambda number: -crowding[number])
         left, step = len(order), SEARCH_SHARE * len(crowding) / max(1, len(order))
         for wave in _waves(order):
@@ -176,6 +201,9 @@ class _Screening:
         wanted = self._wanted(number)
         budget = self.budget.share(len(wanted), self.anchors.features.shape[1], wave, left, bar)
         terms = wanted, budget, len(self.anchors)
+        if number in self.postponed and rules[0].stage == "quick":
+            first, *others = rules  # rectangles leave nothing for the sphere
+            rules = [first, *self.method.stage("closed")[1:], *others]
         return lambda: partial(_search, rules, self.anchors[number], *terms)
 
     def _take(self, result: "_Result", finished: bool) -> None:

@@ -27,6 +27,7 @@ MOST_FACTORS = 5  # that move, for cells
 MAX_CUTS = 2  # halvings of the groups' ranges, one within another
 SMALL_RANGE = 2  # of factors, within which the squared hinge gains more by pulls than by blocks
 SLIGHT_GAIN = 1.5e-4  # of about all the task's samples: not worth a round in one of many problems
+STRAGGLERS = 0.01  # the share of the samples that is not worth another rule
 HARMFUL = 0.5  # the median fall of a margin, from which a premise is too wide for a scan
 
 
@@ -55,9 +56,7 @@ def _paper_may_prove(at: Attempt) -> bool:
 
 def _suits_rectangles(at: Attempt) -> bool:
     few = len(at.wanted) <= rectangles.MAX_ROWS
-    return _at_most_factors(at, 2) and (
-        few if at.directions else _wide(at) or (few and at.problems >= MANY)
-    )
+    return _at_most_factors(at, 2) and (few or not at.directions)
 
 
 def _by_rectangles(at: Attempt) -> bool:
@@ -68,7 +67,9 @@ def _by_rectangles(at: Attempt) -> bool:
     at.optima.by_rectangles(found.mesh)
     at.wanted = at.wanted & ~found.crossing
     at.optima.discard("sphere")
-    return bool(goal) or found.finished or _wide(at)
+    # Rows beyond those that it searched may have spoilt the mesh.
+    is_whole = len(at.wanted) <= rectangles.MAX_ROWS or at.left.sum() < STRAGGLERS * len(at.wanted)
+    return bool(goal or _wide(at) or (found.finished and is_whole))
 
 
 def _suits_response(at: Attempt) -> bool:

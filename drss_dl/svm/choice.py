@@ -15,6 +15,7 @@ ACTIVE_SET_SIZES = 3e4, 1e6  # of the matrix, likewise
 ACTIVE_SET_WIDTH = 32
 PIVOT_FROM = 1e6  # rows, in all the narrow problems solved so far, likewise
 GRAM_WORK = 3e6  # pairs × rows × columns, likewise
+GRAM_PAIRS = 40  # likewise
 GRAM_ROWS = 1500
 GRAM_ROWS_PER_COLUMN = 32  # with more, a Gram matrix is no help
 BATCHED_SIZE = 30_000  # of one pair's matrix. A larger one gains more from a block of its own
@@ -59,7 +60,8 @@ def smoothed_block(n: int, d: int) -> int:
 def for_pairs(features: Tensor, layout: ClassLayout, one_cold_fit: bool) -> PairMethod:
     (n, d), sizes = features.shape, sorted(map(len, layout.members))
     few_rows = sum(sizes[-2:]) <= min(GRAM_ROWS, GRAM_ROWS_PER_COLUMN * d)
-    if features.is_cpu and few_rows and (layout.n_classes - 1) * n * d >= GRAM_WORK:
+    worth_loading = len(layout) >= GRAM_PAIRS or (layout.n_classes - 1) * n * d >= GRAM_WORK
+    if features.is_cpu and few_rows and worth_loading:
         return "gram"
     # On an accelerator the calls cost more than the arithmetic, so far larger problems gain.
     small = 2 * sizes[-1] * d <= BATCHED_SIZE * (1 if features.is_cpu else 30)

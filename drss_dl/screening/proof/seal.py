@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property, wraps
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,7 @@ def _mark(value: Any) -> Any:
     """The count of a tensor's edits, and its sum, which also tells of an edit through NumPy."""
     if isinstance(value, Tensor):
         edits = None if value.is_inference() else value._version
-        return id(value), edits, value.is_cpu and value.numpy().sum().tobytes()
+        return id(value), edits, value.is_cpu and np.add.reduce(value.numpy(), None).tobytes()
     if type(value) in OUR_SHIFTS:  # a user's own may keep notes
         return id(value), list(map(_mark, vars(value).values()))
     if isinstance(value, tuple) and len(value) <= MOST_PARTS:

@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.memory import batch_slices
-from drss_dl.arithmetic.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.cells import Cell, first_cells
 from drss_dl.screening.proof.group.curvature import Curvature, Ellipsoids, level_ellipsoids
-from drss_dl.screening.proof.group.vertices import Vertices, greatest_mixture
+from drss_dl.screening.proof.group.vertices import Vertices
 from drss_dl.screening.proof.region import Region
 
 BATCH_BYTES = 2**22
@@ -76,23 +75,15 @@ class CellTree(Region):
         self._doubt = self._doubt[parents]
         return {number: parents[number] for number in range(unchanged, len(parents))}
 
-    def radii(self, corners: Tensor) -> Tensor:
-        """For each cell, how far an optimum can be from a mixture of its vertices' midpoints."""
-        anchor, solved = self.anchor, self.vertices.solved
-        parts = batch_slices(len(corners), corners.shape[1] * len(anchor.beta), BATCH_BYTES)
-        gaps = torch.cat([greatest_mixture(self.vertices.ball_gaps(corners[p])) for p in parts])
-        sizes = solved.beta.norm(dim=1) + solved.dual_beta.norm(dim=1)
-        error = (solved.dual_beta_error + rounding(len(anchor.beta)) * sizes)[corners].amax(1)
-        radii = (gaps / anchor.lam).sqrt() * (1 + anchor.rounding) + error
-        return radii.nan_to_num(torch.inf, torch.inf)
-
     def check_balls(self, cells: list[int]) -> None:
         """Every optimum in a cell is near a mixture of its vertices' midpoints."""
         anchor, solved, corners = self.anchor, self.vertices.solved, self.numbers(cells)
         middle = (solved.beta[corners] + solved.dual_beta[corners]) / 2
         open_, samples = self._in_doubt(cells)
         least = (middle @ anchor.outward(samples).T).amin(1)
-        self._clear(cells, open_, least - self.radii(corners)[:, None] * anchor.norms[samples])
+        self._clear(
+            cells, open_, least - self.vertices.radii(corners)[:, None] * anchor.norms[samples]
+        )
 
     def level_depths(self, cells: list[int]) -> tuple[Tensor, Tensor]:
         """The vertices of these cells, each with the greatest gap of those that meet there."""
@@ -135,16 +126,11 @@ class CellTree(Region):
         return self._candidates.index_fill(0, self._samples[self._doubt.any(0)], False)[samples]
 
     def body(self) -> Body | None:
-        """A ball at each vertex, with the greatest radius of the cells that meet there."""
         try:
             corners = self.numbers(range(len(self._cells)))
         except KeyError:  # some corner was never solved
             return None
-        solved, each = self.vertices.solved, self.radii(corners).repeat_interleave(corners.shape[1])
-        radii = torch.zeros_like(solved.dual_value)
-        radii.scatter_reduce_(0, corners.flatten(), each, "amax")
-        middle = (solved.beta + solved.dual_beta) / 2
-        return Body.around(middle, radii, allowance=self.anchor.rounding)
+        return self.vertices.body(corners)
 
     def premise(self) -> Body:
         return Body.around(self.vertices.solved.beta)

@@ -5,11 +5,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from drss_dl._support.memory import batch_slices
 from drss_dl.arithmetic.rounding import rounding, shortfall_errors
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.proof.bodies import Body
 from drss_dl.screening.proof.factors import Vertex
 from drss_dl.screening.proof.group.curvature import Slope
 from drss_dl.screening.proof.proposals import feasible_dual, finite
+
+BATCH_BYTES = 2**22
 
 
 class Solved(NamedTuple):
@@ -41,19 +45,39 @@ class Vertices:
     def add(self, vertices: list[Vertex], beta: Tensor, dual: Tensor) -> None:
         """Take any β and any α for each vertex."""
         anchor, loss, lam = self.anchor, self.anchor.loss, self.anchor.lam
-        (n, d), allowance = anchor.rows.shape, anchor.rounding
+        n, d = anchor.rows.shape
         beta, dual = finite(beta, len(vertices), d), feasible_dual(dual, loss, len(vertices), n)
         factors = anchor.rows.new_tensor(vertices)
         most_shortfall = 1 - beta @ anchor.rows.T + shortfall_errors(anchor.rows, beta)
         mass = self.weights(factors) * dual
-        dual_beta, error = mass @ anchor.rows / lam, allowance * (mass @ anchor.norms) / lam
-        lost = loss.dual_curvature / 2 * (mass * dual).sum(1)
-        lost = lost + lam / 2 * (dual_beta.norm(dim=1) + error).square()
-        dual_value = mass.sum(1) * (1 - allowance) - lost * (1 + allowance)
+        dual_beta, sums = mass @ anchor.rows / lam, (mass @ anchor.norms, mass.sum(1))
+        value, error = dual_values(anchor, dual_beta, *sums, (mass * dual).sum(1))
         by_group = loss.value(most_shortfall) @ self._basis.T
         first = sum(len(part.beta) for part in self._parts)
-        self._parts.append(Solved(factors, beta, by_group, dual_value, dual_beta, error))
+        self.take(Solved(factors, beta, by_group, value, dual_beta, error))
         self.numbers |= {vertex: first + place for place, vertex in enumerate(vertices)}
+
+    def take(self, solved: Solved) -> None:
+        """For the checker's own use: these values are trusted."""
+        self._parts.append(solved)
+
+    def radii(self, corners: Tensor) -> Tensor:
+        """For each cell, how far an optimum can be from a mixture of its vertices' midpoints."""
+        anchor, solved = self.anchor, self.solved
+        parts = batch_slices(len(corners), corners.shape[1] * len(anchor.beta), BATCH_BYTES)
+        gaps = torch.cat([greatest_mixture(self.ball_gaps(corners[part])) for part in parts])
+        sizes = solved.beta.norm(dim=1) + solved.dual_beta.norm(dim=1)
+        error = (solved.dual_beta_error + rounding(len(anchor.beta)) * sizes)[corners].amax(1)
+        radii = (gaps / anchor.lam).sqrt() * (1 + anchor.rounding) + error
+        return radii.nan_to_num(torch.inf, torch.inf)
+
+    def body(self, corners: Tensor) -> Body:
+        """A ball at each vertex, with the greatest radius of the cells that meet there."""
+        solved, each = self.solved, self.radii(corners).repeat_interleave(corners.shape[1])
+        radii = torch.zeros_like(solved.dual_value)
+        radii.scatter_reduce_(0, corners.flatten(), each, "amax")
+        middle = (solved.beta + solved.dual_beta) / 2
+        return Body.around(middle, radii, allowance=self.anchor.rounding)
 
     def pair_gaps(self, corners: Tensor) -> Tensor:
         """From (cells, K) numbers of vertices to (cells, K, K) bounds on (E_kl + E_lk)/2."""
@@ -86,6 +110,16 @@ class Vertices:
         gradient, own = anchor.lam * beta - mass @ anchor.rows, (place[:, None], samples)
         size = (mass @ anchor.norms)[place]
         return Slope(beta[place], value[place], gradient[place], dual[own], weights[own], size)
+
+
+def dual_values(
+    anchor: Anchor, dual_beta: Tensor, pull: Tensor, mass: Tensor, damping: Tensor
+) -> tuple[Tensor, Tensor]:
+    """At most D, and the error of `dual_beta`, from the sums of u‖a‖, of u, and of u²/w."""
+    error = anchor.rounding * pull / anchor.lam
+    lost = anchor.lam / 2 * (dual_beta.norm(dim=1) + error).square()
+    lost = lost + anchor.loss.dual_curvature / 2 * damping
+    return mass * (1 - anchor.rounding) - lost * (1 + anchor.rounding), error
 
 
 def greatest_mixture(gaps: Tensor) -> Tensor:

@@ -4,17 +4,16 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from drss_dl._support.memory import batch_slices
 from drss_dl.arithmetic.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.bodies import Body
-from drss_dl.screening.proof.group.vertices import greatest_mixture
+from drss_dl.screening.proof.group.vertices import Solved, Vertices, dual_values
 from drss_dl.screening.proof.proposals import finite, first_mentions, shares
 from drss_dl.screening.proof.region import Region
 
-BATCH_BYTES = 2**22  # passes over so little stay in the processor's cache
+BATCH_BYTES = 2**20  # passes over so little stay in the processor's cache
 
 
 class Mesh(NamedTuple):
@@ -27,21 +26,53 @@ class Mesh(NamedTuple):
     mass: Tensor  # (V, k) their weight·α
 
 
-def weight_plane(anchor: Anchor) -> Tensor | None:
-    """(3, n): the shift is all (1, s, t)·plane for s and t from 0 to 1, if it has that form."""
-    if anchor.groups is None or len(anchor.groups.moving) > 2:
+class Chart(NamedTuple):
+    """A map from the unit square onto the shift, which takes each rectangle to a convex set."""
+
+    basis: Tensor  # (3, n): the weights are (f₁, f₂, 1)·basis
+    ends: Tensor  # (2, 2) the least factors, and the greatest
+    rays: Tensor  # (S + 1, 2) factors, between whose rays lie S strips. Empty for a plain box
+
+    @property
+    def strips(self) -> int:
+        return max(1, len(self.rays) - 1)
+
+    def factors(self, points: Tensor) -> Tensor:
+        """(V, 3)."""
+        (low, high), (u, v) = self.ends, points.T[:, :, None]
+        if not len(self.rays):
+            found = (1 - points) * low + points * high
+        else:
+            strip = (u[:, 0] * self.strips).long().clamp(max=self.strips - 1)
+            share = u * self.strips - strip[:, None]
+            ray = (1 - share) * self.rays[strip] + share * self.rays[strip + 1]
+            found = ray / (v * (ray / high).amax(1, True) + (1 - v) * (ray / low).amin(1, True))
+        return torch.cat([found, torch.ones_like(u)], dim=1)
+
+
+def chart_of(anchor: Anchor) -> Chart | None:
+    if anchor.groups is None or (count := len(anchor.groups.moving)) > 2:
         return None
-    basis, *ends = anchor.groups.box(anchor.nominal)
-    low, high = basis.new_tensor(ends)
-    spans = pad((high - low)[:, None] * basis, (0, 0, 0, 1))[:2]
-    return torch.cat([(low @ basis)[None], spans])
+    given, low, high = anchor.groups.box(anchor.nominal)
+    basis, rays = given.new_zeros(3, given.shape[1]), []
+    basis[:count], basis[2] = given[:count], given[count:].sum(0)
+    if len(low) == count == 2 and min(low) > 0:
+        first, last = sorted([low, high], key=lambda own: own[1] / own[0])
+        middle = (first[0] + last[0]) / 2, (first[1] + last[1]) / 2
+        inner = [first] if first[1] / first[0] == last[1] / last[0] else [first, middle, last]
+        rays = [(high[0], low[1]), *inner, (low[0], high[1])]
+    ends = [(*own[:count], 1, 1)[:2] for own in (low, high)]
+    table = given.new_tensor([*ends, *rays])
+    return Chart(basis, table[:2], table[2:])
 
 
-def covers_square(points: Tensor, corners: Tensor) -> bool:
-    """Whether they are rectangles whose signed corners cancel, apart from the unit square's."""
+def covers_square(points: Tensor, corners: Tensor, strips: int = 1) -> bool:
+    """Whether they are rectangles within the strips, whose signed corners leave the square's."""
     (first, up, right, last), signs = points[corners].unbind(1), points.new_tensor([1, -1, -1, 1])
     aligned = (up == torch.stack([first[:, 0], last[:, 1]], 1)).all()
     aligned &= (right == torch.stack([last[:, 0], first[:, 1]], 1)).all()
+    start, end = (torch.stack([first[:, 0], last[:, 0]]) * strips).aminmax(dim=0)
+    aligned &= (end <= start.floor() + 1).all()
     counts = torch.zeros_like(points[:, 0]).index_add(
         0, corners.flatten(), signs.repeat(len(corners))
     )
@@ -50,85 +81,44 @@ def covers_square(points: Tensor, corners: Tensor) -> bool:
     return bool(aligned) and found == [(0, 0, 1), (0, 1, -1), (1, 0, -1), (1, 1, 1)]
 
 
-class Balls(NamedTuple):
-    """Each optimum is in the convex hull of balls around terms·spans/λ, one for each corner."""
-
-    terms: Tensor  # (V, 3 + k)
-    spans: Tensor  # (3 + k, d)
-    gram: Tensor  # (3 + k, n): the margins at a corner are its `terms` times this
-    radius: Tensor  # (V,)
-    error: Tensor  # (V,) of those margins
-
-
 class Rectangles(Region):
     def __init__(self, anchor: Anchor, mesh: Mesh) -> None:
-        self.anchor, self._balls = anchor, _balls(anchor, mesh)
-
-    def holds(self, samples: Tensor) -> Tensor:
-        return self.least_outward(samples) > self.anchor.level[samples]
-
-    def least_outward(self, samples: Tensor) -> Tensor:
-        """As its body gives, but in the Gram matrix, which is far cheaper."""
-        anchor, balls, norms = self.anchor, self._balls, self.anchor.norms[samples]
-        least = torch.full_like(norms, torch.inf)
-        if balls is None:
-            return -least
-        gram = balls.gram[:, samples] * anchor.side[samples]
-        for part in batch_slices(len(balls.terms), len(anchor.rows), BATCH_BYTES):
-            margins = balls.terms[part] @ gram
-            margins.addr_(balls.radius[part], norms, alpha=-1 - anchor.rounding)
-            least = least.minimum(margins.sub_(balls.error[part, None]).amin(0))
-        return least
+        self.anchor, self._vertices, self._body = anchor, None, None
+        chart, points = chart_of(anchor), shares(mesh.points, len(mesh.points), 2)
+        corners = mesh.corners % len(points)
+        if chart is not None and covers_square(points, corners, chart.strips):
+            self._vertices = Vertices(anchor, chart.basis)
+            self._vertices.take(_solved(anchor, chart.basis, chart.factors(points), mesh))
+            self._body = self._vertices.body(corners)
 
     def body(self) -> Body | None:
-        return self._balls and self._around(self._balls, self._balls.radius)
+        return self._body
 
     def premise(self) -> Body:
-        return self._around(self._balls, 0.0) if self._balls else super().premise()
-
-    def _around(self, balls: Balls, radii: Tensor | float) -> Body:
-        anchor = self.anchor
-        centers, error = balls.terms @ balls.spans / anchor.lam, balls.error / anchor.norms.max()
-        return Body.around(centers, radii + error, allowance=anchor.rounding)
+        return Body.around(self._vertices.solved.beta) if self._vertices else super().premise()
 
 
-def _balls(anchor: Anchor, mesh: Mesh) -> Balls | None:
-    plane, loss, (n, d) = weight_plane(anchor), anchor.loss, anchor.rows.shape
-    points, samples = shares(mesh.points, len(mesh.points), 2), mesh.samples % n
-    corners = mesh.corners % len(points)
-    if plane is None or not covers_square(points, corners):
-        return None
-    allowance, places = rounding(n + d), pad(points, (1, 0), value=1)
+def _solved(anchor: Anchor, basis: Tensor, factors: Tensor, mesh: Mesh) -> Solved:
+    """At each corner, β is the one that its dual point gives."""
+    loss, rows, (n, d) = anchor.loss, anchor.rows, anchor.rows.shape
     capped = mesh.capped.bool() & (loss.dual_is_capped and not loss.dual_curvature)
-    weights = places @ plane[:, samples] * (1 - rounding(3))
-    mass = finite(mesh.mass, *weights.shape).relu() * (first_mentions(samples) & ~capped[samples])
-    mass = mass.minimum(weights) if loss.dual_is_capped else mass.where(weights > 0, 0)
-    damping = loss.dual_curvature / 2 * (mass.square() / weights).nan_to_num(0, torch.inf).sum(1)
-    terms, pulls = torch.cat([places, mass], dim=1), plane * capped
-    spans = torch.cat([pulls @ anchor.rows, anchor.rows[samples]])
-    gram = spans @ anchor.rows.T / anchor.lam
-    pull = terms @ torch.cat([pulls @ anchor.norms, anchor.norms[samples]])
-    error = allowance * (pull * anchor.norms.max() / anchor.lam + 1)
-
-    # A capped sample adds to the gap only where it is outside the margin.
-    side, parts = 1 - 2 * capped.double(), batch_slices(len(points), n, BATCH_BYTES)
-    own_shortfall, losses = [], []
-    for part in parts:
-        shortfall = (terms[part] @ gram).neg_().add_(1)
-        losses.append(loss.value(torch.addcmul(error[part, None], shortfall, side)) @ plane.T)
-        own_shortfall.append(shortfall[:, samples] - error[part, None])
-    summed, shortfall = torch.cat(losses) * (1 + allowance), torch.cat(own_shortfall)
-    blur, largest = allowance * mass.sum(1), pad(shortfall, (0, 1)).abs().amax(1)
-
-    radius = torch.zeros_like(error)
-    for part in batch_slices(len(corners), 8 * len(samples) + 64, BATCH_BYTES):
-        own = corners[part]
-        gaps = places[own] @ summed[own].mT - mass[own] @ shortfall[own].mT
-        gaps += (
-            damping[own][..., None] * (1 + allowance) + blur[own][..., None] * largest[own][:, None]
-        )
-        gap = greatest_mixture(((gaps + gaps.mT) / 2).relu()).nan_to_num(torch.inf, torch.inf)
-        radius.scatter_reduce_(
-            0, own.flatten(), (gap / anchor.lam).sqrt().repeat_interleave(4), "amax"
-        )
-    return Balls(terms, spans, gram, radius, error)
+    samples, terms = (
+        mesh.samples % n,
+        torch.cat([rows, anchor.norms[:, None], rows.new_ones(n, 1)], 1),
+    )
+    own = basis[:, samples] * (first_mentions(samples) & ~capped[samples])
+    sums, damping = factors @ ((basis * capped) @ terms), factors.new_zeros(len(factors))
+    proposed, own_terms = mesh.mass.expand(len(factors), len(samples)), terms[samples]
+    for part in batch_slices(len(factors), len(samples) + 1, BATCH_BYTES):
+        weights = factors[part] @ own
+        mass = finite(proposed[part], *weights.shape).relu_()
+        mass = mass.minimum(weights) if loss.dual_is_capped else mass.where(weights > 0, 0)
+        sums[part] += mass @ own_terms
+        if loss.dual_curvature:
+            damping[part] = (mass.square() / weights).nan_to_num(0, torch.inf).sum(1)
+    beta = sums[:, :d] / anchor.lam
+    value, error = dual_values(anchor, beta, sums[:, d], sums[:, d + 1], damping)
+    most = 1 + rounding(d) * (anchor.norms * beta.norm(dim=1).max() + 1)
+    parts = batch_slices(len(factors), n, BATCH_BYTES)
+    losses = [loss.value(torch.addmm(most, beta[p], rows.T, alpha=-1)) @ basis.T for p in parts]
+    return Solved(factors, beta, torch.cat(losses), value, beta, error)

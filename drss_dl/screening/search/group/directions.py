@@ -61,7 +61,7 @@ class _Search:
         inward = scores - scores.amin(0)
         parts = batch_slices(len(corners), corners.shape[1] * inward.shape[1], 2**22)
         slack = torch.cat([inward[corners[part]].amin(1) for part in parts])
-        reach = self.tree.radii(corners)[:, None] * norms - slack
+        reach = self.tree.vertices.radii(corners)[:, None] * norms - slack
         return reach.sort(1).values[:, 3 * reach.shape[1] // 4].nan_to_num(0)
 
     def _choose_probes(self) -> Tensor:

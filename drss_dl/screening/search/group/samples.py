@@ -124,7 +124,7 @@ class _Search:
             return False
         self._weigh_below = depths.median().item() / RETRY_CURVING
         proposal = self._propose(corners[:, 0], depths)
-        ball = self.anchor.norms[proposal.samples] * self.tree.radii(corners)[:, None]
+        ball = self.anchor.norms[proposal.samples] * self.tree.vertices.radii(corners)[:, None]
         # Bounds that are r times shorter need r times fewer cells along each axis.
         dearer = 1 + 2 * self._curving_work() / self.solver.work
         worth = max(WORTH_CURVING / ROOM, dearer ** (1 / self.axes) * self._few)
@@ -142,7 +142,7 @@ class _Search:
         if len(anchor.beta) <= NARROW or len(tree.cells) < TRIAL_CELLS or not self.candidates.any():
             return False
         rooms = (self._least_room / anchor.norms)[self.candidates]
-        radius = tree.radii(tree.numbers(range(len(tree.cells)))).median()
+        radius = tree.vertices.radii(tree.numbers(range(len(tree.cells)))).median()
         shrinking = (radius / rooms.quantile(0.9)).item()
         return (
             len(tree.cells) * shrinking**self.axes * self.solver.work > HOPELESS * self.budget.total

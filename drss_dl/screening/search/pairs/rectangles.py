@@ -7,17 +7,15 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
-from drss_dl.screening.proof.pairs.rectangles import Mesh, weight_plane
+from drss_dl.screening.proof.pairs.rectangles import Mesh, chart_of
 from drss_dl.screening.search.effort import Budget
 
 MAX_ROWS = 3000  # in the first Gram matrix
 MAX_INSIDE = 2000
 NEAR = 0.1  # a row that stays this far from the margin on the first grid takes no further part
-WATCHED = 0.4  # nor does a wanted one that stays this far
-SLACK = 0.002  # a sample that comes this close to the margin is given up
+WATCHED = 1.0  # nor does a wanted one that stays this far
+SLACK = 0.002  # a sample that comes this close to the margin is given up, and later a further one
 MAX_VALUES = 1.5e7  # corners × rows
-GRID = [(1, 1), (0, 1), (0, 0), (1, 0), (2, 0), (2, 1), (2, 2), (1, 2), (0, 2)]  # each by the last
-QUARTERS = [(2, 1, 3, 0), (1, 8, 0, 7), (3, 0, 4, 5), (0, 7, 5, 6)]
 _ALONG = np.array([[4, 0, 0, 0], [2, 1, 1, 0], [0, 1, 1, 2], [0, 0, 0, 4]]).reshape(4, 2, 2) / 4
 AVERAGES = np.einsum("aik,bjl->abijkl", _ALONG, _ALONG).reshape(16, 16)
 
@@ -54,66 +52,63 @@ def propose_mesh(
     from drss_dl.screening.search.pairs import refinement  # slow to import
     from drss_dl.svm.active_set import Workspace
 
-    m, setup, plane = min(len(wanted), MAX_ROWS), least_work(anchor) / 2, weight_plane(anchor)
-    if plane is None or not setup:
+    m, setup, chart = min(len(wanted), MAX_ROWS), least_work(anchor) / 2, chart_of(anchor)
+    if chart is None or not setup:
         return None
     which = anchor.margins.argsort()[:m]
-    rows, limit = anchor.rows[which], (1 - anchor.floor).where(wanted, 1e300)
+    rows, limit = anchor.rows[which] / anchor.lam**0.5, (1 - anchor.floor).where(wanted, 1e300)
     columns = anchor.norms / anchor.lam**0.5, limit, anchor.side, anchor.dual * (anchor.center > 0)
-    gram, table = (
-        part.cpu().numpy()
-        for part in (rows @ rows.T / anchor.lam, torch.cat([plane, torch.stack(columns)])[:, which])
-    )
-    table, work = np.ascontiguousarray(table), Workspace.of(m)
-    pair = refinement.Pair(gram, table[:3], float(anchor.loss.dual_curvature), *table[3:6])
+    parts = rows @ rows.T, torch.cat([chart.basis, torch.stack(columns)])[:, which], *chart[1:]
+    gram, table, *terms = (np.ascontiguousarray(part.cpu().numpy()) for part in parts)
+    curvature, work, steps = float(anchor.loss.dual_curvature), Workspace.of(m), 2 * chart.strips
+    pair = refinement.Pair(gram, table[:3], *terms, curvature, *table[3:6])
 
-    places = np.array(GRID) * (refinement.SIDE // 2)
-    grid = refinement.Corners(places, np.zeros((9, m)), np.zeros((9, m)), np.zeros((9, 4)))
-    dual = np.where(table[6] < 1e-7, 0, table[6])
-    for number, (s, t) in enumerate(GRID):
-        weights = table[0] + (s * table[1] + t * table[2]) / 2
-        last = grid.mass[number - 1] if number else dual * weights
-        held = last if pair.curvature else np.where(dual > 1 - 1e-7, weights, last.clip(0, weights))
-        grid.mass[number], support = held, held.nonzero()[0]
-        grid.shortfall[number] = 1 - held[support] @ gram[support]
-        refinement.solve_corner(pair, grid, number, work)
-        dual = grid.mass[number] / (weights + 1e-300)
+    places = [
+        (u * refinement.SIDE // steps, (u + v) % 2 * refinement.SIDE)
+        for u in range(steps + 1)
+        for v in (0, 1)
+    ]
+    first = len(places)
+    grid = refinement.Corners(np.array(places), *(np.empty((first, k)) for k in (3, m, m, 4)))
+    refinement.solve_grid(pair, grid, np.where(table[6] < 1e-7, 0, table[6]), work)
 
     reach = np.where(table[4] < 1, WATCHED, NEAR)
-    deep = (grid.shortfall.min(0) > reach) & (not pair.curvature)
+    deep = (grid.shortfall.min(0) > reach) & (not curvature)
     near = ((grid.shortfall.max(0) > -reach) & ~deep).nonzero()[0]
     each = corner_work(len(near), int(work.size[0]))
-    room = 11 + int(min(MAX_VALUES / (len(near) + 32), (budget.left - setup) / each, most_corners))
+    most = min(MAX_VALUES / (len(near) + 32), (budget.left - setup) / each, most_corners)
+    room, sizes = first + 2 + max(0, int(most)), (3, len(near), len(near), 4)
     corners = refinement.Corners(
-        np.empty((room, 2), np.int64), *(np.empty((room, k)) for k in (len(near), len(near), 4))
+        np.empty((room, 2), np.int64), *(np.empty((room, k)) for k in sizes)
     )
-    for own, first in zip(
-        corners, (places, grid.mass[:, near], grid.shortfall[:, near], grid.losses), strict=True
+    for own, known in zip(
+        corners, (*grid[:2], grid.mass[:, near], grid.shortfall[:, near]), strict=False
     ):
-        own[:9] = first
+        own[:first] = known
     cells, work.size[0] = np.empty((3 * room, 4), np.int64), 0
-    cells[:4], small = QUARTERS, np.ascontiguousarray(table[:, near])
-    pair = refinement.Pair(gram[np.ix_(near, near)], small[:3], pair.curvature, *small[3:6])
-    for number in range(9):  # for the losses of these rows alone
-        refinement.solve_corner(pair, corners, number, work)
-    widest = precision / table[3].max()
+    cells[:steps] = [
+        [2 * u + (u + v) % 2 for u in (left, left + 1) for v in (0, 1)] for left in range(steps)
+    ]
+    small = np.ascontiguousarray(table[:, near])
+    gram = refinement.columns_of(gram[near], near)
+    pair = refinement.Pair(gram, small[:3], *terms, curvature, *small[3:6])
     count, n_cells, finished = refinement.refine(
-        pair, corners, 9, cells, 4, AVERAGES, SLACK, widest, work
+        pair, corners, first, cells, steps, AVERAGES, SLACK, precision / table[3].max(), work
     )
     budget.spend(setup + count * each)
     budget.fell_short |= not finished
 
-    used, cells = corners.mass[:count].any(0), cells[:n_cells]
-    parts = (
+    (used, crossed), cells = refinement.findings(pair, corners, count), cells[:n_cells]
+    found = (
         corners.place[:count] / refinement.SIDE,
         cells[cells[:, 0] >= 0],
         deep.nonzero()[0],
         near[used],
-        corners.mass[:count, used],
-        near[(corners.shortfall[:count] * small[5]).max(0) > -1e-7],
+        refinement.columns_of(corners.mass[:count], used.nonzero()[0]),
+        near[crossed],
     )
     points, leaves, inner, samples, mass, needed = (
-        torch.from_numpy(p).to(rows.device) for p in parts
+        torch.from_numpy(p).to(rows.device) for p in found
     )
     capped, seen = (
         torch.zeros_like(wanted).index_fill_(0, which[i], True) for i in (inner, needed)
