@@ -1,10 +1,12 @@
 """How often the host must wait for the device: each such read would stall a GPU."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 from weakref import WeakValueDictionary
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -77,10 +79,19 @@ def run(setting: Setting) -> None:
         "every third row, Box(0.9, 1.1)": lambda: screen_samples(
             X[::3], y[::3], 10, Box(0.9, 1.1), progress=False
         ),
-        "solve and group rule": lambda: screen_samples(X, y, 10, classes, progress=False),
+        "solve and rectangles": lambda: screen_samples(X, y, 10, classes, progress=False),
     }
+    ten, labels = load_set("cifar10", setting.data)
+    for count_of_classes in (2, 10):
+        own = np.random.default_rng(0).permutation(np.flatnonzero(labels < count_of_classes))[
+            :10_000
+        ]
+        terms = torch.as_tensor(ten[own], device=setting.device), labels[own], 10
+        works[f"10,000 rows of {count_of_classes} classes, each × 0.5 to 2"] = partial(
+            screen_samples, *terms, GroupShift(labels[own], 0.5, 2), multi_class="ovo", advice=False
+        )
     counts = ((name, *count(work)) for name, work in works.items())
     print_table(
         ("work", "calls into torch", "iterations", "host reads", "reads an iteration"),
-        ((name, f"{c:,}", f"{s:,}", f"{r:,}", f"{r / s:.1f}") for name, c, r, s in counts),
+        ((name, f"{c:,}", f"{s:,}", f"{r:,}", f"{r / max(s, 1):.1f}") for name, c, r, s in counts),
     )

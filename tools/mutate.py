@@ -42,6 +42,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_assurance.py": ["assurance"],
     f"{TESTS}/test_accuracy.py": ["accuracy"],
     f"{TESTS}/test_formulas.py": ["unmoved", "rectangles", "response"],
+    f"{TESTS}/test_small_problems.py": ["rectangles"],
     f"{TESTS}/test_intake.py": ["proposals"],
     f"{TESTS}/test_merging.py": ["merging", "accuracy", "guard"],
     f"{TESTS}/test_rounding.py": ["anchor", "accuracy", "bodies", "guard", "objective", "vertices"],

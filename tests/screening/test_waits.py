@@ -50,7 +50,7 @@ def test_a_search_that_runs_out_of_time_is_safe_and_says_so(clock, shift, memory
     whole = screen_samples(X, y, 1, shift, memory_limit=memory_limit, advice=False)
     limited = [
         screen_samples(X, y, 1, shift, memory_limit=memory_limit, time_limit=seconds, advice=False)
-        for seconds in (0, 12, 1e9)
+        for seconds in (0, 4, 1e9)
     ]
     assert [own.timed_out for own in [*limited, whole]] == [True, True, False, False]
     assert limited[0].rate < whole.rate or memory_limit

@@ -15,7 +15,7 @@ from drss_dl.screening.proof.pairs import rectangles, unmoved
 from drss_dl.svm.losses import get_loss
 from tests.datasets import LOSSES, blobs, clusters, memberships
 
-POINTS = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1], [0.3, 0], [0.3, 1]]).double()
+POINTS = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1], [0.5, 0], [0.5, 1]]).double()
 CELLS = torch.tensor([[0, 1, 4, 5], [4, 5, 2, 3]])
 ALONG = np.array([[4, 0, 0, 0], [2, 1, 1, 0], [0, 1, 1, 2], [0, 0, 0, 4]]).reshape(4, 2, 2) / 4
 
@@ -60,11 +60,11 @@ def test_unmoved(noise, error, monkeypatch):
         assert not unmoved.unmoved_sides(task.pair_tables, bounds, lam, task.loss, 0, mass).any()
 
 
-@pytest.mark.parametrize(("loss", "low"), list(product(LOSSES, [[0.5, 0.8], [0, 3]])))
+@pytest.mark.parametrize(("loss", "low"), list(product(LOSSES, [[1, 1.5], [0, 3]])))
 def test_rectangles(loss, low):
     anchor = anchor_of(lambda y: GroupShift(y, low, [2, 3]), loss)
-    group, ends = anchor.shift.group, torch.stack([anchor.shift.low, anchor.shift.high])
-    weights = torch.lerp(*ends, POINTS)[:, group] * anchor.nominal
+    chart = rectangles.chart_of(anchor)
+    weights = chart.factors(POINTS) @ chart.basis
     capped = anchor.dual > 0.99
     mass = weights * anchor.dual + 0.2 * torch.tensor(np.random.default_rng(0).normal(size=(6, 14)))
     u = mass.relu().where(weights > 0, 0)
@@ -84,7 +84,7 @@ def test_rectangles(loss, low):
     mesh = rectangles.Mesh(POINTS.where(POINTS < 1, 7), CELLS + 6, capped, samples, given)
 
     def least(anchor, mesh):
-        return rectangles.Rectangles(anchor, mesh).least_outward(torch.arange(14))
+        return rectangles.Rectangles(anchor, mesh).least(anchor.outward(slice(None)))
 
     torch.testing.assert_close(least(anchor, mesh), expected, atol=1e-7, rtol=0)
     for unfit in (mesh._replace(corners=CELLS[:1]), mesh._replace(corners=CELLS[:, [0, 2, 1, 3]])):

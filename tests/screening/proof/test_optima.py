@@ -204,17 +204,16 @@ def test_the_response():
 
 def test_the_rectangles():
     anchor = anchor_of(GroupShift(Y, 0.5, 2))
-    points, corners = torch.tensor([[0.0, 0], [0, 1], [1, 0], [1, 1]]), torch.arange(4)[None]
-    mass = 0.5 * anchor.dual * noise(0, 4, 24).sigmoid()
+    points = torch.tensor([[0.0, 0], [0, 1], [0.5, 0], [0.5, 1], [1, 0], [1, 1]])
+    corners, mass = torch.arange(6).unfold(0, 4, 2), 0.5 * anchor.dual * noise(0, 6, 24).sigmoid()
     mesh = rectangles.Mesh(points, corners, anchor.dual > 2, torch.arange(24), mass)
     region = rectangles.Rectangles(anchor, mesh)
-    close(region.least(outward(anchor)), region.least_outward(torch.arange(24)))
     close(region.premise().least(ROWS), (mass @ anchor.rows / 1.7 @ ROWS.T).amin(0))
     assert rectangles.Rectangles(anchor, mesh._replace(corners=corners * 0)).body() is None
 
 
 def test_three_moving_factors_have_no_plane():
-    assert rectangles.weight_plane(anchor_of(GroupShift(np.arange(24) % 3, 0.5, 2))) is None
+    assert rectangles.chart_of(anchor_of(GroupShift(np.arange(24) % 3, 0.5, 2))) is None
 
 
 def fed_hull(loss, cuts, size, seed=0):

@@ -24,13 +24,13 @@ def mesh_of(anchor, work=1e11):
 
 
 def by_mesh(anchor, mesh):
-    return rectangles.Rectangles(anchor, mesh).least_outward(torch.arange(len(anchor.rows)))
+    return rectangles.Rectangles(anchor, mesh).least(anchor.outward(slice(None)))
 
 
-def least_on_a_grid(anchor, X, y, steps=5):
-    oracle, plane = Oracle(X, y, anchor.lam, anchor.loss.name), rectangles.weight_plane(anchor)
-    ends = np.linspace(0, 1, steps)
-    optima = [oracle.solve(np.array([1, s, t]) @ plane.numpy()) for s in ends for t in ends]
+def least_on_a_grid(anchor, X, y, steps=9):
+    oracle, shift = Oracle(X, y, anchor.lam, anchor.loss.name), anchor.shift
+    shares = torch.cartesian_prod(*[torch.linspace(0, 1, steps).double()] * 2)
+    optima = list(map(oracle.solve, shift.multipliers(shift.low.lerp(shift.high, shares))))
     return torch.tensor((np.array(optima) @ oracle.rows.T * anchor.side.numpy()).min(0))
 
 
@@ -50,7 +50,7 @@ def test_only_a_whole_cover_counts(corners, covers):
 
 
 @pytest.mark.parametrize("loss", LOSSES)
-@pytest.mark.parametrize(("low", "high"), [(0.5, 2), ([1, 0], [1, 3])])
+@pytest.mark.parametrize(("low", "high"), [(0.5, 2), ([0.3, 0.8], [2, 1.1]), ([1, 0], [1, 3])])
 def test_rectangles_nearly_reach_what_a_grid_allows_despite_repeated_rows(loss, low, high):
     X, y = blobs(60, 8)
     X[10:20] = X[:10]
@@ -60,10 +60,35 @@ def test_rectangles_nearly_reach_what_a_grid_allows_despite_repeated_rows(loss, 
     assert (least > anchor.side).sum() >= (truth > anchor.side + 0.02).sum() > 0
 
 
+@pytest.mark.parametrize(
+    ("low", "high"), [(0.5, 2), ([0.3, 0.8], [2, 1.1]), ([0.9, 0.2], [1, 3]), ([0, 1], [2, 3])]
+)
+def test_the_chart_fills_the_box_of_factors_with_straight_lines(low, high):
+    X, y = blobs(30)
+    chart = rectangles.chart_of(Screener(X, y, 1).anchors(GroupShift(y, low, high))[0])
+    steps = torch.linspace(0, 1, 9).double()
+    found = chart.factors(torch.cartesian_prod(steps, steps))[:, :2].view(9, 9, 2)
+
+    def area(a, b, c):
+        return torch.linalg.det(torch.stack([b - a, c - a], -1)).abs() / 2
+
+    first, up, right, last = found[:-1, :-1], found[:-1, 1:], found[1:, :-1], found[1:, 1:]
+    whole = (chart.ends[1] - chart.ends[0]).prod()
+    assert (area(first, up, last) + area(first, right, last)).sum() == pytest.approx(whole)
+    assert (found - found.clamp(*chart.ends)).abs().max() < 1e-12
+    assert area(found[:, 0], found[:, 3], found[:, 8]).max() < 1e-12
+    assert area(found[0:8:2], found[1:8:2], found[2::2]).max() < 1e-12
+
+
+def test_no_rectangle_may_cross_from_one_strip_to_the_next():
+    assert not rectangles.covers_square(SQUARE, torch.tensor([[0, 1, 2, 3]]), strips=2)
+    assert rectangles.covers_square(SQUARE, torch.tensor([[0, 1, 4, 5], [4, 5, 2, 3]]), strips=2)
+
+
 def test_three_moving_groups_are_no_plane():
     X, y = blobs(30)
     (anchor,) = Screener(X, y, 1).anchors(GroupShift(np.arange(30) % 3, 0.5, 2))
-    assert rectangles.weight_plane(anchor) is None
+    assert rectangles.chart_of(anchor) is None
 
 
 def variants_of(proposal, fault, count=6):
@@ -79,8 +104,8 @@ def test_no_mesh_overstates_a_margin(fault):
     proven = 0
     for case in cases(["classes"], noises=[0]):
         anchor, whole = case.anchor, mesh_of(case.anchor)
-        places = [(whole.points == corner).all(1).nonzero()[0, 0] for corner in SQUARE[:4]]
-        coarse = whole._replace(corners=torch.stack(places)[None])
+        places = torch.stack([(whole.points == own).all(1).nonzero()[0, 0] for own in SQUARE])
+        coarse = whole._replace(corners=places[torch.tensor([[0, 1, 4, 5], [4, 5, 2, 3]])])
         for mesh in (
             *variants_of(whole, fault),
             *variants_of(coarse, fault),

@@ -72,6 +72,10 @@ def propose_mesh(
     grid = refinement.Corners(np.array(places), *(np.empty((first, k)) for k in (3, m, m, 4)))
     refinement.solve_grid(pair, grid, np.where(table[6] < 1e-7, 0, table[6]), work)
 
+    if m < len(wanted):
+        optima = rows.new_tensor(grid.mass) @ rows / anchor.lam**0.5
+        if ((anchor.rows @ optima.T).amin(1).index_fill(0, which, 2) < 1).any():
+            return None
     reach = np.where(table[4] < 1, WATCHED, NEAR)
     deep = (grid.shortfall.min(0) > reach) & (not curvature)
     near = ((grid.shortfall.max(0) > -reach) & ~deep).nonzero()[0]
