@@ -17,6 +17,7 @@ from torch import Tensor
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.memory import host_chunks, require_dense_fits
+from drss_dl._support.targets import ONE_CLASS, TUBE, Target, value_codes
 
 CPU = torch.device("cpu")
 LARGEST_VALUE = 1e60  # the rules square sums of products, which must not overflow
@@ -36,6 +37,8 @@ class TrainingSet:
     targets: Tensor  # (n,) positions in `classes`
     classes: tuple[Label, ...]  # sorted
     home: torch.device  # where the caller's X lives
+    target: Target | None = None  # of a regression, whose samples all have one class
+    values: Tensor | None = None  # (n,) its y, unscaled
 
     def __len__(self) -> int:
         return len(self.X)
@@ -54,7 +57,8 @@ class TrainingSet:
         for part in host_chunks(self.X):
             values = part.numpy() + 0.0  # turns -0.0 into 0.0
             digest.update(np.ascontiguousarray(values, dtype="<f8").data)
-        digest.update(np.ascontiguousarray(self.targets.cpu().numpy(), dtype="<i8").data)
+        codes = self.targets if self.values is None else value_codes(self.values)
+        digest.update(np.ascontiguousarray(codes.cpu().numpy(), dtype="<i8").data)
         return digest.hexdigest()
 
     def send_home(self, result: Tensor) -> Tensor:
@@ -134,12 +138,27 @@ def announced_device(home: torch.device, stacklevel: int) -> torch.device:
     return device
 
 
-def check_samples(X: Any, y: Any) -> TrainingSet:
+def check_samples(X: Any, y: Any, target: Target | None = None) -> TrainingSet:
     home = device_of(X)
     device = announced_device(home, stacklevel=3)
     features = check_matrix(X, device)
+    if target is not None:
+        values = check_values(y, device, len(features)).clone()
+        return TrainingSet(
+            features, torch.zeros_like(values).long(), ONE_CLASS, home, target, values
+        )
     classes, targets = check_labels(y, len(features))
     return TrainingSet(features, targets.to(device), classes, home)
+
+
+def check_values(y: Any, device: torch.device, count: int | None = None) -> Tensor:
+    """A regression's y, which may be one column."""
+    values = as_float64(y, "y", device)
+    values = values[:, 0] if values.ndim == 2 and values.shape[1] == 1 else values
+    if values.ndim != 1 or count not in (None, len(values)):
+        rows = "" if count is None else f", and X has {count} rows"
+        raise InputError(f"y needs one number a sample. Its shape is {tuple(values.shape)}{rows}.")
+    return values
 
 
 def check_labels(y: Any, count: int) -> tuple[tuple[Label, ...], Tensor]:
@@ -157,7 +176,7 @@ def warn_of_measurements(classes: tuple[Label, ...], count: int) -> None:
     if len(classes) > (FEW_CLASSES if fractions else max(FEW_CLASSES, count / 2)):
         warnings.warn(
             f"{count:,} samples have {len(classes):,} different labels, which look like "
-            "measurements or ids. Each counts as a class of its own: drss-dl does no regression.",
+            f"measurements or ids. Each counts as a class. For a regression, set loss={TUBE}.",
             stacklevel=2,
         )
 

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import CPU, check_weights
+from drss_dl._support.inputs import CPU, check_values, check_weights
 from drss_dl._support.names import known_targets
+from drss_dl._support.targets import value_codes
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.rows.copies import checksums
 from drss_dl.rows.stored_rows import StoredRows
@@ -49,9 +50,11 @@ def _first_targets(kept: KeptSamples, later: Roster, archive: Archive) -> np.nda
     if not len(rows):
         return roster.targets[rows]
     X, targets, marks = StoredRows.of(archive.X), roster.targets[rows], roster.marks[rows]
-    given = (
-        targets if archive.labels is None else known_targets(archive.labels, later.classes).numpy()
-    )
+    given, codes = targets, roster.codes(rows)
+    if archive.labels is not None and roster.values is not None:
+        codes = value_codes(check_values(archive.labels, CPU)).numpy()
+    elif archive.labels is not None:
+        given = codes = known_targets(archive.labels, later.classes).numpy()
     vouched = np.zeros(len(rows), bool) if archive.vouched is None else archive.vouched
     live, is_sure, start = later.is_live[rows], np.zeros(len(rows), bool), 0
     for number, span in enumerate(roster.spans):
@@ -67,7 +70,7 @@ def _first_targets(kept: KeptSamples, later: Roster, archive: Archive) -> np.nda
         is_whole = len(places) == span.size
         if (
             is_whole
-            and X.subset(places).fingerprint(torch.from_numpy(given[places])) == span.fingerprint
+            and X.subset(places).fingerprint(torch.from_numpy(codes[places])) == span.fingerprint
         ):
             is_sure[places] = True
         elif not marks[places].any() or (
@@ -83,7 +86,8 @@ def _first_targets(kept: KeptSamples, later: Roster, archive: Archive) -> np.nda
         if not ((marked == first[places]) | (is_free[places] & is_class)).all():
             raise _other_data("the certified data")
         first[places] = marked
-    if ((given != first) & live & ~is_free).any():
+    is_other = given != first if roster.values is None else codes != roster.codes(rows)
+    if (is_other & live & ~is_free).any():
         raise InputError("The archive's labels are not those of the kept set.")
     is_kept = np.isin(rows, kept.rows) & live & ~is_sure
     if is_kept.any():  # rows that were embedded again may differ by rounding

@@ -41,6 +41,7 @@ class InMemory:
             self.certificate.nominal_weights.double(),
             samples.fingerprint,
         )
+        self.values = samples.values
         self._task = Task.of(samples, certificate.loss, certificate.kernel, certificate.multi_class)
 
     def prove_model(self) -> Assurance:
@@ -109,6 +110,8 @@ class InMemory:
 
 
 class OnDisk:
+    values = None
+
     def __init__(self, certificate: Certificate, X: Any, y: Any) -> None:
         self._rows = StoredRows.of(X)
         classes, self.targets = check_labels(y, len(self._rows))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError, UnprovenRefitError
-from drss_dl._support.inputs import TrainingSet, moved, working_device
+from drss_dl._support.inputs import moved, working_device
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.archive import Verified
 from drss_dl.keeping.kept_samples import KeptSamples
@@ -52,6 +52,7 @@ class _Rows(NamedTuple):
     drift: float = 0.0
     is_even: bool = True
     factors: Tensor | None = None
+    values: Tensor | None = None
 
 
 def fit(
@@ -63,6 +64,7 @@ def fit(
     """The task has the kept samples, followed by means or by rows from the archive."""
     request, lam = build_request(kept), kept.model_lam
     rows, own = _with_means(kept, request, lam), kept.stand_ins()
+    rows = rows._replace(errors=own.errors, values=own.values)
     if kept.model.multi_class == "ovo" and len(rows.targets.unique()) < len(kept.model.classes) - 1:
         if archive is None:
             raise UnprovenRefitError(f"Two classes have no kept sample left. {BY_ARCHIVE}")
@@ -123,20 +125,16 @@ def _with_means(kept: KeptSamples, request: Request, lam: float) -> _Rows:
     if (means := kept.means) is None:
         return _Rows(*request[:3], factors=request.factors)
     weights, drift, is_even, factors = weigh_means(kept, means, request, lam)
-    own, more = (
-        (*request[:3], 0 * request.weights),
-        (means.rows, means.targets, weights, means.errors),
-    )
-    X, targets, weights, errors = map(torch.cat, zip(own, more, strict=True))
+    more = means.rows, means.targets, weights
+    X, targets, weights = map(torch.cat, zip(request[:3], more, strict=True))
     return _Rows(
-        X, targets, weights, errors, drift, is_even, request.factors if factors is None else factors
+        X, targets, weights, None, drift, is_even, request.factors if factors is None else factors
     )
 
 
 def _problem(kept: KeptSamples, request: _Rows, home: torch.device) -> tuple[Task, Tensor]:
-    model, place = kept.model, working_device(home)
-    samples = TrainingSet(request.X.to(place), request.targets.to(place), model.classes, home)
-    return Task.of(samples, kept.loss, model.kernel, model.multi_class), request.weights.to(place)
+    task = kept.task_of(request.X, request.targets, request.values, home)
+    return task, request.weights.to(task.features.device)
 
 
 def _solve(
@@ -170,7 +168,7 @@ def _by_archive(
     )
     working = WorkingSet(stored)
     working.held |= torch.isin(positions, kept.indices)  # the request has these rows
-    if model.kernel:  # it has no direction to scan along, and at most a few thousand samples
+    if model.kernel or model.target:  # a scan knows neither kernels nor thresholds
         working.fetch(~working.held)
     if kept.means is not None:  # they return in place of their means
         working.fetch(kept.means.members[positions] > 0)
@@ -187,7 +185,9 @@ def _by_archive(
             )
         back = X.double(), stored.targets[rows], own
         X, targets, weights = (torch.cat(pair) for pair in zip(request[:3], back, strict=True))
-        task, weights = _problem(kept, _Rows(X, targets, weights), home)
+        values = kept.scaled_values()
+        values = None if values is None else values[torch.cat([kept.indices, positions[rows]])]
+        task, weights = _problem(kept, _Rows(X, targets, weights, values=values), home)
         require_in_range(lam, features=task.features, weights=weights)
         return task, weights
 

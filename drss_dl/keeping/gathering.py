@@ -123,6 +123,9 @@ def _embedded(
 def _of_tables(kept: KeptSamples, tables: Sequence[Samples], work: Work) -> Archive:
     """For a kept set from `keep`, whose samples were never in any file."""
     X = joined([StoredRows.of(kept.model.intake.embed(own, work)) for own in tables])
+    if kept.model.target is not None:
+        values = np.concatenate([np.asarray(own.labels) for own in tables])
+        return Archive.of_positions(kept.roster, kept.n_total, X, values)
     classes = np.array(kept.model.classes)  # since two files may spell one label as 3 and as "3"
     targets = torch.cat([known_targets(own.labels, kept.model.classes) for own in tables])
     return Archive.of_positions(kept.roster, kept.n_total, X, classes[targets.numpy()])

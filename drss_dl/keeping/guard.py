@@ -30,9 +30,8 @@ def build_guards(
     for side, table in ((1, gone & ~inside), (-1, gone & inside)):
         if table.any():
             terms = task.features, task.layout, task.loss, table, positions
-            guards.append(
-                Guard.around(*terms, fence_centers(optima, side), enclosing_factor, side, steps)
-            )
+            centers = fence_centers(optima, side, task.samples.target is None)
+            guards.append(Guard.around(*terms, centers, enclosing_factor, side, steps))
     return tuple(guards)
 
 
@@ -58,4 +57,5 @@ def pack_guard(guard: Guard, prefix: str) -> dict[str, Tensor]:
 def unpack_guard(tensors: dict[str, Tensor], prefix: str) -> Guard:
     stored: dict[str, Any] = {own.name: tensors.get(prefix + own.name) for own in fields(Guard)}
     stored["side"] = int(stored["side"])
+    stored["may_shrink"] = stored["may_shrink"] is None or bool(stored["may_shrink"])
     return Guard(**stored)

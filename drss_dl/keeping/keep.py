@@ -13,6 +13,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, column_names
 from drss_dl._support.names import check_ids, known_targets
 from drss_dl._support.precision import compact
+from drss_dl._support.targets import require_classes
 from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.certified_samples import InMemory, OnDisk
 from drss_dl.keeping.headroom import (
@@ -94,6 +95,7 @@ def keep(
     kept = keep_listed(samples, roster, share, reserve, seed)
     model, counts = replace(kept.model, encoder=encoder, feature_names=names), None
     if held_out:
+        require_classes(model.target, "held_out, which gives probabilities,")
         rows = model.encoded(held_out[0])
         counts = held_out_counts(model, samples.predict(rows), held_out[1])
         model = model if _is_gram(certificate) else model.calibrated(rows, held_out[1])
@@ -101,7 +103,8 @@ def keep(
 
 
 def certified_samples(certificate: Certificate, X: Any, y: Any) -> InMemory | OnDisk:
-    return (OnDisk if is_streamed(X) and not certificate.kernel else InMemory)(certificate, X, y)
+    is_scanned = is_streamed(X) and not (certificate.kernel or certificate.target)
+    return (OnDisk if is_scanned else InMemory)(certificate, X, y)
 
 
 def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roster:
@@ -126,6 +129,7 @@ def roster_of(samples: InMemory | OnDisk, ids: Sequence[object] | None) -> Roste
         targets=targets.astype(np.int16 if len(own.classes) < 2**15 else np.int32),
         parts=[Part(len(targets), sha256=own.fingerprint)],
         weights=weights if (weights != 1).any() else None,
+        values=None if samples.values is None else samples.values.cpu().numpy(),
         groups=groups,
         group_names=group_names,
     )
@@ -250,4 +254,5 @@ def _model(certificate: Certificate, embeddings: Tensor, indices: Tensor) -> tup
         kernel,
         basis,
         certificate.multi_class,
+        certificate.target,
     )

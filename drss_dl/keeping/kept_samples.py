@@ -12,6 +12,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import (
     CPU,
     Label,
+    TrainingSet,
     check_matrix,
     device_of,
     moved_fields,
@@ -20,6 +21,7 @@ from drss_dl._support.inputs import (
 from drss_dl._support.names import as_names, known_targets
 from drss_dl._support.precision import in_least_type, rounding_of
 from drss_dl._support.storage import FileFormat, PathLike, digest_tensors
+from drss_dl._support.targets import Target
 from drss_dl.keeping.covariate_shift import estimate_region_factors
 from drss_dl.keeping.dual_form import pack_models
 from drss_dl.keeping.guard import pack_guard
@@ -33,6 +35,7 @@ from drss_dl.screening.provenance import Origin, describes
 from drss_dl.shifts import GroupShift, HoldsShift, Shift, pack_shift
 from drss_dl.shifts.regions import RegionMap
 from drss_dl.svm.classes import ClassLayout
+from drss_dl.svm.task import Task
 
 FORMAT = FileFormat("kept set", version=5)
 PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved", "stands_for")
@@ -61,6 +64,7 @@ class StandIns(NamedTuple):
     needed: Tensor
     shift: Shift | None
     errors: Tensor | None  # of the rows, if some are means
+    values: Tensor | None = None  # as from `scaled_values`
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -158,17 +162,41 @@ class KeptSamples(HoldsShift):
         """
         needed = self.indices >= 0 if self.needed is None else self.needed
         own = self.embeddings.double(), self.targets, self.nominal_weights.double(), needed
+        values = None if (every := self.scaled_values()) is None else every[self.indices]
         if (means := self.means) is None:
-            return StandIns(*own, self.shift, None)
+            return StandIns(*own, self.shift, None, values)
         more = means.rows, means.targets, means.weights, means.weights > 0
         X, targets, nominal, needed = map(torch.cat, zip(own, more, strict=True))
         shift = means.shift_with(self.shift) if isinstance(self.shift, GroupShift) else None
-        errors = torch.cat([torch.zeros_like(own[2]), means.errors])
-        return StandIns(X, targets, nominal, needed, shift, errors)
+        errors = means.errors
+        if every is not None and values is not None:
+            averages, blur = means.of_values(every)
+            values, errors = torch.cat([values, averages]), errors + blur
+        errors = torch.cat([torch.zeros_like(own[2]), errors])
+        return StandIns(X, targets, nominal, needed, shift, errors, values)
+
+    def scaled_values(self) -> Tensor | None:
+        """A regression's y at each position, in the units in which it is fitted."""
+        own, target = self.roster.values, self.model.target
+        if own is None or target is None:
+            return None
+        return target.scaled(torch.from_numpy(own[self.roster.counted]))
+
+    def task_of(
+        self, X: Tensor, targets: Tensor, values: Tensor | None, home: torch.device
+    ) -> Task:
+        """These rows, as problems like the model's. They are solved on `home` if it has float64."""
+        model, place = self.model, working_device(home)
+        tube = model.target and Target(model.target.epsilon)  # the values are scaled already
+        terms = model.classes, home, tube, None if values is None else values.to(place)
+        samples = TrainingSet(X.to(place), targets.to(place), *terms)
+        return Task.of(samples, self.loss, model.kernel, model.multi_class)
 
     @property
     def labels(self) -> list[Any]:
         """The kept samples' labels."""
+        if self.roster.values is not None:
+            return list(self.roster.values[self.rows].tolist())
         return [self.model.classes[target] for target in self.targets.tolist()]
 
     @property

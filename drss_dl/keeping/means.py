@@ -70,6 +70,16 @@ class Means:
         """(k,) the set of each merged sample."""
         return self.members[self.positions].long() - 1
 
+    def of_values(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The same means of one number for each of all the samples, and their errors."""
+        own, shares = self.positions, self.nominal.new_ones(len(self.positions), 1)
+        if self.memberships is not None:
+            shares = torch.cat([shares, self.memberships], dim=1)
+        found = average([values[own, None]], self.sample_sets, shares * self.nominal[own, None])
+        # A set may have lost its members, and then no refit is proven without the archive.
+        places = (self.sets * shares.shape[1] + self.columns + 1).clamp(max=len(found.rows) - 1)
+        return found.rows[places, 0], found.errors[places]
+
     def shift_with(self, shift: GroupShift) -> GroupShift:
         """The kept samples' shift, with the means as further samples."""
         if shift.memberships is None:

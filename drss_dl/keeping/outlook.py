@@ -36,15 +36,17 @@ class Outlook:
     def distance(self) -> Tensor:
         """How far each sample is from crossing the margin, where it is nearest to that."""
         task, found = self.task, torch.full_like(self.weights, torch.inf)
+        thresholds = task.layout.thresholds
         for number, optima in enumerate(self.optima):
             members, signs, slots = binary = task.problem(number)
             rows, inside = task.rows(binary) * signs[:, None], self.inside[slots, members]
             for beta in optima:
+                beyond = rows @ beta - (1 if thresholds is None else thresholds)
                 if len(beta) <= MAX_WHITENED_WIDTH:
-                    own = remoteness(rows, beta, self.weights[members], self.lam)
+                    own = remoteness(rows, beyond, self.weights[members], self.lam)
                 else:
-                    own = (rows @ beta - 1) / rows.norm(dim=1)
-                found[members] = found[members].minimum(own.where(~inside, -own))
+                    own = beyond / rows.norm(dim=1)
+                task.layout.lower(found, members, own.where(~inside, -own))
         return found
 
     def grown(self, kept: Tensor, count: int) -> Tensor:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from drss_dl._support.inputs import TrainingSet, moved_fields, working_device
+from drss_dl._support.inputs import moved_fields, working_device
 from drss_dl._support.precision import no_autocast
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.kept_samples import KeptSamples
@@ -28,7 +28,6 @@ from drss_dl.screening.proof.renewal import Fences, carries_over
 from drss_dl.screening.rules import RULES
 from drss_dl.screening.search.goal import Directions
 from drss_dl.screening.search.guard import best_shrink
-from drss_dl.svm.task import Task
 
 SEARCH = Method(RULES)
 PRECISION = 0.03  # of the solves, in margins
@@ -93,10 +92,9 @@ class _Held:
         assert kept.lapsed_shift is not None
         later, place = under(kept, kept.lapsed_shift), working_device(device)
         assert later is not None
-        X, targets, nominal, _, shift, errors = replace(later, needed=None).stand_ins()
+        X, targets, nominal, _, shift, errors, values = replace(later, needed=None).stand_ins()
         assert shift is not None
-        samples = TrainingSet(X.to(place), targets.to(place), kept.model.classes, place)
-        task = Task.of(samples, kept.loss, None, kept.model.multi_class)
+        task = kept.task_of(X, targets, values, place)
         require_in_range(later.lam, features=task.features)
         self.anchors = solve_anchors(
             task, claim_of(task, nominal.to(place), shift, later.lam), None

@@ -29,7 +29,7 @@ def certificate_of(kept: KeptSamples) -> Certificate | None:
     model, _, found = fit(replace(kept, roster=overrides, followed=Followed()), False, CPU)
     margins = torch.full_like(nominal, torch.nan)
     margins[kept.indices] = found.margins[0].amin(0)[: len(kept)]
-    removable = never_needed(kept)[live]
+    removable, rows, values = never_needed(kept)[live], roster.counted[live.numpy()], roster.values
     return Certificate(
         removable=removable,
         proven_by={"renewal": int(removable.sum())},
@@ -45,7 +45,8 @@ def certificate_of(kept: KeptSamples) -> Certificate | None:
         shift=shift,
         rule="best",
         classes=model.classes,
-        fingerprint=marks_fingerprint(roster.marks[roster.counted[live.numpy()]]),
+        fingerprint=marks_fingerprint(roster.marks[rows], None if values is None else values[rows]),
+        target=model.target,
         paper_rate=0.0,
         gap=found.gap.max().item(),
         origin=kept.origin and kept.origin | {"samples": None},

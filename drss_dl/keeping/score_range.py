@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import TrainingSet, check_matrix, check_number, working_device
+from drss_dl._support.inputs import check_matrix, check_number, working_device
 from drss_dl._support.memory import MAX_KERNEL_SAMPLES, batch_slices
 from drss_dl._support.precision import no_autocast
-from drss_dl.arithmetic.rounding import require_in_range
+from drss_dl._support.targets import require_classes
+from drss_dl.arithmetic.rounding import require_in_range, rounding
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.screening.problems import Method, claim_of, enclose_problems, solve_anchors
 from drss_dl.screening.proof.merging import rounding_drift
@@ -49,7 +50,8 @@ class ScoreRanges:
         self._stand_ins = own = kept.stand_ins()
         assert own.shift is not None
         high = own.shift.bounds(own.nominal)[1]
-        self._drift = 0.0 if own.errors is None else rounding_drift(own.errors, high, kept.lam)
+        terms = high, kept.lam, None if own.values is None else own.values.abs()
+        self._drift = 0.0 if own.errors is None else rounding_drift(own.errors, *terms)
 
     def bounds(self, X: Any) -> tuple[Tensor, Tensor]:
         """(P, m) each."""
@@ -64,10 +66,15 @@ class ScoreRanges:
             else:
                 size = max(1, min(KERNEL_BATCH, MAX_KERNEL_SAMPLES - k))
                 low, high = torch.cat([self._kernel_bounds(part) for part in rows.split(size)], 2)
+        if (target := self.kept.model.target) is not None:
+            low, high = target.unscaled(low), target.unscaled(high)
+            blur = rounding(1) * (low.abs() + high.abs() + abs(target.center))
+            return low - blur, high + blur
         return low.clone(), high.clone()
 
     def stable_targets(self, X: Any) -> Tensor:
         model = self.kept.model
+        require_classes(model.target, "A stable prediction")
         return stable_targets(*self.bounds(X), len(model.classes), model.multi_class)
 
     def _linear_bounds(self, rows: Tensor) -> Tensor:
@@ -94,11 +101,7 @@ class ScoreRanges:
         return torch.stack([kernel_score_bounds(own, rows) for own in self._optima(task)], dim=1)
 
     def _task(self, X: Tensor) -> Task:
-        kept, model = self.kept, self.kept.model
-        samples = TrainingSet(
-            X, self._stand_ins.targets.to(self.device), model.classes, self.device
-        )
-        return Task.of(samples, kept.loss, model.kernel, model.multi_class)
+        return self.kept.task_of(X, self._stand_ins.targets, self._stand_ins.values, self.device)
 
     def _optima(self, task: Task) -> Iterator[Optima]:
         kept, shift = self.kept, self._stand_ins.shift

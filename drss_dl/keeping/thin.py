@@ -33,7 +33,9 @@ def thinned(
     """The task is solved, and starts with the samples of `whole`."""
     own, total, place = slice(len(whole)), whole.n_total, task.features.device
     if len(task.samples) > len(whole):  # without the means, or the rows from an archive
-        samples = replace(task.samples, X=task.samples.X[own], targets=task.samples.targets[own])
+        X, targets, values = task.samples.X, task.samples.targets, task.samples.values
+        values = None if values is None else values[own]
+        samples = replace(task.samples, X=X[own], targets=targets[own], values=values)
         task = replace(task, samples=samples, features=task.features[own])
     weights, margins = build_request(whole).weights, found.margins[0][:, own]
     inside, optima = (margins < 1 - CLEARANCE) & whole.merge, found.beta[0][:, None]

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import InputError, UnprovenRefitError
-from drss_dl._support.inputs import CPU, check_matrix, check_number, check_weights
+from drss_dl._support.inputs import CPU, check_matrix, check_number, check_values, check_weights
 from drss_dl._support.names import check_ids, known_targets
 from drss_dl._support.precision import compact
+from drss_dl._support.targets import require_classes
 from drss_dl.keeping.archive import Verified, lacking, verified
 from drss_dl.keeping.fitting import fit
 from drss_dl.keeping.gathering import check_archive, gather
@@ -79,13 +80,17 @@ def batch_of(
     kept: KeptSamples, X: Any, y: Any, weights: Any = None, ids: Any = None, groups: Any = None
 ) -> Samples:
     """From embeddings that were given in Python."""
-    X, targets = check_matrix(kept.model.encoded(X), CPU), known_targets(y, kept.model.classes)
-    for name, values in (("labels", targets), ("groups", groups)):
+    X, classes = check_matrix(kept.model.encoded(X), CPU), kept.model.classes
+    if kept.model.target is None:
+        labels = np.array(classes)[known_targets(y, classes).numpy()]
+    else:
+        labels = check_values(y, CPU).numpy()
+    for name, values in (("labels", labels), ("groups", groups)):
         if values is not None and len(values) != len(X):
             raise InputError(f"The new samples have {len(X)} rows but {len(values)} {name}.")
     return Samples(
         Part(len(X)),
-        np.array(kept.model.classes)[targets.numpy()],
+        labels,
         embeddings=X,
         ids=None if ids is None else check_ids(ids, len(X)),
         weights=None if weights is None else check_weights(weights, len(X), CPU).numpy(),
@@ -117,6 +122,8 @@ def roster_after(kept: KeptSamples, change: Change) -> Roster:
 
 def followed_after(kept: KeptSamples, change: Change) -> Followed:
     by_class, by_group, lam = kept.followed
+    if change.class_factors:
+        require_classes(kept.model.target, "class_factors")
     if change.class_factors is not None:
         by_class = as_factors(change.class_factors, kept.model.classes, "class")
     if change.group_factors is not None:
@@ -151,7 +158,7 @@ def _changed(
         return found
 
     gone = torch.from_numpy(earlier.positions(roster.forgotten[len(earlier.forgotten) :]))
-    is_fixed = roster.is_live[:n] & (roster.targets[:n] != earlier.targets)
+    is_fixed = roster.is_live[:n] & (roster.codes(np.arange(n)) != earlier.codes(np.arange(n)))
     fixed = torch.from_numpy(earlier.positions(np.flatnonzero(is_fixed)))
     later = replace(kept, roster=roster, followed=followed_after(kept, change))
     if len(fixed) or later.n_total > kept.n_total or not never_needed(kept)[gone].all():

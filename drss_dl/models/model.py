@@ -14,6 +14,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, NumberedClasses, check_matrix, check_weights, column_names
 from drss_dl._support.names import known_targets, names_in, pack_names, unpack_names
 from drss_dl._support.storage import FileFormat, PathLike, as_path
+from drss_dl._support.targets import Target, require_classes
 from drss_dl.migrations.model import upgraded_model
 from drss_dl.models.columns import Columns
 from drss_dl.models.encoder import Encoder
@@ -44,6 +45,7 @@ class Model(LastLayer):
         kernel: the kernel, or None for a linear model.
         basis: with a kernel, the training rows.
         multi_class: "ovr" or "ovo".
+        target: in a regression, ε and the centre and scale of y. None for classes.
         encoder: what turns images or texts into embeddings, if a run trained it.
         feature_names: the names of a table's features.
         columns: how a table's columns become those features.
@@ -118,6 +120,7 @@ class Model(LastLayer):
         Raises:
             InputError: if the model has not been calibrated.
         """
+        require_classes(self.target, "A probability")
         if self.calibration is None:
             raise InputError(
                 "This model has no probabilities, since it has not been calibrated since it was "
@@ -140,6 +143,7 @@ class Model(LastLayer):
         Raises:
             InputError: for a label that is no class of the model.
         """
+        require_classes(self.target, "Calibration")
         scores, targets = self._scores(X), known_targets(y, self.classes)
         if len(scores) != len(targets):
             raise InputError(f"X has {len(scores)} rows but y has {len(targets)} labels.")
@@ -171,7 +175,7 @@ class Model(LastLayer):
             InputError: if the encoder cannot be exported, the graph gives other scores, or it would
                 replace a file that no export wrote.
         """
-        if self.calibration is None:
+        if self.calibration is None and self.target is None:
             warnings.warn(
                 "This model is not calibrated, so it gets no probabilities.", stacklevel=2
             )
@@ -244,7 +248,7 @@ class Model(LastLayer):
     def pack(self) -> tuple[dict[str, Tensor], dict[str, Any]]:
         tensors, encoder = self.encoder.pack() if self.encoder else ({}, None)
         tensors |= {name: value for name, value in vars(self).items() if isinstance(value, Tensor)}
-        fields = {name: getattr(self, name) for name in (*PLAIN, "calibration")}
+        fields = {name: getattr(self, name) for name in (*PLAIN, "calibration", "target")}
         numbers, fields["columns"] = self.columns.pack() if self.columns else ({}, None)
         fields["feature_names"] = self.feature_names and pack_names(self.feature_names)
         tensors |= numbers
@@ -262,6 +266,7 @@ class Model(LastLayer):
         return cls(
             **plain,
             calibration=calibration,
+            target=Target(*fields["target"]) if fields.get("target") else None,
             feature_names=fields["feature_names"] and unpack_names(fields["feature_names"]),
             columns=Columns.unpack(tensors, fields["columns"]) if fields["columns"] else None,
             coef=tensors["coef"],

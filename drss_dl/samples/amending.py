@@ -5,17 +5,20 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import (
     CPU,
     Label,
     TrainingSet,
+    check_values,
     check_weights,
     encode_labels,
     position_of,
 )
 from drss_dl._support.memory import MAX_CLASSES
+from drss_dl._support.targets import ONE_CLASS, value_codes
 from drss_dl.samples.change import Change
 from drss_dl.samples.hashes import buried, digest_batch, id_hashes
 from drss_dl.samples.roster import BLANKS, TRAIN, UNKNOWN, Roster, Span
@@ -25,8 +28,9 @@ from drss_dl.samples.splits import repeats_by_chance
 AGAIN = "To count them again, set allow_repeat to true."
 
 
-def first_roster(samples: Samples) -> Roster:
-    return appended(Roster.blank(()), samples)
+def first_roster(samples: Samples, regression: bool = False) -> Roster:
+    of_numbers = replace(Roster.blank(ONE_CLASS), values=np.zeros(0))
+    return appended(of_numbers if regression else Roster.blank(()), samples)
 
 
 def amended(roster: Roster, change: Change) -> Roster:
@@ -46,13 +50,17 @@ def amended(roster: Roster, change: Change) -> Roster:
 
 def appended(roster: Roster, samples: Samples) -> Roster:
     count, first = len(samples), len(roster)
-    classes, targets = placed(samples.labels, roster.classes, "class")
+    targets: np.ndarray | int
+    if roster.values is None:
+        (classes, targets), values = placed(samples.labels, roster.classes, "class"), None
+    else:
+        classes, targets, values = roster.classes, 0, check_values(samples.labels, CPU).numpy()
     if len(classes) > MAX_CLASSES and samples.part.kind:
         raise InputError(f"There are {len(classes):,} classes, and the limit is {MAX_CLASSES:,}.")
     more: dict[str, Any] = {
         name: getattr(samples, name) for name in ("weights", "keys", "lines", "sizes")
     }
-    more |= {"targets": targets, "split": samples.splits}
+    more |= {"targets": targets, "values": values, "split": samples.splits}
     names = roster.group_names
     if samples.groups is not None and (roster.groups is not None or not first):
         names, more["groups"] = placed(samples.groups, names, "group")
@@ -95,7 +103,11 @@ def placed(
 def _with_batch(roster: Roster, batch: Samples, allow_repeat: bool) -> Roster:
     if roster.group_weight is not None and roster.groups is not None and batch.groups is None:
         raise InputError("The samples are weighted by their groups, and the new ones have none.")
-    X, targets = batch.embeddings.double(), placed(batch.labels, roster.classes, "class")[1]
+    X, rows = batch.embeddings.double(), len(roster) + np.arange(len(batch))
+    if roster.values is None:
+        targets = placed(batch.labels, roster.classes, "class")[1]
+    else:
+        targets = value_codes(check_values(batch.labels, CPU)).numpy()
     part = batch.part._replace(digest=digest_batch(X, targets))
     repeats = [
         number
@@ -111,10 +123,9 @@ def _with_batch(roster: Roster, batch: Samples, allow_repeat: bool) -> Roster:
         _require_new(roster, batch)
     elif repeats and batch.ids is not None:
         batch = replace(batch, ids=[f"{name}#{len(repeats) + 1}" for name in batch.ids])
-    rows = len(roster) + np.arange(len(batch))
     later = appended(roster, replace(batch, part=part)).marked(rows, [X])
     trained = later.split[rows] == TRAIN
-    own = TrainingSet(X[trained], X.new_tensor(targets[trained]).long(), later.classes, CPU)
+    own = TrainingSet(X[trained], torch.from_numpy(targets[trained]).long(), later.classes, CPU)
     return replace(later, spans=[*roster.spans, Span(len(own), own.fingerprint)])
 
 
@@ -171,6 +182,11 @@ def _named(roster: Roster) -> Roster:
 def _relabelled(roster: Roster, rows: np.ndarray, labels: Mapping[str, Any]) -> Roster:
     if not len(rows):
         return roster
+    names = {} if roster.id_hashes is None else {"names": list(labels)}
+    if roster.values is not None:
+        numbers = check_values(list(labels.values()), CPU).numpy()
+        corrected = roster.corrected[rows] | (numbers != roster.values[rows])
+        return roster.with_values(rows, values=numbers, corrected=corrected, **names)
     classes, targets = roster.classes, np.zeros(len(rows), np.int16)
     for label in dict.fromkeys(labels.values()):  # one by one, since their types may differ
         classes, (target,) = placed([label], classes, "class")
@@ -189,7 +205,6 @@ def _relabelled(roster: Roster, rows: np.ndarray, labels: Mapping[str, Any]) -> 
         "marks": np.where((earlier == UNKNOWN) | (marks == 0), 0, marks + (targets - earlier)),
         "corrected": roster.corrected[rows] | (targets != earlier),
     }
-    names = {} if roster.id_hashes is None else {"names": list(labels)}
     return replace(roster.with_values(rows, **values, **names), classes=classes)
 
 

@@ -16,6 +16,7 @@ from torch import Tensor
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Label, NumberedClasses, class_weighted, factors_of
 from drss_dl._support.palette import pack_column, unpack_column
+from drss_dl._support.targets import value_codes
 from drss_dl.rows.copies import checksums
 from drss_dl.samples.hashes import buried, id_hashes, short_id_hashes
 from drss_dl.samples.samples import Part, RowNumbers
@@ -27,6 +28,7 @@ BLANKS: dict[str, Any] = {  # each column's type, and what stands where it has n
     "split": np.uint8(TRAIN),
     "marks": np.int16(0),
     "corrected": np.False_,
+    "values": np.float64("nan"),
     "weights": np.float64(1),
     "overrides": np.float64("nan"),
     "groups": np.int32(UNKNOWN),
@@ -62,6 +64,7 @@ class Roster:
     spans: Sequence[Span] = ()
     forgotten: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # the earliest first
     weights: np.ndarray | None = None  # as they were read, or NaN where that is not known
+    values: np.ndarray | None = None  # a regression's labels. Its targets are all 0
     overrides: np.ndarray | None = None  # which a refit has put in place of the nominal ones
     class_weight: str | Factors | None = None
     group_weight: str | Factors | None = None
@@ -116,7 +119,13 @@ class Roster:
         return replace(self, **columns)
 
     def labels(self, rows: np.ndarray) -> np.ndarray:
-        return np.array(self.classes)[self.targets[rows]]
+        own = self.values
+        return np.asarray(np.array(self.classes)[self.targets[rows]] if own is None else own[rows])
+
+    def codes(self, rows: np.ndarray) -> np.ndarray:
+        """Whole numbers that tell their labels apart."""
+        own = self.values
+        return self.targets[rows] if own is None else value_codes(torch.tensor(own[rows])).numpy()
 
     def grouping(self) -> tuple[np.ndarray, tuple[Label, ...]]:
         """Each row's group, and the groups' names."""
@@ -178,6 +187,8 @@ class Roster:
 
     def weighted(self, class_weight: Any, group_weight: Any, numbered: Sequence[str] = ()) -> Self:
         """`numbered` has the classes in the order of the numbers by which their file gave them."""
+        if class_weight and self.values is not None:
+            raise InputError("class_weight needs classes, and a regression predicts a number.")
         classes = NumberedClasses.of(self.classes, numbered)
         groups = classes if self.groups is None else self.group_names
         return replace(

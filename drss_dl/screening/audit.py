@@ -173,14 +173,18 @@ class _Search:
         """Tilt against each target, and move weight to the samples whose loss falls with it."""
         loss, binary = self.task.loss, self.task.problem(number)
         members, signs, slots = binary
-        features, shift, nominal = (
-            self.task.rows(binary),
-            restrict(self.shift, self.nominal, members),
-            self.nominal[members],
-        )
-        chosen = torch.searchsorted(members, targets)[:, None]
+        features, thresholds = self.task.rows(binary), self.task.layout.thresholds
+        copies = (
+            1 if thresholds is None else 2
+        )  # a regression's rows of one sample share its weight
+        samples = members.chunk(copies)[0]
+        shift, nominal = restrict(self.shift, self.nominal, samples), self.nominal[samples]
+        chosen = torch.searchsorted(samples, targets)[:, None]
+        chosen += (copies - 1) * len(samples) * self.distance[:, targets].argmin(0)[:, None]
         rows = features[chosen[:, 0]] * signs[chosen]
-        problems = Problems.untilted(features, signs, self.center[members], self.lam, loss)
+        problems = Problems.untilted(
+            features, signs, self.center[members], self.lam, loss, thresholds
+        )
         point = Point(self.base.beta[:, number], self.base.dual[:, slots, members])
         margins = problems.margins(point.beta).expand(len(chosen), -1)
         way = margins.gather(1, chosen) - 1
@@ -191,7 +195,8 @@ class _Search:
             fall = (margins - tilted.margins).gather(1, chosen) * side
             force *= (push * way / fall.clamp(min=1e-12)).clamp(0.1, 3)
             relief = loss.value(1 - margins) - loss.value(1 - tilted.margins)
-            problems = replace(problems, weights=shift.worst(nominal, relief))
+            worst = shift.worst(nominal, relief.unflatten(1, (copies, -1)).sum(1))
+            problems = replace(problems, weights=worst.repeat(1, copies))
             found = solve(problems, tilted.point, tol=ACCURATE)
             point, margins = found.point, found.margins
             self.least[slots, members] = self.least[slots, members].minimum(margins.amin(0))

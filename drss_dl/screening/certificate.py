@@ -13,6 +13,7 @@ from torch.utils.data import Dataset, Subset
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import Label, TrainingSet, check_samples, moved, working_device
 from drss_dl._support.storage import FileFormat, PathLike
+from drss_dl._support.targets import Target
 from drss_dl.rows.copies import checksums
 from drss_dl.screening.provenance import Origin, check_same_samples, describes
 from drss_dl.shifts import HoldsShift, Shift, pack_shift, unpack_shift
@@ -36,9 +37,10 @@ BY_MARKS = "marks:"
 Item = TypeVar("Item")
 
 
-def marks_fingerprint(marks: np.ndarray) -> str:
+def marks_fingerprint(marks: np.ndarray, values: np.ndarray | None = None) -> str:
     """From each row's checksum plus its class, which outlive a row that is deleted."""
-    return BY_MARKS + hashlib.sha256(marks.astype("<i2").tobytes()).hexdigest()
+    numbers = b"" if values is None else (values + 0.0).astype("<f8").tobytes()
+    return BY_MARKS + hashlib.sha256(marks.astype("<i2").tobytes() + numbers).hexdigest()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,10 +90,11 @@ class Verdicts(HoldsShift):
         Raises:
             InputError: if any value or label differs.
         """
-        samples = check_samples(X, y)
+        samples = check_samples(X, y, vars(self).get("target"))
         if self.fingerprint.startswith(BY_MARKS):
             marks = checksums([samples.X]) + samples.targets.cpu().numpy()
-            self.require_fingerprint(marks_fingerprint(marks))
+            values = None if samples.values is None else samples.values.cpu().numpy()
+            self.require_fingerprint(marks_fingerprint(marks, values))
         else:
             self.require_fingerprint(samples.fingerprint)
         return samples
@@ -113,9 +116,8 @@ class Verdicts(HoldsShift):
             An object with `predict` and `decision_function`.
         """
         kernel, scheme = vars(self).get("kernel"), vars(self).get("multi_class", "ovr")
-        return LastLayer(
-            self.coef, self.intercept, self.classes, kernel, X if kernel else None, scheme
-        )
+        terms = kernel, X if kernel else None, scheme, vars(self).get("target")
+        return LastLayer(self.coef, self.intercept, self.classes, *terms)
 
     def to(self, device: torch.device | str) -> Self:
         """Move its tensors.
@@ -158,6 +160,8 @@ class Verdicts(HoldsShift):
         values["classes"] = tuple(stored["classes"])
         if stored.get("kernel"):
             values["kernel"] = Kernel(**stored["kernel"])
+        if stored.get("target"):
+            values["target"] = Target(*stored["target"])
         # What version 1 lacks has a default, which is what that version meant.
         return cls(**{own.name: values[own.name] for own in fields(cls) if own.name in values})
 
@@ -210,6 +214,8 @@ class Certificate(Verdicts):
             problem's class or, in pairs, the opposing class.
         class_factors: what `class_weight` multiplied each class's weights by, if it was given.
         balanced: whether it was "balanced". Later samples are weighted in the same way.
+        target: in a regression, ε and the centre and scale of y. None for classes. A margin is then
+            1 + ε less the size of the residual, so it is above 1 within the tube.
     """
 
     FORMAT = FileFormat("certificate", version=5)
@@ -230,6 +236,7 @@ class Certificate(Verdicts):
     timed_out: bool = False
     class_factors: list[float] | None = None
     balanced: bool = False
+    target: Target | None = None
 
     def __post_init__(self) -> None:
         if self.mergeable is None:
@@ -243,7 +250,7 @@ class Certificate(Verdicts):
     @property
     def inside_table(self) -> Tensor:
         """`inside`, which for two classes is the one row `mergeable`."""
-        rows = len(self.classes) if len(self.classes) > 2 else 1
+        rows = len(self.classes) if len(self.classes) > 2 else 1 + (self.target is not None)
         return self.mergeable.expand(rows, -1) if self.inside is None else self.inside
 
     @classmethod

@@ -121,6 +121,7 @@ class Certifier(ABC):
             gap=fit.gap.max().item(),
             advice=advise(task, shift, rule, outside, outcome, retry) if advised else "",
             timed_out=timed_out,
+            target=task.samples.target,
             **self._weighting,
         )
         if inside is not None:

@@ -21,6 +21,7 @@ from drss_dl.screening.proof.tally import Tally
 from drss_dl.screening.search.effort import Bar, Budget, TaskBudget, closed_form_work
 from drss_dl.screening.search.goal import Directions
 from drss_dl.shifts import Shift
+from drss_dl.shifts.doubling import STRETCHES
 from drss_dl.svm.pair_tables import PairTables
 from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
@@ -139,7 +140,8 @@ class _Screening:
                 self.critical[members] = 0
                 self.postponed.add(number)
             else:
-                hopeful[members] &= self._apply_closed_forms(self.anchors[number], members)
+                removed = self._apply_closed_forms(self.anchors[number], members)
+                self.layout.lower(hopeful, members, removed)
             self.bar.update()
         self.alive &= self.possible
 
@@ -148,10 +150,12 @@ class _Screening:
         wanted = (anchor.room if self.method.both_sides else anchor.spare) > 0
         (attempt := for_samples(anchor, wanted, Budget(0))).follow(rules)
         radii = attempt.optima.critical_radii() if rules else torch.zeros_like(anchor.nominal)
+        if self.layout.thresholds is not None:
+            radii = radii / STRETCHES[type(anchor.shift)]
         self.tally.record(verdicts := attempt.optima.verdicts())
         self.reach = self.reach.maximum(radii.max())
-        self.critical[members] = self.critical[members].minimum(radii)
-        self.possible[members] &= wanted
+        self.layout.lower(self.critical, members, radii)
+        self.layout.lower(self.possible, members, wanted)
         self.crowding[anchor.problem] = int((anchor.spare <= 0).sum())
         self.budget.spend(closed_form_work(*anchor.rows.shape))
         return verdicts.codes > 0
@@ -210,8 +214,9 @@ class _Screening:
         number = result.verdicts.problem
         members = self.layout.problem(number).members
         self.tally.record(result.verdicts)
-        self.possible[members] &= ~result.crossing
-        self.alive[members] &= self.tally.settled_in(number) if finished else ~result.crossing
+        self.layout.lower(self.possible, members, ~result.crossing)
+        is_alive = self.tally.settled_in(number) if finished else ~result.crossing
+        self.layout.lower(self.alive, members, is_alive)
         self.finished |= {number} if finished else set()
         self.budget.spend(result.work, result.fell_short)
 

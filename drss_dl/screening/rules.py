@@ -3,6 +3,7 @@
 from functools import partial
 
 from drss_dl._support.errors import unknown_name
+from drss_dl._support.targets import TUBE
 from drss_dl.screening.plan import Attempt, Rule
 from drss_dl.screening.proof import absorption
 from drss_dl.screening.proof.level_set.blocks import BlockBound
@@ -54,9 +55,14 @@ def _paper_may_prove(at: Attempt) -> bool:
     return bool(at.directions or (at.wanted & (reach < anchor.room)).any())
 
 
+def _has_pair_of_factors(at: Attempt) -> bool:
+    """The rectangles' search holds every row inside the margin, and a regression has too many."""
+    return _at_most_factors(at, 2) and at.anchor.loss.name != TUBE
+
+
 def _suits_rectangles(at: Attempt) -> bool:
     few = len(at.wanted) <= rectangles.MAX_ROWS
-    return _at_most_factors(at, 2) and (few or not at.directions)
+    return _has_pair_of_factors(at) and (few or not at.directions)
 
 
 def _by_rectangles(at: Attempt) -> bool:
@@ -75,7 +81,7 @@ def _by_rectangles(at: Attempt) -> bool:
 def _suits_response(at: Attempt) -> bool:
     """Among many narrow problems, it spares the easy ones a level set."""
     many = at.problems >= MANY and not at.directions
-    return _searches(at) and (_wide(at) or many) and not _at_most_factors(at, 2)
+    return _searches(at) and (_wide(at) or many) and not _has_pair_of_factors(at)
 
 
 def _by_response(at: Attempt) -> bool:

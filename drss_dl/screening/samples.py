@@ -9,6 +9,7 @@ from drss_dl._support.inputs import (
     check_samples,
 )
 from drss_dl._support.parallel import Workers
+from drss_dl._support.targets import Target, require_classes, target_for
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.rows.stored_rows import is_streamed
 from drss_dl.screening.certificate import Certificate
@@ -44,6 +45,7 @@ def screen_samples(
     loss: str = "hinge",
     rule: str = "best",
     *,
+    epsilon: float | Target | None = None,
     kernel: Kernel | str | None = None,
     multi_class: str = "ovr",
     class_weight: Any = None,
@@ -70,9 +72,10 @@ def screen_samples(
             cross-validation.
         shift: the changes of the weights to cover, such as `GroupShift(y, 0.5, 2)`.
         sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
-        loss: "hinge" or "squared_hinge".
+        loss: "hinge", "squared_hinge" or, for a regression on numbers y, "epsilon_insensitive".
         rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
             large λ.
+        epsilon: in a regression, the error that costs nothing, in the units of y. By default 0.1.
         kernel: a `Kernel` or its name. The default is linear.
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
             certifies far more.
@@ -110,14 +113,17 @@ def screen_samples(
     check_time_limit(time_limit)
     if memory_limit is not None and check_kernel(kernel):
         raise InputError("A kernel holds all samples at once, so it takes no memory_limit.")
+    target = target_for(loss, epsilon)
+    if memory_limit is not None:
+        require_classes(target, "Scanning the rows under a memory_limit")
     terms: dict[str, Any] = {"class_weight": class_weight, "tol": tol, "max_iter": max_iter}
     screener: Certifier
-    if (memory_limit is not None or is_streamed(X)) and not check_kernel(kernel):
+    if (memory_limit is not None or is_streamed(X)) and not (check_kernel(kernel) or target):
         limit = check_memory_limit(memory_limit)
         screener = Scanner(X, y, lam, loss, multi_class, limit, weights=sample_weight, **terms)
     else:
         screener = Screener(
-            X, y, lam, sample_weight, loss, kernel, multi_class=multi_class, **terms
+            X, y, lam, sample_weight, loss, kernel, epsilon=target, multi_class=multi_class, **terms
         )
     search: dict[str, Any] = {"effort": effort, "time_limit": time_limit, "n_jobs": n_jobs}
     return screener.certify(shift, rule, advice=advice, progress=progress, merge=merge, **search)
@@ -132,8 +138,9 @@ class Screener(Certifier):
         lam: λ > 0, the strength of the penalty. scikit-learn's C is 1/λ. "auto" chooses it by
             cross-validation.
         sample_weight: (n,) nominal weights, around which the shift lies. The default is all ones.
-        loss: "hinge" or "squared_hinge".
+        loss: "hinge", "squared_hinge" or, for a regression on numbers y, "epsilon_insensitive".
         kernel: a `Kernel` or its name. The default is linear.
+        epsilon: in a regression, the error that costs nothing, in the units of y. By default 0.1.
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
             certifies far more.
         class_weight: "balanced", or a factor for each class named. It multiplies the weights.
@@ -153,12 +160,15 @@ class Screener(Certifier):
         loss: str = "hinge",
         kernel: Kernel | str | None = None,
         *,
+        epsilon: float | Target | None = None,
         multi_class: str = "ovr",
         class_weight: Any = None,
         tol: float = TOLERANCE,
         max_iter: int = MAX_ITER,
     ) -> None:
-        samples, lam = check_samples(X, y), check_lam(lam)
+        samples, lam = check_samples(X, y, target_for(loss, epsilon)), check_lam(lam)
+        if class_weight:
+            require_classes(samples.target, "class_weight")
         self._take(samples, sample_weight, class_weight, tol=tol, max_iter=max_iter)
         self.task, self._home = Task.of(samples, loss, kernel, multi_class), samples.home
         self._loss, self._has_kernel = self.task.loss, self.task.kernel is not None

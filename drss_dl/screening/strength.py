@@ -75,8 +75,31 @@ def folds(
         yield np.flatnonzero(fold != number), np.flatnonzero(fold == number)
 
 
+def equally_close(grid: list[float], errors: np.ndarray) -> list[float]:
+    """The values whose mean error is within a standard error of the least."""
+    means = errors.mean(1)
+    most = means.min() + errors[means.argmin()].std() / errors.shape[1] ** 0.5
+    return [lam for lam, mean in zip(grid, means, strict=True) if mean <= most]
+
+
+def _least_error_lam(samples: TrainingSet, y: Tensor, weights: Tensor, loss: str) -> float:
+    """The largest that predicts as well as any. A larger y needs a smaller λ."""
+    X, target, errors = samples.X, samples.target, []
+    assert target is not None
+    spread = target.scaled(y).std(correction=0).item() or 1
+    grid = grid_for(X, (weights.mean().item() or 1) / spread, smallest=False)
+    for positions in folds(np.zeros(len(X)), FOLDS, 0, first_equal_rows(X)):
+        rest, held = (own.tolist() for own in positions)
+        with warnings.catch_warnings(action="ignore"):  # these fits are not the user's
+            fit = fit_svm(X[rest], y[rest], grid, weights[rest], loss, epsilon=target, tol=ROUGH)
+        errors.append(np.abs(fit.predict(X[held]) - y[held].cpu().numpy()))
+    return equally_close(grid, np.concatenate(errors, 1))[-1] if errors else grid[len(grid) // 2]
+
+
 def cross_validated_lam(samples: TrainingSet, weights: Tensor, **terms: Any) -> float:
     """`terms` are the loss, the kernel and `multi_class`."""
+    if samples.values is not None:
+        return _least_error_lam(samples, samples.values, weights, terms["loss"])
     X, targets, kernel = samples.X, samples.targets.cpu().numpy(), terms["kernel"]
     smallest = not kernel and pairs_are_separable(
         len(X), X.shape[1], len(samples.classes), terms["multi_class"]

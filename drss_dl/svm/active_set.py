@@ -169,6 +169,7 @@ def settle(
 @compiled
 def settle_rows(
     rows: np.ndarray,  # (n, d) signed
+    thresholds: np.ndarray,  # (n,)
     active: np.ndarray,  # (k,) the samples that may change
     cap: np.ndarray,  # (k,) weight/λ
     mass: np.ndarray,  # (k,) α·weight/λ
@@ -184,7 +185,7 @@ def settle_rows(
     for _ in range(max_rounds):
         worst, first = 0.0, work.size[0]
         for i in range(k):
-            slope[i], is_free[i] = 1 - dot(rows[active[i]], beta), False
+            slope[i], is_free[i] = thresholds[active[i]] - dot(rows[active[i]], beta), False
             violation[i] = max(slope[i] * (mass[i] < cap[i]), -slope[i] * (mass[i] > 0))
             worst = max(worst, violation[i])
         if worst <= goal:

@@ -29,6 +29,7 @@ def maximise(
     most_steps = 0
     for part in batch_slices(count, size * (3 * d + 24), device=beta.device):
         some, now = problems.pick(part), current.pick(part)
+        thresholds = some.thresholds
         if block is None:
             signed = some.features * some.signs.squeeze(0)[..., None]
             weights, tilt, settled_loss = some.weights, some.tilt, torch.zeros_like(beta[part, 0])
@@ -38,6 +39,7 @@ def maximise(
                 _gather(values, chosen) for values in (some.signs, some.weights, now.margins)
             )
             signed = (some.features[chosen] * signs[..., None]).squeeze(0)
+            thresholds = None if thresholds is None else thresholds[chosen]
             tilt = some.pull(now.dual.scatter(1, chosen, 0))
             in_play = objective_value(some.loss, weights, some.lam, beta[part], 1 - margins)
             settled_loss = (now.objective - in_play).relu()
@@ -45,7 +47,7 @@ def maximise(
             Rows(signed),
             some.loss,
             weights=weights,
-            thresholds=1.0,
+            thresholds=1.0 if thresholds is None else thresholds,
             lam=some.lam,
             tilt=tilt,
             start=beta[part],

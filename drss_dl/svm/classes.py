@@ -29,6 +29,9 @@ class ClassLayout:
     targets: Tensor  # (n,)
     n_classes: int
     multi_class: str
+    thresholds: Tensor | None = (
+        None  # (2n,) in a regression, whose one problem has each sample twice
+    )
     _latest: dict[int, BinaryProblem] = field(
         default_factory=dict, repr=False
     )  # it is asked for in runs
@@ -40,10 +43,16 @@ class ClassLayout:
 
     @property
     def table_shape(self) -> tuple[int, int]:
+        if self.thresholds is not None:
+            return 2, len(self.targets)
         return 1 if len(self) == 1 else self.n_classes, len(self.targets)
 
     def problem(self, number: int) -> BinaryProblem:
         targets = self.targets
+        if self.thresholds is not None:
+            rows = torch.arange(2 * len(targets), device=targets.device)
+            slots = rows // len(targets)
+            return BinaryProblem(rows % len(targets), 1 - 2 * slots.double(), slots)
         if self.multi_class == "ovr":
             members = torch.arange(len(targets), device=targets.device)
             signs = (targets == (1 if len(self) == 1 else number)).double() * 2 - 1
@@ -61,10 +70,16 @@ class ClassLayout:
 
     def rows(self, features: Tensor, binary: BinaryProblem) -> Tensor:
         """The features of a problem's members, laid out in memory as all of them are."""
-        if self.multi_class == "ovr":
+        if self.multi_class == "ovr" and self.thresholds is None:
             return features
         by_row = features.is_contiguous()
         return features[binary.members] if by_row else features.T[:, binary.members].T
+
+    def lower(self, known: Tensor, members: Tensor, values: Tensor) -> None:
+        """Bring each sample's entry in `known` down to the least of its rows' values."""
+        if self.thresholds is not None:
+            members, values = members.chunk(2)[0], torch.minimum(*values.chunk(2))
+        known[members] = known[members].minimum(values)
 
     @cached_property
     def pairs(self) -> list[list[int]]:

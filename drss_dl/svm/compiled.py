@@ -21,6 +21,7 @@ def compiled(function: Function) -> Function:
 def sweep(
     features: np.ndarray,  # (n, d), row by row
     signs: np.ndarray,
+    thresholds: np.ndarray,
     gains: np.ndarray,  # weight/λ
     stiffness: np.ndarray,  # gain·‖row‖² + κ
     kappa: float,
@@ -43,7 +44,7 @@ def sweep(
             row, product = features[i], 0.0
             for j in range(len(row)):
                 product += row[j] * beta[j]
-            slope = 1 - signs[i] * product - kappa * dual[i]
+            slope = thresholds[i] - signs[i] * product - kappa * dual[i]
             visits += 1
             if (dual[i] == 0 and slope <= 0) or (dual[i] == cap and slope >= 0):
                 if abs(slope) > bar / 2:  # it will probably stay at its bound

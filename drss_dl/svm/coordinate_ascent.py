@@ -38,6 +38,7 @@ class _Ascent:
         self.features, self.loss, self.lam = features, problem.loss, problem.lam.item()
         self.signs, self.weights = problem.signs[0].contiguous(), problem.weights[0]
         self.gains, self.kappa = self.weights / self.lam, problem.loss.dual_curvature
+        self.thresholds = problem.each_threshold().contiguous()
         self.stiffness = self.gains * squares + self.kappa
         self.cap = 1.0 if problem.loss.dual_is_capped else UNCAPPED
 
@@ -46,11 +47,12 @@ class _Ascent:
 
         (n, d), counted = self.features.shape, self.weights > 0
         constants = [
-            part.numpy() for part in (self.features, self.signs, self.gains, self.stiffness)
+            part.numpy()
+            for part in (self.features, self.signs, self.thresholds, self.gains, self.stiffness)
         ]
         visits_left, since_polish = MAX_PASSES * n, 0
         for _ in range(rounds):
-            shortfall = 1 - self.signs * (self.features @ beta)
+            shortfall = self.thresholds - self.signs * (self.features @ beta)
             objective = self.weights @ self.loss.value(shortfall) + self.lam / 2 * (beta @ beta)
             if (
                 self.weights @ self.loss.gap(shortfall, dual) <= tol / 2 * objective

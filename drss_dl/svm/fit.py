@@ -19,6 +19,7 @@ from drss_dl._support.inputs import (
     working_device,
 )
 from drss_dl._support.memory import batch_slices
+from drss_dl._support.targets import Target, target_for
 from drss_dl.arithmetic.rounding import RANGE, require_in_range
 from drss_dl.svm.accuracy import warn_unless_accurate, warn_unless_converged
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
@@ -39,6 +40,7 @@ class LastLayer:
     kernel: Kernel | None = None
     basis: Tensor | None = None  # with a kernel, the training X
     multi_class: str = "ovr"
+    target: Target | None = None
 
     def decision_function(self, X: Any) -> Tensor:
         """Score some rows. Of two classes, a positive score means the greater.
@@ -63,7 +65,7 @@ class LastLayer:
         )
 
     def predict(self, X: Any) -> np.ndarray:
-        """Classify some rows.
+        """Classify some rows or, in a regression, give their numbers.
 
         Args:
             X: (m, d) rows like the training ones.
@@ -72,6 +74,8 @@ class LastLayer:
             Their labels, in a NumPy array, since labels need not be numbers.
         """
         scores = self.decision_function(X)
+        if self.target is not None:
+            return self.target.unscaled(scores.detach().cpu().double()).numpy()
         if self.multi_class == "ovo":
             parts = batch_slices(scores.shape[-1], 8 * scores[..., 0].numel(), device=scores.device)
             scores = torch.cat(
@@ -94,10 +98,11 @@ class SVMFit(LastLayer):
         kernel: the kernel, or None for a linear model.
         basis: with a kernel, the training rows.
         multi_class: "ovr" or "ovo".
+        target: in a regression, ε and the centre and scale of y. None for classes.
         gap: the duality gap over the objective: how far the objective can be above its least value.
         objective: the value that was minimised.
         dual: (n,) the dual variables α, which are zero outside the margin. In pairs they are (K,
-            n), against each other class.
+            n), against each other class. In a regression they are (2, n).
     """
 
     gap: Tensor
@@ -112,6 +117,7 @@ def fit_svm(
     sample_weight: Any = None,
     loss: str = "hinge",
     *,
+    epsilon: float | Target | None = None,
     kernel: Kernel | str | None = None,
     multi_class: str = "ovr",
     warm_start: SVMFit | None = None,
@@ -129,7 +135,8 @@ def fit_svm(
         y: (n,) labels of any kind. Of two, the greater is the positive class.
         lam: λ > 0, or a list of B values. scikit-learn's C is 1/λ.
         sample_weight: w ≥ 0, of shape (n,) or (B, n). The default is all ones.
-        loss: "hinge" or "squared_hinge".
+        loss: "hinge", "squared_hinge" or, for a regression on numbers y, "epsilon_insensitive".
+        epsilon: in a regression, the error that costs nothing, in the units of y. By default 0.1.
         kernel: a `Kernel` or its name. The default is linear.
         multi_class: "ovr" fits each of many classes against the rest. "ovo" fits each pair, in the
             order (0, 1), (0, 2), ... (1, 2), ..., with the later class positive. It predicts by
@@ -150,7 +157,7 @@ def fit_svm(
         >>> fit_svm(X, y, lam=[1, 10, 100]).coef.shape
         torch.Size([3, 2])
     """
-    samples = check_samples(X, y)
+    samples = check_samples(X, y, target_for(loss, epsilon))
     device = samples.X.device
     weights = check_weights(sample_weight, len(samples), device, batched=True)
     strengths = _check_strengths(lam, device)
@@ -163,7 +170,7 @@ def fit_svm(
     warn_unless_accurate(found, strengths, task.features, tol)
 
     def shaped(values: Tensor) -> Tensor:
-        values = values if task.class_shape else values[:, 0]
+        values = values.squeeze(1)
         return samples.send_home(values if batch else values[0])
 
     coef, intercept = task.coefficients(weights, strengths, found)
@@ -177,6 +184,7 @@ def fit_svm(
         kernel=task.kernel,
         basis=task.samples.X if task.kernel else None,
         multi_class=task.multi_class,
+        target=samples.target,
     )
 
 

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from drss_dl._support.errors import unknown_name
+from drss_dl._support.targets import TUBE
 
 MAX_GAIN = 8  # a steeper kink gains next to nothing, and slows the solver
 
@@ -113,6 +114,12 @@ class Hinge(Loss):
         return Minorant(-gain * t.relu(), (gain - 1).where(inside, 0), zero, gain)
 
 
+class EpsilonInsensitive(Hinge):
+    """Two hinges for each sample, on the rows that `ClassLayout` gives it."""
+
+    name = TUBE
+
+
 class SquaredHinge(Loss):
     name = "squared_hinge"
     dual_curvature = 0.5
@@ -161,6 +168,7 @@ LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Hinge(), SquaredHinge())
 
 
 def get_loss(name: str) -> Loss:
-    if name not in LOSSES:
-        raise unknown_name("loss", name, LOSSES)
-    return LOSSES[name]
+    known = LOSSES | {TUBE: EpsilonInsensitive()}
+    if name not in known:
+        raise unknown_name("loss", name, known)
+    return known[name]

@@ -23,14 +23,14 @@ def solve_narrow(problems: Problems, max_iter: int) -> Point | None:
     lam, weights = problems.lam.item(), problems.weights[0].numpy()
     rows = np.multiply(problems.features.numpy(), problems.signs.numpy().T, order="C")
     (n, d), gains = rows.shape, weights / lam
-    dual, beta = np.zeros(n), np.zeros(d)
+    dual, beta, thresholds = np.zeros(n), np.zeros(d), problems.each_threshold().numpy()
     stiffness, counted = gains * np.einsum("ij,ij->i", rows, rows), weights.nonzero()[0]
     for _ in range(PASSES):
-        terms = rows, np.ones(n), gains, stiffness, 0.0, 1.0
+        terms = rows, np.ones(n), thresholds, gains, stiffness, 0.0, 1.0
         sweep(*terms, counted.copy(), dual, beta, 0.1, 2 * n)
     mass = dual * weights
     for _ in range(min(ROUNDS, max_iter)):
-        shortfall = 1 - rows @ beta
+        shortfall = thresholds - rows @ beta
         violation = np.maximum(shortfall * (mass < weights), -shortfall * (mass > 0))
         if violation.max() <= 100 * GOAL:
             dual = np.divide(mass, weights, (shortfall > 0) * 1.0, where=weights > 0)

@@ -21,7 +21,8 @@ def pivot(problems: Problems, start: Point) -> tuple[Point, torch.Tensor]:
     dual = start.dual.expand(len(gains), -1).numpy().copy()
     dual[dual > 1 - SNAP], dual[dual < SNAP] = 1, 0
     beta = (torch.from_numpy(dual) * gains) @ rows
-    margins, pending, (n, d) = beta @ rows.T, range(len(beta)), rows.shape
+    margins, pending, (n, d) = problems.margins(beta), range(len(beta)), rows.shape
+    fixed = rows.numpy(), problems.each_threshold().numpy()
     work = Workspace.of(min(n, d + SPARE))
     for _ in range(PASSES):
         moved = []
@@ -33,12 +34,12 @@ def pivot(problems: Problems, start: Point) -> tuple[Point, torch.Tensor]:
                 cap, work.size[0] = gain[active], 0
                 mass = cap * alpha[active]
                 state = cap, mass, beta[number].numpy(), work
-                note_work(1e6 + 4 * settle_rows(rows.numpy(), active, *state, SLOPE, ROUNDS))
+                note_work(1e6 + 4 * settle_rows(*fixed, active, *state, SLOPE, ROUNDS))
                 alpha[active] = mass / cap
                 moved.append(number)
         if not (pending := moved):  # type: ignore[assignment]
             break
-        margins[moved] = beta[moved] @ rows.T
+        margins[moved] = problems.margins(beta[moved])
     found = Point(beta, torch.from_numpy(dual))
     if pending:  # ties or a poor start have stalled these
         stalled = torch.tensor(pending, device=rows.device)

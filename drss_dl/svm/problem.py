@@ -40,7 +40,9 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Problems:
-    """min over β of Σ weight_i ℓ(1 − sign_i x_i·β) + λ/2 ‖β‖² − tilt·β, B times.
+    """min over β of Σ weight_i ℓ(threshold_i − sign_i x_i·β) + λ/2 ‖β‖² − tilt·β, B times.
+
+    A row's margin is 1 less its shortfall, which is the argument of ℓ.
 
     A leading axis of length 1 is shared by the whole batch.
     """
@@ -51,15 +53,22 @@ class Problems:
     lam: Tensor  # (B, 1)
     tilt: Tensor  # (B, d)
     loss: Loss
+    thresholds: Tensor | None = None  # (n,), unless all are 1
 
     @classmethod
     def untilted(
-        cls, features: Tensor, signs: Tensor, weights: Tensor, lam: Tensor | float, loss: Loss
+        cls,
+        features: Tensor,
+        signs: Tensor,
+        weights: Tensor,
+        lam: Tensor | float,
+        loss: Loss,
+        thresholds: Tensor | None = None,
     ) -> Self:
         strengths = torch.as_tensor(lam, dtype=features.dtype, device=features.device).view(-1, 1)
         tilt = features.new_zeros(1, features.shape[1])
         signs, weights = torch.atleast_2d(signs, weights)
-        return cls(features, signs, weights, strengths, tilt, loss)
+        return cls(features, signs, weights, strengths, tilt, loss, thresholds)
 
     def __len__(self) -> int:
         return max(len(self.signs), len(self.weights), len(self.lam), len(self.tilt))
@@ -79,7 +88,11 @@ class Problems:
         return (self.features.square() @ self.features.new_ones(self.features.shape[1])).sqrt_()
 
     def margins(self, beta: Tensor) -> Tensor:
-        return (beta @ self.features.T).mul_(self.signs)
+        products = (beta @ self.features.T).mul_(self.signs)
+        return products if self.thresholds is None else products.add_(1 - self.thresholds)
+
+    def each_threshold(self) -> Tensor:
+        return torch.ones_like(self.signs[0]) if self.thresholds is None else self.thresholds
 
     def pull(self, dual: Tensor) -> Tensor:
         """Aᵀ(weights·α) + tilt, which equals λβ at the optimum."""

@@ -22,13 +22,14 @@ def smoothed_start(problems: Problems, band: int) -> Tensor:
     """(B, d) coefficients, from a smoothing so narrow that about `band` samples feel it."""
     features = problems.features
     beta = features.new_zeros(len(problems), features.shape[1])
-    width = torch.ones_like(beta[:, :1])
+    thresholds = problems.each_threshold()
+    width = torch.ones_like(beta[:, :1]) * thresholds.abs().mean()
     for stride in (STRIDE, 1):
         rows, signs = Rows(features[::stride]), problems.signs[:, ::stride].contiguous()
         weights = problems.weights[:, ::stride] * stride
-        signed_weights, one = signs * weights, width.new_ones(())
+        signed_weights, own = signs * weights, thresholds[::stride].contiguous()
         for _ in range(MAX_STEPS):
-            shortfall = torch.addcmul(one, signs, rows.times(beta), value=-1)
+            shortfall = torch.addcmul(own, signs, rows.times(beta), value=-1)
             dual, closeness = problems.loss.smoothed(shortfall, width)
             pull = rows.combine(dual * signed_weights).add_(problems.tilt)
             pull.addcmul_(problems.lam, beta, value=-1)

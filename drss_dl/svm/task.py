@@ -10,6 +10,7 @@ from torch import Tensor
 
 from drss_dl._support.inputs import TrainingSet
 from drss_dl._support.memory import batch_slices
+from drss_dl._support.targets import TUBE, require_classes
 from drss_dl.svm import choice, gram_pairs, small_batch
 from drss_dl.svm.accuracy import is_settled, solve_accurately
 from drss_dl.svm.block_ascent import MAX_ITER, TOLERANCE
@@ -36,6 +37,9 @@ class Task:
         cls, samples: TrainingSet, loss: str, kernel: Any = None, multi_class: str = "ovr"
     ) -> Self:
         chosen, kernel = get_loss(loss), check_kernel(kernel)
+        assert (loss == TUBE) == (samples.target is not None)
+        if kernel is not None:
+            require_classes(samples.target, "A kernel")
         scheme = check_scheme(multi_class, len(samples.classes))
         factor, error = (samples.X, 0.0) if kernel is None else kernel.factorise(samples.X)
         features = with_intercept(factor)
@@ -44,7 +48,10 @@ class Task:
 
     @cached_property
     def layout(self) -> ClassLayout:
-        return ClassLayout(self.samples.targets, len(self.samples.classes), self.multi_class)
+        own, thresholds = self.samples, None
+        if own.target is not None and own.values is not None:
+            thresholds = own.target.thresholds(own.values)
+        return ClassLayout(own.targets, len(own.classes), self.multi_class, thresholds)
 
     @cached_property
     def pair_tables(self) -> PairTables:
@@ -67,7 +74,7 @@ class Task:
     def problem_number(self, slot: int, sample: int) -> int:
         """The problem that an entry of the table belongs to."""
         if self.multi_class == "ovr":
-            return slot
+            return min(slot, len(self) - 1)
         return self.layout.pairs.index(sorted([slot, int(self.samples.targets[sample])]))
 
     def rows(self, binary: BinaryProblem) -> Tensor:
@@ -89,6 +96,8 @@ class Task:
         both = Problems.untilted(self.features, self.features[:, -1], weights, lam, self.loss)
         if start is not None:
             start = Point(*(values.expand(len(both), -1, -1) for values in start))
+        if self.layout.thresholds is not None:
+            return self._solve_pair_by_pair(both, start, False, limits | {"any_dual": any_dual})
         if self.multi_class == "ovo":
             return self._solve_pairs(both, start, limits)
         return self._solve_against_rest(both, start, any_dual, limits)
@@ -116,8 +125,9 @@ class Task:
     def best_duals(self, beta: Tensor) -> Tensor:
         """The (K, n) table of the dual variables that suit (P, d) coefficients best."""
         dual = self.features.new_zeros(self.table_shape)
+        thresholds = 1 if self.layout.thresholds is None else self.layout.thresholds
         for own, binary in zip(beta, map(self.problem, range(len(self))), strict=True):
-            shortfall = 1 - self.rows(binary) @ own * binary.signs
+            shortfall = thresholds - self.rows(binary) @ own * binary.signs
             dual[binary.slots, binary.members] = self.loss.best_dual(shortfall)
         return dual
 
@@ -193,6 +203,7 @@ class Task:
                     both.weights[:, binary.members],
                     both.lam,
                     self.loss,
+                    self.layout.thresholds,
                 )
                 for binary in binaries
             ]

@@ -29,6 +29,7 @@ class Candidate:
     dual: Tensor
     row_errors: Tensor | None = None  # (n,) of rows that are means, as in `Averages`
     drift: float = 0.0  # how far the optimum that is wanted may lie from this problem's
+    thresholds: Tensor | None = None  # (n,), unless all are 1
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "dual", feasible_dual(self.dual, self.loss, len(self.rows)))
@@ -111,12 +112,16 @@ class Candidate:
 
     @cached_property
     def _shortfall(self) -> Tensor:
-        return 1 - _product(self.rows, self.beta)
+        return (1 if self.thresholds is None else self.thresholds) - _product(self.rows, self.beta)
 
     @cached_property
     def _margin_error(self) -> Tensor:
-        error = _product_rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + 1)
-        return error if self.row_errors is None else error + self.row_errors * self.beta.norm()
+        unit = 1 if self.thresholds is None else self.thresholds.abs()
+        error = _product_rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + unit)
+        length = self.beta.norm() + (
+            self.thresholds is not None
+        )  # a mean's threshold is a mean too
+        return error if self.row_errors is None else error + self.row_errors * length
 
 
 def _product(matrix: Tensor, vector: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from drss_dl.screening.proof.proposals import feasible_dual, finite
 from drss_dl.screening.proof.seal import Sealed, sealed_property
 from drss_dl.shifts import Shift, restrict
 from drss_dl.shifts.base import Ellipsoid
+from drss_dl.shifts.doubling import doubled
 from drss_dl.svm.losses import Loss
 
 
@@ -34,15 +36,18 @@ class Anchor(Sealed):
     dual: Tensor  # (n,)
     kernel_error: float = 0.0  # a bound on the error of the features' Gram matrix
     problem: int = 0  # its number in the task
+    thresholds: Tensor = None  # type: ignore[assignment]  # (n,) b, which are all 1 by default
     claim: str = field(init=False, default="")  # the name of the claim that its terms come from
 
     def __post_init__(self) -> None:
         n, d = self.features.shape
         with torch.inference_mode(False):
+            if self.thresholds is None:
+                vars(self)["thresholds"] = torch.ones_like(self.nominal)
             vars(self).update(
                 beta=finite(self.beta, d), dual=feasible_dual(self.dual, self.loss, n)
             )
-        self._seal("features", "signs", "nominal", "shift", "lam", "beta", "dual")
+        self._seal("features", "signs", "nominal", "shift", "lam", "beta", "dual", "thresholds")
 
     def shift_of(self, which: Tensor) -> Shift:
         """The shift, seen on these samples alone."""
@@ -75,11 +80,22 @@ class Anchor(Sealed):
 
     @sealed_property
     def margins(self) -> Tensor:
-        return self.rows @ self.beta
+        """Each is 1 less the row's shortfall."""
+        return self.rows @ self.beta + (1 - self.thresholds)
+
+    @sealed_property
+    def unit(self) -> Tensor:
+        """At least 1, and the size of each threshold."""
+        return self.thresholds.abs().max().clamp(min=1)
+
+    @sealed_property
+    def threshold_error(self) -> Tensor:
+        """What a threshold other than 1 adds to the rounding of a margin."""
+        return 2 * rounding(len(self.beta)) * (1 - self.thresholds).abs()
 
     @sealed_property
     def margin_error(self) -> Tensor:
-        return shortfall_errors(self.rows, self.beta)
+        return shortfall_errors(self.rows, self.beta) + self.threshold_error
 
     @sealed_property
     def slack(self) -> Tensor:
@@ -108,12 +124,12 @@ class Anchor(Sealed):
     @sealed_property
     def level(self) -> Tensor:
         """A sample keeps to its side if that product is proven to stay above this."""
-        return self.side + CLEARANCE + self.slack
+        return self.side * self.thresholds + CLEARANCE + self.slack + self.threshold_error
 
     @sealed_property
     def room(self) -> Tensor:
         """Or if its margin is proven to move toward 1 by less than this."""
-        return self.side * self.margins - self.margin_error - self.level
+        return self.side * self.margins - self.margin_error - (self.side + CLEARANCE + self.slack)
 
     @sealed_property
     def sides(self) -> Tensor:
@@ -170,7 +186,19 @@ class Anchors(Sequence[Anchor]):
         claim = self.claim
         members, signs, slots = binary = claim.layout.problem(number)
         rows, dual = claim.layout.rows(self.features, binary), self.dual[slots, members]
-        weights = claim.nominal[members], restrict(claim.shift, claim.nominal, members)
-        terms = claim.lam, claim.loss, beta, dual, claim.kernel_error, number
+        if (thresholds := claim.thresholds) is None:
+            shift = restrict(claim.shift, claim.nominal, members)
+        else:
+            shift, thresholds = doubled(claim.shift, claim.nominal), thresholds.clone()
+        weights = claim.nominal[members], shift
+        terms: tuple[Any, ...] = (
+            claim.lam,
+            claim.loss,
+            beta,
+            dual,
+            claim.kernel_error,
+            number,
+            thresholds,
+        )
         vars(anchor := Anchor(rows, signs.clone(), *weights, *terms))["claim"] = claim.name
         return anchor

@@ -61,7 +61,8 @@ class Fit:
             terms = self.weights[members], self.lam, self.loss
             rows, dual = self.features[members] * signs[:, None], self.dual[slots, members]
             errors = None if self.row_errors is None else self.row_errors[members]
-            yield members, Candidate(rows, *terms, self.beta[number], dual, errors, self.drift)
+            point = self.beta[number], dual, errors, self.drift, self.layout.thresholds
+            yield members, Candidate(rows, *terms, *point)
 
 
 class Terms(NamedTuple):

@@ -32,15 +32,20 @@ class Claim(Sealed):
 
     def __post_init__(self) -> None:
         self._seal("nominal", "shift", "lam", "features")
-        self.targets  # noqa: B018 (which seals them)
+        self.targets, self.thresholds  # noqa: B018 (which seals them)
 
     @sealed_property
     def targets(self) -> Tensor:
         return self.layout.targets
 
+    @sealed_property
+    def thresholds(self) -> Tensor | None:
+        return self.layout.thresholds
+
     def on(self, held: Tensor, features: Tensor) -> Self:
         """The part of it that these samples (a mask) make up."""
         self.require_intact()
+        assert self.thresholds is None  # a regression is never scanned
         positions, device = held.nonzero()[:, 0], features.device
         layout = ClassLayout(
             self.targets[positions].to(device), self.layout.n_classes, self.layout.multi_class

@@ -5,7 +5,7 @@ It follows docs/proofs/guard.md.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
@@ -38,12 +38,13 @@ class Fence(NamedTuple):
 
 
 def build_fence(
-    rows: Tensor, center: Tensor, lower: Tensor, side: int = 1
+    rows: Tensor, center: Tensor, lower: Tensor, side: int = 1, thresholds: Tensor | float = 1
 ) -> tuple[Fence, Tensor, Tensor]:
     """(fence, levels, rooms), from any centre and any lower-triangular factor."""
     d = rows.shape[1]
     center, lower, allowance = finite(center, d), finite(lower, d, d).tril(), rounding(d * d)
-    rooms = side * (rows @ center - 1) - allowance * (rows.abs() @ center.abs() + 1)
+    rooms = side * (rows @ center - thresholds)
+    rooms -= allowance * (rows.abs() @ center.abs() + abs(thresholds))
     points = rows / rooms[:, None]
     whitened = torch.linalg.solve_triangular(lower, points.T, upper=False).T
     levels = whitened.norm(dim=1) * (1 + allowance)
@@ -74,7 +75,7 @@ def holds(
     return room_used(fence, theta[..., None] * beta, level) < 1 - CLEARANCE
 
 
-FactorSearch = Callable[[Tensor, Tensor], Tensor]  # from rows and several centres
+FactorSearch = Callable[[Tensor, Tensor, Any], Tensor]  # from rows, centres and thresholds
 ShrinkSearch = Callable[[Fence, Tensor], Tensor]  # from fences and β
 
 
@@ -95,6 +96,7 @@ class Guard:
     listed: Tensor  # (3, m) problem, position and step, for the samples nearest to that fence
     side: int = 1  # of the margin, on which its samples must stay: 1 outside, or −1 inside
     tail: Tensor | None = None  # (P, C, TAIL) for advice: the greatest level beyond each step
+    may_shrink: bool = True  # which needs positive thresholds
 
     @classmethod
     def around(
@@ -117,10 +119,12 @@ class Guard:
             members, signs, slots = layout.problem(number)
             own = deleted[slots, members]
             rows = features[members[own]] * signs[own, None]
+            thresholds = 1 if layout.thresholds is None else layout.thresholds[own]
             for place, lower in enumerate(
-                propose(rows.clone(), centers[number]) if len(rows) else ()
+                propose(rows.clone(), centers[number], 1 * thresholds) if len(rows) else ()
             ):
-                fence, levels, rooms = build_fence(rows, centers[number, place], lower, side)
+                terms = centers[number, place], lower, side, thresholds
+                fence, levels, rooms = build_fence(rows, *terms)
                 if tail is not None and steps is not None:
                     tail[number, place].scatter_reduce_(0, steps[members[own]], levels, "amax")
                 center[number, place], factor[number, place], error[number, place] = fence
@@ -130,11 +134,16 @@ class Guard:
                     entries = torch.full_like(grades, number), positions[members[own]], grades
                     listed.append(torch.stack(entries)[:, grades > UNLISTED])
         tail = None if tail is None else tail.flip(2).cummax(2).values.flip(2).float()
-        return cls(center, factor, error, room_loss, torch.cat(listed, dim=1).int(), side, tail)
+        nearest, may_shrink = torch.cat(listed, dim=1).int(), layout.thresholds is None
+        return cls(center, factor, error, room_loss, nearest, side, tail, may_shrink)
+
+    def allowed(self, shrink: ShrinkSearch) -> ShrinkSearch:
+        return shrink if self.may_shrink else lambda fence, beta: torch.ones_like(fence.error)
 
     def check(self, beta: Tensor, loss: Loss, shrink: ShrinkSearch) -> Finding:
         """For (P, d) coefficients, with the intercept last."""
         fences, each = Fence(self.center, self.factor, self.error), beta[:, None]
+        shrink = self.allowed(shrink)
         safe = holds(fences, each, shrink(fences, each), side=self.side).any(1)
         first = Fence(*(part[:, :1] for part in fences))
         levels = torch.arange(LEVELS + 1, dtype=beta.dtype, device=beta.device) / LEVELS

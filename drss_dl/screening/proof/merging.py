@@ -92,9 +92,13 @@ def weight_drift(wanted: Tensor, modelled: Tensor, longest: Tensor, lam: float) 
     return (raised(excess.sum(), len(wanted)) * longest / lam).item()
 
 
-def rounding_drift(errors: Tensor, high: Tensor, lam: float) -> float:
+def rounding_drift(
+    errors: Tensor, high: Tensor, lam: float, thresholds: Tensor | None = None
+) -> float:
     """How far these errors in the rows move any covered optimum, at weights up to `high`."""
-    longest_optimum = (2 * high.sum() / lam).sqrt()
-    if not errors.max() * longest_optimum < CLEARANCE / 2:
+    reach = (2 * high.sum() / lam).sqrt()  # of the optima
+    if thresholds is not None:  # whose own errors count once more
+        reach = reach * thresholds.max().relu().sqrt() + 1
+    if not errors.max() * reach < CLEARANCE / 2:
         return math.inf
     return (raised(high @ errors, len(high)) / lam).item()

@@ -27,7 +27,7 @@ class Fences(NamedTuple):
     @classmethod
     def of(cls, guard: Guard, problem: int, shrink: ShrinkSearch) -> "Fences":
         own = Fence(guard.center[problem], guard.factor[problem], guard.error[problem])
-        return cls(own, guard.side, shrink)
+        return cls(own, guard.side, guard.allowed(shrink))
 
     def used_by_ellipsoids(self, own: Ellipsoids, drift: float = 0.0) -> Tensor:
         """(V, C): each fence's greatest ρ, within `drift` of each."""
@@ -76,7 +76,7 @@ def carries_over(
     """Whether verdicts on the claim hold with the guarded samples too. `errors` are the means'."""
     assert claim.features is not None
     high, count = claim.shift.bounds(claim.nominal)[1], 0
-    drift = 0.0 if errors is None else rounding_drift(errors, high, claim.lam)
+    drift = 0.0 if errors is None else rounding_drift(errors, high, claim.lam, claim.thresholds)
     if not drift * lengths(claim.features).max() < CLEARANCE / 2:
         return False
     for count, region in enumerate(regions, 1):
@@ -86,15 +86,18 @@ def carries_over(
             return False
         if errors is not None:
             members, signs, _ = claim.layout.problem(region.problem)
-            means = (claim.features[members] * signs[:, None])[errors[members] > 0]
-            if not _keep_to_their_sides(means, region):
+            is_mean = errors[members] > 0
+            means = (claim.features[members] * signs[:, None])[is_mean]
+            thresholds = 1 if claim.thresholds is None else claim.thresholds[is_mean]
+            if not _keep_to_their_sides(means, thresholds, region):
                 return False
     claim.require_intact()
     return count == len(claim.layout)
 
 
-def _keep_to_their_sides(rows: Tensor, region: Enclosed) -> bool:
-    outside, inside = region.least(rows) > 1 + CLEARANCE, region.least(-rows) > CLEARANCE - 1
+def _keep_to_their_sides(rows: Tensor, thresholds: Tensor | float, region: Enclosed) -> bool:
+    outside = region.least(rows) - thresholds > CLEARANCE
+    inside = region.least(-rows) + thresholds > CLEARANCE
     return bool((outside | inside).all())
 
 

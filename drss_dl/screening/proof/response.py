@@ -86,9 +86,9 @@ def _follow(anchor: Anchor, proposal: Response) -> Followed | None:
     gains = _feasible(shift, nominal, mass, finite(proposal.gains, v, v), swing)
     size = high + gains.abs() @ width  # of the terms of u
     moves = gains.T @ rows / lam  # β = Aᵀ·mass/λ + movesᵀδ
-    error = 2 * allowance * (anchor.norms * (size @ norms) / lam + 1)
+    error = 2 * allowance * (anchor.norms * (size @ norms) / lam + anchor.unit)
     beta = mass @ rows / lam
-    shortfall = 1 - anchor.rows @ beta
+    shortfall = anchor.thresholds - anchor.rows @ beta
     parts = batch_slices(n, 4 * v, device=rows.device)
     fall = torch.cat([swing(anchor.rows[part] @ moves.T) for part in parts]) + error
 
@@ -104,7 +104,7 @@ def _follow(anchor: Anchor, proposal: Response) -> Followed | None:
 
     room = (mass - swing(gains)).minimum(center - mass - swing(identity - gains))
     pins = (room - allowance * size).relu()
-    least, miss = anchor.side * (1 - shortfall) - fall, own.abs() + own_fall
+    least, miss = anchor.side * (anchor.thresholds - shortfall) - fall, own.abs() + own_fall
     return Followed(which, beta, moves, gap, least, error, pins, miss)
 
 

@@ -20,8 +20,10 @@ CANDIDATES = 20  # for each column and round, since only the outermost points sh
 RIDGE = 1e-12  # real embeddings have dead columns
 
 
-def fence_centers(optima: Tensor, side: int) -> Tensor:
+def fence_centers(optima: Tensor, side: int, may_scale: bool = True) -> Tensor:
     """From (P, M, d), where the first of each problem is the nominal model, to (P, M + 1, d)."""
+    if not may_scale:  # a regression's rows have no more room at a multiple of the optimum
+        return optima
     first, others = optima[:, :1], optima[:, 1:]
     return torch.cat([first, first * FOR_MORE_DATA**side, others * OUTWARD ** (side > 0)], 1)
 
@@ -38,7 +40,7 @@ def extreme_weights(anchor: Anchor) -> Tensor:
         least, most = basis.new_tensor(low), basis.new_tensor(high)
         by_ratio = least ** (1 - shares) * most**shares
         return by_ratio.where(least > 0, most * shares.square()) @ basis
-    lower = _curvature(anchor.rows, anchor.beta, anchor.center, anchor.lam)
+    lower = _curvature(anchor.rows, anchor.margins - 1, anchor.center, anchor.lam)
     moves = torch.linalg.solve_triangular(lower, anchor.image.factor.T, upper=False)
     axes = torch.linalg.eigh((moves @ moves.T).nan_to_num(0)).eigenvectors.flip(1)
     axes = axes[:, torch.arange(EXTREMES // 2, device=axes.device) % len(axes)]
@@ -47,23 +49,25 @@ def extreme_weights(anchor: Anchor) -> Tensor:
 
 
 def rough_optima(anchor: Anchor, weights: Tensor) -> Tensor:
-    problems = Problems.untilted(anchor.features, anchor.signs, weights, anchor.lam, anchor.loss)
+    problems = Problems.untilted(
+        anchor.features, anchor.signs, weights, anchor.lam, anchor.loss, anchor.thresholds
+    )
     start = Point(*(own.expand(len(weights), -1) for own in (anchor.beta, anchor.dual)))
     return block_ascent.solve(problems, start, tol=ROUGH).beta
 
 
-def remoteness(rows: Tensor, beta: Tensor, weights: Tensor, lam: float) -> Tensor:
-    """Each margin's distance above 1, in units of how readily that margin moves."""
-    lower = _curvature(rows, beta, weights, lam)
-    return ((rows @ beta - 1) / _spread(rows, lower).sqrt()).nan_to_num(0)
+def remoteness(rows: Tensor, beyond: Tensor, weights: Tensor, lam: float) -> Tensor:
+    """How far each margin is `beyond` 1, in units of how readily that margin moves."""
+    lower = _curvature(rows, beyond, weights, lam)
+    return (beyond / _spread(rows, lower).sqrt()).nan_to_num(0)
 
 
-def enclosing_factor(rows: Tensor, center: Tensor) -> Tensor:
-    """The Cholesky factor of about the least ellipsoid around the points a/(a·center − 1).
+def enclosing_factor(rows: Tensor, center: Tensor, thresholds: Tensor | float = 1) -> Tensor:
+    """The Cholesky factor of about the least ellipsoid around the points a/(a·center − b).
 
     Leading axes of `center` hold several.
     """
-    (n, d), scales = rows.shape, 1 / (center @ rows.T - 1).square().clamp(min=1e-24)
+    (n, d), scales = rows.shape, 1 / (center @ rows.T - thresholds).square().clamp(min=1e-24)
     count = min(n, max(CANDIDATES * d, 200))
     lower, chosen = _factor(rows, scales / n), scales[..., :0].long()
     for _ in range(ROUNDS if n > count else 1):
@@ -86,8 +90,8 @@ def best_shrink(fence: Fence, beta: Tensor) -> Tensor:
     return ((seen * target).sum(-1) / seen.square().sum(-1)).nan_to_num(1)
 
 
-def _curvature(rows: Tensor, beta: Tensor, weights: Tensor, lam: float) -> Tensor:
-    matrix = (rows.T * (weights * (-(rows @ beta - 1).square()).exp())) @ rows
+def _curvature(rows: Tensor, beyond: Tensor, weights: Tensor, lam: float) -> Tensor:
+    matrix = (rows.T * (weights * (-beyond.square()).exp())) @ rows
     matrix.diagonal().add_(lam).mul_(1 + RIDGE)
     return torch.linalg.cholesky_ex(matrix).L
 

@@ -55,7 +55,9 @@ def propose_response(anchor: Anchor, budget: Budget) -> Response | None:
         swing = shift.support(nominal, torch.stack([gains, identity - gains]))
         growth = (swing / (FILL * room)).clamp(1 if step >= STEPS - SETTLING else 0.1, 4)
         barrier = (room * prices * growth).clamp(min=1e-12)
-        change = sides * (inverse @ (1 - gram @ room[0] + (sides * barrier / room).sum(0)))
+        change = sides * (
+            inverse @ (anchor.thresholds[which] - gram @ room[0] + (sides * barrier / room).sum(0))
+        )
         price_change = barrier / room - prices - stiffness * change
         steepest = (-change / room).maximum(-price_change / prices).amax()
         length = TO_BOUNDARY / steepest.clamp(min=TO_BOUNDARY)

@@ -54,10 +54,10 @@ def level_ellipsoids(anchor: Anchor, at: Slope, top: Tensor, proposal: Curvature
     samples = proposal.samples % len(anchor.rows)
     rows, norms, weights = anchor.rows[samples], anchor.norms[samples], at.weights
     weights = weights * first_mentions(samples)
-    t = 1 - (rows @ at.beta[..., None])[..., 0]
+    t = anchor.thresholds[samples] - (rows @ at.beta[..., None])[..., 0]
     length = at.beta.norm(dim=1)
     reach = finite(proposal.reach, count, k).abs()
-    limit = reach + rounding(d) * (norms * length[:, None] + 1)
+    limit = reach + rounding(d) * (norms * length[:, None] + anchor.unit)
     share, dual = shares(proposal.share, count, k), feasible_dual(proposal.dual, loss, count, k)
     parabola = loss.parabola(t, -limit, limit)
 
@@ -73,7 +73,9 @@ def level_ellipsoids(anchor: Anchor, at: Slope, top: Tensor, proposal: Curvature
     # The level set lies within ΔᵀQΔ + gradient·Δ ≤ depth.
     steepest = parabola.linear.abs() + dual + at.dual
     pull = at.mass + (weights * steepest * norms).sum(1) + anchor.lam * length
-    size = pull * (length + 1) + (weights * steepest.square()).sum(1) + top.abs() + at.value
+    size = (
+        pull * (length + anchor.unit) + (weights * steepest.square()).sum(1) + top.abs() + at.value
+    )
     depth = top - at.value - (weights * constant).sum(1) + anchor.rounding * size
     trace = anchor.lam * d + (curvature * norms.square()).sum(1)
     floor = anchor.lam / 2 - rounding(k + d) * trace  # of Q's eigenvalues, despite all rounding

@@ -48,10 +48,11 @@ class Vertices:
         n, d = anchor.rows.shape
         beta, dual = finite(beta, len(vertices), d), feasible_dual(dual, loss, len(vertices), n)
         factors = anchor.rows.new_tensor(vertices)
-        most_shortfall = 1 - beta @ anchor.rows.T + shortfall_errors(anchor.rows, beta)
+        most_shortfall = anchor.thresholds - beta @ anchor.rows.T
+        most_shortfall += shortfall_errors(anchor.rows, beta).add_(anchor.threshold_error)
         mass = self.weights(factors) * dual
-        dual_beta, sums = mass @ anchor.rows / lam, (mass @ anchor.norms, mass.sum(1))
-        value, error = dual_values(anchor, dual_beta, *sums, (mass * dual).sum(1))
+        dual_beta, sums = mass @ anchor.rows / lam, mass @ dual_terms(anchor)
+        value, error = dual_values(anchor, dual_beta, sums, (mass * dual).sum(1))
         by_group = loss.value(most_shortfall) @ self._basis.T
         first = sum(len(part.beta) for part in self._parts)
         self.take(Solved(factors, beta, by_group, value, dual_beta, error))
@@ -103,7 +104,7 @@ class Vertices:
         anchor, loss, samples = self.anchor, self.anchor.loss, samples % len(self.anchor.rows)
         distinct, place = numbers.unique(return_inverse=True)
         beta, weights = self.solved.beta[distinct], self.weights(self.solved.factors[distinct])
-        shortfall = 1 - beta @ anchor.rows.T
+        shortfall = anchor.thresholds - beta @ anchor.rows.T
         dual = loss.best_dual(shortfall)
         mass = weights * dual
         value = (weights * loss.value(shortfall)).sum(1) + anchor.lam / 2 * beta.square().sum(1)
@@ -112,14 +113,20 @@ class Vertices:
         return Slope(beta[place], value[place], gradient[place], dual[own], weights[own], size)
 
 
+def dual_terms(anchor: Anchor) -> Tensor:
+    """(n, 3): each row's ‖a‖, b and |b|."""
+    return torch.stack([anchor.norms, anchor.thresholds, anchor.thresholds.abs()], dim=1)
+
+
 def dual_values(
-    anchor: Anchor, dual_beta: Tensor, pull: Tensor, mass: Tensor, damping: Tensor
+    anchor: Anchor, dual_beta: Tensor, sums: Tensor, damping: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """At most D, and the error of `dual_beta`, from the sums of u‖a‖, of u, and of u²/w."""
+    """At most D, and the error of `dual_beta`, from the sums of u·`dual_terms` and u²/w."""
+    pull, gain, size = sums.T
     error = anchor.rounding * pull / anchor.lam
     lost = anchor.lam / 2 * (dual_beta.norm(dim=1) + error).square()
     lost = lost + anchor.loss.dual_curvature / 2 * damping
-    return mass * (1 - anchor.rounding) - lost * (1 + anchor.rounding), error
+    return gain - anchor.rounding * size - lost * (1 + anchor.rounding), error
 
 
 def greatest_mixture(gaps: Tensor) -> Tensor:

@@ -131,7 +131,7 @@ class Premises:
         cost = (anchor.high[which] - low) @ anchor.mismatch[which] + spans.sum() / 2
         bends = pulls / (2 * spans[:, None]).sqrt()
         pull = (anchor.high[which] * dual) @ anchor.norms[which]
-        size = cost + 4 * pull * (self.radius + anchor.beta.norm() + 1)
+        size = cost + 4 * pull * (self.radius + anchor.beta.norm() + anchor.unit)
         size = (size + bends.square().sum() * self.radius.square()) * (1 + len(pulls))
         return (low - anchor.center[which]) * dual, bends, cost, size
 
@@ -162,7 +162,7 @@ class Premises:
     def _magnitude(self, slope: Tensor, curvature: Tensor) -> Tensor:
         anchor, width = self.anchor, self.high - self.low
         norms, length = anchor.norms[self.which], anchor.beta.norm()
-        size = norms * (self.radius + length) + 1 + width
+        size = norms * (self.radius + length) + anchor.unit + width
         weight = slope + anchor.high[self.which]
         steepest = anchor.loss.best_dual(self.shortfall.abs() + width)
         lipschitz = 4 * MAX_GAIN * weight * steepest + 2 * curvature * width

@@ -9,7 +9,7 @@ from drss_dl._support.memory import batch_slices
 from drss_dl.arithmetic.rounding import rounding
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.bodies import Body
-from drss_dl.screening.proof.group.vertices import Solved, Vertices, dual_values
+from drss_dl.screening.proof.group.vertices import Solved, Vertices, dual_terms, dual_values
 from drss_dl.screening.proof.proposals import finite, first_mentions, shares
 from drss_dl.screening.proof.region import Region
 
@@ -102,10 +102,7 @@ def _solved(anchor: Anchor, basis: Tensor, factors: Tensor, mesh: Mesh) -> Solve
     """At each corner, β is the one that its dual point gives."""
     loss, rows, (n, d) = anchor.loss, anchor.rows, anchor.rows.shape
     capped = mesh.capped.bool() & (loss.dual_is_capped and not loss.dual_curvature)
-    samples, terms = (
-        mesh.samples % n,
-        torch.cat([rows, anchor.norms[:, None], rows.new_ones(n, 1)], 1),
-    )
+    samples, terms = mesh.samples % n, torch.cat([rows, dual_terms(anchor)], 1)
     own = basis[:, samples] * (first_mentions(samples) & ~capped[samples])
     sums, damping = factors @ ((basis * capped) @ terms), factors.new_zeros(len(factors))
     proposed, own_terms = mesh.mass.expand(len(factors), len(samples)), terms[samples]
@@ -117,8 +114,8 @@ def _solved(anchor: Anchor, basis: Tensor, factors: Tensor, mesh: Mesh) -> Solve
         if loss.dual_curvature:
             damping[part] = (mass.square() / weights).nan_to_num(0, torch.inf).sum(1)
     beta = sums[:, :d] / anchor.lam
-    value, error = dual_values(anchor, beta, sums[:, d], sums[:, d + 1], damping)
-    most = 1 + rounding(d) * (anchor.norms * beta.norm(dim=1).max() + 1)
+    value, error = dual_values(anchor, beta, sums[:, d:], damping)
+    most = anchor.thresholds + rounding(d) * (anchor.norms * beta.norm(dim=1).max() + anchor.unit)
     parts = batch_slices(len(factors), n, BATCH_BYTES)
     losses = [loss.value(torch.addmm(most, beta[p], rows.T, alpha=-1)) @ basis.T for p in parts]
     return Solved(factors, beta, torch.cat(losses), value, beta, error)

@@ -73,7 +73,10 @@ class _Search:
             self.budget.spend(work)
             covered = (factors >= factors.new_tensor(self.tree.low) * (1 - 1e-9)).all(1)
             rooms = torch.cat(
-                [margins[covered] * anchor.side - anchor.level, self._least_room[None]]
+                [
+                    (margins[covered] + (anchor.thresholds - 1)) * anchor.side - anchor.level,
+                    self._least_room[None],
+                ]
             )
             self._least_room = rooms.amin(0)
             self.candidates = self.candidates & (self._least_room > 0)

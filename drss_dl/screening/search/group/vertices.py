@@ -79,7 +79,9 @@ class VertexSolver:
         ):
             factors, signs = anchor.rows.new_tensor(new[part]), torch.ones_like(anchor.dual)
             weights = self.vertices.weights(factors)
-            problems = Problems.untilted(anchor.rows, signs, weights, anchor.lam, anchor.loss)
+            problems = Problems.untilted(
+                anchor.rows, signs, weights, anchor.lam, anchor.loss, anchor.thresholds
+            )
             own = [edge for vertex in new[part] if (edge := edges[vertex])]
             start = (
                 self._start(factors, own) if own else Point(anchor.beta[None], anchor.dual[None])
@@ -123,7 +125,7 @@ class VertexSolver:
         share = share.nan_to_num(0).clamp(0, 1)[:, None]
         beta = solved.beta[ends[0]].lerp(solved.beta[ends[1]], share)
         if not (self.gap or self._pivots()) and self.near_count < len(anchor.rows):
-            return Point(beta, anchor.loss.best_dual(1 - beta @ anchor.rows.T))
+            return Point(beta, anchor.loss.best_dual(anchor.thresholds - beta @ anchor.rows.T))
         mass = self._mass(ends[0]).lerp_(self._mass(ends[1]), share)
         dual = mass.div_(self.vertices.weights(first.lerp(last, share))).nan_to_num_(0)
         return Point(beta, anchor.loss.feasible(dual))
@@ -131,7 +133,8 @@ class VertexSolver:
     def _mass(self, numbers: Tensor) -> Tensor:
         """weight·α at these vertices."""
         solved, near = self.vertices.solved, self.near(numbers)
-        dual = self.anchor.loss.best_dual(1 - solved.beta[numbers] @ self.anchor.rows.T)
+        products = solved.beta[numbers] @ self.anchor.rows.T
+        dual = self.anchor.loss.best_dual(self.anchor.thresholds - products)
         dual.scatter_(1, near.samples, near.dual)
         return dual.mul_(self.vertices.weights(solved.factors[numbers]))
 
@@ -142,6 +145,7 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
 
     loss, rows, ones = problems.loss, problems.features.contiguous(), problems.signs[0]
     kappa, gains = loss.dual_curvature, problems.weights / problems.lam
+    thresholds = problems.each_threshold()
     stiffness = gains * problems.norms.square() + kappa
     cap = 1.0 if loss.dual_is_capped else coordinate_ascent.UNCAPPED
     found, dual = problems.assess(start), start.dual.clone()
@@ -155,7 +159,7 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
             own = active[number].nonzero()[:, 0]
             # About so much on each of the rows that lie on the margin adds up to the gap allowed.
             slope = gap / problems.weights[number].max() / 10
-            fixed = rows.numpy(), ones.numpy(), gains[number].numpy(), stiffness[number].numpy()
+            fixed = map(Tensor.numpy, (rows, ones, thresholds, gains[number], stiffness[number]))
             state = own.numpy(), dual[number].numpy(), beta[number].numpy()
             limits = slope.item() / 2**turn, 200 * len(own)
             jobs.append(partial(sweep, *fixed, kappa, cap, *state, *limits))

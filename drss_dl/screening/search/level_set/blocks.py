@@ -66,6 +66,8 @@ def _solve_corners(
     anchor: Anchor, which: Tensor, weights: Tensor, tilt: Tensor, lam: float
 ) -> Tensor:
     terms = anchor.features[which], anchor.signs[None, which], weights, tilt.new_full((1, 1), lam)
-    problems = Problems(*terms, (lam * anchor.beta - tilt)[None], anchor.loss)
+    problems = Problems(
+        *terms, (lam * anchor.beta - tilt)[None], anchor.loss, anchor.thresholds[which]
+    )
     start = Point(anchor.beta[None], anchor.dual[None, which])
     return solve(problems, start, tol=TOLERANCE, max_iter=MAX_ITER).dual

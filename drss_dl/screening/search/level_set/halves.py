@@ -39,7 +39,9 @@ def is_promising(anchor: Anchor) -> bool:
 
 def solve_center(anchor: Anchor, shift: GroupShift) -> Point:
     weights = shift.center(anchor.nominal)
-    problem = Problems.untilted(anchor.features, anchor.signs, weights, anchor.lam, anchor.loss)
+    problem = Problems.untilted(
+        anchor.features, anchor.signs, weights, anchor.lam, anchor.loss, anchor.thresholds
+    )
     found = solve(problem, Point(anchor.beta[None], anchor.dual[None]))
     return Point(found.beta[0], found.dual[0])
 
