@@ -31,6 +31,7 @@ from drss_dl.svm.voting import VotingLayer
 if TYPE_CHECKING:
     from drss_dl.integrations.lightning.callback import DRSSCallback
     from drss_dl.integrations.sklearn_estimator import DRSSClassifier
+    from drss_dl.integrations.sklearn_regressor import DRSSRegressor
     from drss_dl.integrations.trainer_callback import DRSSTrainerCallback as DRSSTrainerCallback
 
 __version__ = "0.5.0"
@@ -42,6 +43,7 @@ __all__ = [
     "CorruptFileError",
     "DRSSCallback",
     "DRSSClassifier",
+    "DRSSRegressor",
     "FeatureCertificate",
     "GroupShift",
     "InputError",
@@ -84,6 +86,10 @@ def __getattr__(name: str) -> Any:
         from drss_dl.integrations.sklearn_estimator import DRSSClassifier
 
         return DRSSClassifier
+    if name == "DRSSRegressor":
+        from drss_dl.integrations.sklearn_regressor import DRSSRegressor
+
+        return DRSSRegressor
     if name == "DRSSTrainerCallback":  # which is not in __all__, since transformers is optional
         from drss_dl.integrations.trainer_callback import DRSSTrainerCallback
 

@@ -26,7 +26,7 @@ CALLED = {
 }
 WITH_EXAMPLES = (
     *("screen_samples", "screen_model", "keep", "refit", "audit", "fit_svm"),
-    *("GroupShift", "DRSSClassifier", "KeptSet.score_range", "Run.train"),
+    *("GroupShift", "DRSSClassifier", "DRSSRegressor", "KeptSet.score_range", "Run.train"),
 )
 
 

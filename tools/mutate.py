@@ -36,6 +36,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_blocks.py": ["blocks"],
     f"{TESTS}/test_absorption.py": ["absorption"],
     f"{TESTS}/test_features.py": ["features"],
+    "tests/screening/test_regression.py": ["anchor", "vertices", "curvature", "guard", "response"],
     f"{TESTS}/test_guard.py": ["guard"],
     f"{TESTS}/test_renewal.py": ["renewal"],
     f"{HOSTILE}::test_a_search_that_edits_its_anchor_gets_no_certificate": ["seal"],

@@ -15,7 +15,8 @@ TOPICS = {
     "Screening": "screen_samples Screener Certificate load_certificate audit AuditReport",
     "Shifts": "GroupShift RegionShift Box L1Ball L2Ball KnownChange Shift",
     "Keeping and refitting": "keep KeptSet load_kept_set refit Model load_model",
-    "Training loops": "DRSSCallback DRSSTrainerCallback screen_model VotingLayer DRSSClassifier",
+    "Training loops": "DRSSCallback DRSSTrainerCallback screen_model VotingLayer",
+    "scikit-learn": "DRSSClassifier DRSSRegressor",
     "Solvers": "fit_svm SVMFit Kernel",
     "Screening features": "screen_features FeatureCertificate fit_l1_svm lambda_max",
     "Errors and warnings": "InputError CorruptFileError UnprovenRefitError ConvergenceWarning "
@@ -25,7 +26,7 @@ TOPICS = {
 INTERNAL = re.compile(
     r"_.*|on_.*|set_\w+_request|(load_)?state_\w+|setup|teardown|forward|extra_repr"
     r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|certify|intake|from_settings"
-    r"|rows"
+    r"|rows|scaled_values|task_of"
 )
 SETTING = re.compile(r"( *)(\w+):(?: +(.*?))??(?:  # (.*))?")
 
