@@ -78,6 +78,7 @@ nav:
       - proofs/README.md
       - proofs/closed-forms.md
       - proofs/level-set.md
+      - proofs/regression.md
       - proofs/group.md
       - proofs/many-groups.md
       - proofs/blocks.md
