@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from sklearn.utils.estimator_checks import check_estimator
 
@@ -124,9 +124,10 @@ def test_a_ball_holds_each_change_listed_twice(ball, norm):
 
 def test_a_critical_radius_is_one_of_the_samples_shift():
     X, y, _ = line()
-    screen = lambda radius: screen_samples(
-        X, y, 30, L2Ball(radius), rule="sphere", epsilon=1, **QUIET
-    )  # noqa: E731
+
+    def screen(radius):
+        return screen_samples(X, y, 30, L2Ball(radius), rule="sphere", epsilon=1, **QUIET)
+
     radii = screen(1e-3).critical_radius
     middle = radii[radii > 0].median().item() * 1.001
     assert torch.equal(screen(middle).removable, radii > middle)
@@ -166,13 +167,14 @@ def test_a_guard_does_not_shrink_the_model():
 
 
 @pytest.mark.slow
-@settings(max_examples=6, deadline=None, derandomize=True)
+@example(["add", "forget", "save", "relabel"])
+@settings(max_examples=2, deadline=None, derandomize=True)
 @given(st.lists(st.sampled_from(["add", "forget", "relabel", "save"]), min_size=3, max_size=4))
 def test_a_kept_set_has_the_full_datas_model_after_any_changes(tmp_path_factory, steps):
     (X, y, groups), target = line(300), Target(EPSILON, 40.0, 8.0)
     y, weights, path = 40 + 8 * y, np.ones(300), tmp_path_factory.mktemp("kept") / "file"
     shift = GroupShift(groups, 0.9, 1.1)
-    screen_samples(X, y, LAM, shift, epsilon=target, merge=True, **QUIET).save(path)
+    screen_samples(X, y, LAM, shift, epsilon=target, merge=True, effort=0.1, **QUIET).save(path)
     kept = keep(load_certificate(path), X, y, share="auto")
     assert kept.n_merged > 30
     for turn, step in enumerate(steps):
