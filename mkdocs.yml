@@ -56,6 +56,7 @@ nav:
       - refit.md
       - updates.md
       - merging.md
+      - regression.md
       - serving.md
       - predictions.md
       - sweeps.md

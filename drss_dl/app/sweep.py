@@ -16,6 +16,7 @@ from drss_dl.screening.certificate import SCOPE
 
 COLUMNS = ("lam", "S", "screening_rate", "paper_rate", "n_removable", "n_train", "test_accuracy")
 MERGED = "n_merged"  # a further column, where some job merged
+ERRORS = ("mae", "r2")  # likewise, where some job was a regression
 
 
 class Job(NamedTuple):
@@ -67,6 +68,7 @@ def summarise(jobs: list[Job], folder: Path) -> None:
 
     jobs = sorted(jobs, key=lambda job: (series(job), job.summary["S"]))
     columns = [*COLUMNS, *[MERGED] * any(job.summary.get("merge", False) for job in jobs)]
+    columns += ERRORS * any("mae" in job.summary for job in jobs)
     header = [*varied, *columns, "folder"]
     rows = [[*series(job)[:-1], *map(job.summary.get, columns), job.folder] for job in jobs]
     lines: dict[str, list[Job]] = defaultdict(list)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 
 from omegaconf import DictConfig, OmegaConf
 
+from drss_dl._support.targets import TUBE
+
 log = logging.getLogger(__name__)
 
 Lookup = Callable[[str], Any]  # from a key to its value, or None
@@ -84,6 +86,8 @@ IDLE = {
             lambda get: get("screen") == "features" and get("loss") != "squared_hinge",
             "screen=features always uses the squared hinge",
         ),
+        Idle("epsilon", lambda get: get("loss") != TUBE, f"it is for loss={TUBE}"),
+        Idle("multi_class", lambda get: get("loss") == TUBE, "a regression has no classes"),
         Idle("effort time_limit", lambda get: get("rule") != "best", "only rule=best searches"),
     ],
     "refit": [

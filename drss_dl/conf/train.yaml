@@ -7,7 +7,8 @@ defaults:
 
 lam: auto  # λ, the strength of the penalty; scikit-learn's C is 1/lam. auto picks it by accuracy
 S: null  # the size of the shift. Each shift has its own default; that of l2_ball is 1.1, or dataset.default_S
-loss: hinge  # hinge or squared_hinge; features always use squared_hinge
+loss: hinge  # hinge or squared_hinge for classes, and epsilon_insensitive for a number; features always use squared_hinge
+epsilon: 0.1  # for epsilon_insensitive: the error that costs nothing, in standard deviations of the target; 0 fits the median
 multi_class: ovo  # ovo fits each pair of classes; ovr fits each against the rest, and certifies far less
 class_weight: null  # balanced, or such as {rare:5}: it multiplies the sample weights
 group_weight: null  # the same for the groups of dataset.group: balanced makes them count equally
@@ -26,7 +27,7 @@ cache_dir: null  # where features and heads are cached; null is drss-dl in $XDG_
 keep:
   share: null  # keep at least this share of all samples, as headroom. auto keeps what updates need; null is 0 with an archive, else auto
   reserve: null  # also keep this share at random; null means 0.02 if a head is trained, else 0
-  merge: false  # also replace the samples that stay inside the margin by means; for shift=group or regions
+  merge: null  # also replace the samples that stay inside the margin by means, for shift=group or regions; null does so in a regression
   archive: true  # write archive.safetensors, with which drss-dl update certifies again
 
 head:
@@ -75,6 +76,7 @@ hydra:
         drss-dl train dataset=image_folder dataset.root=photos
         drss-dl train dataset=text dataset.path=questions.csv
         drss-dl train dataset=table dataset.path=data.csv
+        drss-dl train dataset=table dataset.path=prices.csv loss=epsilon_insensitive
         drss-dl train dataset=embeddings dataset.path=x.npy dataset.labels=y.txt
         drss-dl train -m S=0.5,1,2,4 lam=10,100                   a sweep
 

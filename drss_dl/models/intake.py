@@ -61,7 +61,7 @@ class Intake:
         """For a list of a run's samples, such as those to forget, to relabel or to weigh."""
         own = self.layout_for({}, labelled=False)
         terms: Any = {"code_page": encoding or own.code_page, "known_classes": own.known_classes}
-        return Layout(BY_NAME, features=[], header=True, later=True, **terms)
+        return Layout(BY_NAME, features=[], header=True, later=True, numeric=own.numeric, **terms)
 
     def source_of(self, data: Any, given: Mapping[str, Any]) -> Source:
         """A plain list of texts or of images' paths gets the name that their column had."""

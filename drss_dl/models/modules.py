@@ -32,9 +32,11 @@ def linear(weight: Tensor, bias: Tensor, dtype: torch.dtype = torch.float32) -> 
 
 
 def class_scorer(layer: LastLayer, dtype: torch.dtype) -> nn.Module:
-    """The greatest of its outputs is that of the predicted class."""
+    """The greatest of its outputs is that of the predicted class. A regression has one output."""
     weight, bias = torch.atleast_2d(layer.coef), torch.atleast_1d(layer.intercept)
-    if len(layer.classes) == 2:
+    if target := layer.target:
+        last = linear(weight * target.scale, bias * target.scale + target.center, dtype)
+    elif len(layer.classes) == 2:
         last = linear(torch.cat([-weight, weight]), torch.cat([-bias, bias]), dtype)
     elif layer.multi_class == "ovo":
         last = _filled(VotingLayer(weight.shape[1], len(layer.classes)), weight, bias, dtype)

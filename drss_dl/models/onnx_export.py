@@ -62,8 +62,10 @@ class Served(nn.Module):
         features, own = self.embed(*inputs), self.model
         if not isinstance(self.head, nn.Identity):
             features = self.head(features.float())
-        scores = self.last(features.to(self.dtype)).float()
-        terms = scores, len(own.classes), own.multi_class
+        scores = self.last(features.to(self.dtype))
+        if own.target:  # in float64, since its centre may dwarf its scale
+            return (scores[:, 0].double() * own.target.scale + own.target.center,)
+        terms = scores.float(), len(own.classes), own.multi_class
         more = [own.calibration.probabilities(*terms)] if own.calibration else []
         return class_scores(*terms), *more
 
@@ -84,7 +86,8 @@ def write_onnx(model: Model, folder: Path, weights: Any) -> Path:
         for feed, features in zip(front.feeds, front.features, strict=True):
             _check(model, session.run(None, feed), features)
         del session  # which may hold its file open
-        write_json(draft / "classes.json", list(model.classes))
+        if not model.target:
+            write_json(draft / "classes.json", list(model.classes))
         publish(draft, folder)
     return folder / GRAPH
 
@@ -93,6 +96,7 @@ def _trace(served: Served, feed: Feed, path: Path) -> None:
     batch, length = torch.export.Dim.DYNAMIC, torch.export.Dim.DYNAMIC
     shapes = tuple({0: batch} | ({1: length} if "input_ids" in feed else {}) for _ in feed)
     outputs = ["scores", "probabilities"][: 1 + bool(served.model.calibration)]
+    outputs = ["prediction"] if served.model.target else outputs
     try:
         with _quiet(), torch.no_grad():
             program = torch.onnx.export(
@@ -118,7 +122,9 @@ def _check(model: Model, outputs: list[np.ndarray], features: Tensor) -> None:
     embeddings = model.encoder.project(features) if model.encoder else features
     scores = torch.atleast_2d(LastLayer.decision_function(model, embeddings)).T
     terms = len(model.classes), model.multi_class
-    wanted = [class_scores(scores, *terms)]
+    if target := model.target:
+        outputs = [(outputs[0] - target.center) / target.scale]
+    wanted = [scores[:, 0] if target else class_scores(scores, *terms)]
     wanted += [model.calibration.probabilities(scores, *terms)] if model.calibration else []
     allowed = AGREEMENT * max(1, scores.abs().max().item())
     clear = (scores.abs().amin(1) > allowed / 100).numpy() | (model.multi_class != "ovo")

@@ -91,6 +91,7 @@ def what_forgetting_means(stored: Stored, ids: Sequence[str]) -> dict[str, str]:
         "your network": kept.origin is not None,
         "the head": model.encoder and model.encoder.head_weight is not None,
         "the columns' scaling and fill values": model.columns and _is_fitted(model.columns),
+        "the target's centre and scale": model.target,
         "the larger regions' centres": kept.region_map is not None,
     }
     lines, in_first = (

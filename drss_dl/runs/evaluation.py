@@ -12,6 +12,7 @@ from drss_dl.keeping.keep import held_out_counts
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.breakdown import breakdown
+from drss_dl.runs.regression import error_figures
 from drss_dl.runs.scoring import FEW, HeldOutPredictions, calibration_rows, cross_validate
 from drss_dl.runs.settings import Settings
 from drss_dl.runs.stability import proven_right
@@ -37,7 +38,7 @@ def with_folds(
     trials: Trials, data: TrainingData, lam: float, settings: Settings, is_seen: bool
 ) -> Trials:
     """`is_seen`: the embeddings have learnt the labels, so folds would promise too much."""
-    calibrates = settings.screen == "samples" and not is_seen
+    calibrates = settings.screen == "samples" and not (is_seen or settings.is_regression)
     if trials and not (calibrates and len(calibration_rows(data)) < FEW):
         return trials
     folds = cross_validate(data, [lam], settings)
@@ -69,7 +70,7 @@ def figures(
 def informed(kept: KeptSet, trials: Trials, data: TrainingData, embeddings: Any) -> KeptSet:
     """With the probabilities and the confusions that these trials of its model show."""
     model = kept.model
-    if not trials:
+    if not trials or model.target:
         return kept
     predicted = np.concatenate([trial.predicted[0] for trial in trials.values()])
     truth = data.labels[np.concatenate([trial.rows for trial in trials.values()])]
@@ -112,6 +113,10 @@ def evaluated(
         return kept, {}
     if again or model.calibration is None:
         kept = informed(kept, trials, data, own.X)
+    if model.target:
+        return kept, error_figures(
+            scored(trials), trials, kept, data, own.X, effort or None, device
+        )
     proven = proven_right(kept, own.X, data, effort, device) if effort else None
     return kept, figures(trials, data, model.classes, proven)
 

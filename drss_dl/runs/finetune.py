@@ -24,7 +24,7 @@ from drss_dl._support.storage import digest_tensors
 from drss_dl.models.cache import Cache, Tensors
 from drss_dl.models.encoder import Encoder
 from drss_dl.runs.head import HeadClassifier
-from drss_dl.runs.settings import Head, Settings
+from drss_dl.runs.settings import Head, Settings, target_of
 from drss_dl.runs.training_data import TrainingData
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def finetune(data: TrainingData, rows: np.ndarray, settings: Settings) -> Encode
     assert data.encoder is not None
     assert settings.head is not None
     assert settings.work.cache_dir is not None
-    classes, targets = encode_labels(data.labels, "labels")
+    outputs, targets = _targets(data, rows, settings)
     head, chosen = settings.head, {"rows": torch.from_numpy(rows), "targets": targets}
     center, spread = torch.zeros(data.features.shape[1]), 1.0
     if head.standardize or data.encoder.hub:
@@ -50,7 +50,7 @@ def finetune(data: TrainingData, rows: np.ndarray, settings: Settings) -> Encode
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(settings.seed)
             model = HeadClassifier(
-                data.features.shape[1], len(classes), head.dim, head.lr, head.weight_decay
+                data.features.shape[1], outputs, head.dim, head.lr, head.weight_decay
             )
             features = (data.features[rows].float() - center) / spread
             loader = DataLoader(
@@ -62,6 +62,15 @@ def finetune(data: TrainingData, rows: np.ndarray, settings: Settings) -> Encode
 
     state = Cache(settings.work.cache_dir / "heads").fetch(recipe, fit)
     return replace(data.encoder, head_weight=state["head.weight"], head_bias=state["head.bias"])
+
+
+def _targets(data: TrainingData, rows: np.ndarray, settings: Settings) -> tuple[int, Tensor]:
+    """How many outputs the head is trained with, and what they are to give."""
+    if not settings.is_regression:
+        classes, targets = encode_labels(data.labels, "labels")
+        return len(classes), targets
+    target = target_of(settings.epsilon, data.labels[rows])
+    return 1, torch.from_numpy((data.labels - target.center) / target.scale).float()
 
 
 def _fit_head(

@@ -1,6 +1,7 @@
 """A whole run from the embeddings of a user's own network, which are certified already."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -44,10 +45,9 @@ def write_loop_run(
     roster = roster_of(certified_samples(certificate, X, embedded[1]), ids)
     every = X
     if held_out is not None:
-        count, labels = (
-            len(held_out[0]),
-            np.array(roster.classes)[known_targets(held_out[1], roster.classes).numpy()],
-        )
+        count, labels = len(held_out[0]), held_out[1]
+        if not certificate.target:
+            labels = np.array(roster.classes)[known_targets(labels, roster.classes).numpy()]
         names = None if ids is None else [f"validation/{row}" for row in range(count)]
         own = Samples(Part(count), labels, ids=names, splits=np.full(count, VALIDATION))
         roster, every = appended(roster, own), torch.cat([X, held_out[0].detach().to(X)])
@@ -58,7 +58,7 @@ def write_loop_run(
         "rule": certificate.rule,
         "lam": certificate.lam,
         "head": {"dim": None},
-    }
+    } | ({"epsilon": certificate.target} if certificate.target else {})
     values = composed(
         "embeddings", {**terms, **given, "shift": certificate.shift, "report": {"scales": []}}
     )
@@ -75,7 +75,7 @@ def write_loop_run(
     )
     run = Screening(
         roster,
-        Intake(roster.classes, LAYOUT.pack()),
+        Intake(roster.classes, replace(LAYOUT, numeric=settings.is_regression).pack()),
         data,
         every,
         certificate,

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 
 class HeadClassifier(LightningModule):
-    """features → `head` → embedding → `classifier` → one score for each class."""
+    """features → `head` → embedding → `classifier` → one score for each class, or one number."""
 
     def __init__(
         self,
@@ -27,6 +27,8 @@ class HeadClassifier(LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
         features, targets = batch
+        if targets.is_floating_point():
+            return nn.functional.huber_loss(self(features)[:, 0], targets)
         return nn.functional.cross_entropy(self(features), targets)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+from torch import Tensor
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import moved, moved_fields, position_of
@@ -17,6 +18,8 @@ from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.score_range import why_no_ranges
 from drss_dl.models.model import Model
 from drss_dl.runs.names import PREDICTIONS
+from drss_dl.runs.regression import errors, ranges
+from drss_dl.runs.regression_text import error_words
 from drss_dl.runs.requests import Options
 from drss_dl.runs.stability import sure_to_be
 from drss_dl.samples.samples import Samples
@@ -27,18 +30,41 @@ log = logging.getLogger(__name__)
 def predictions(
     model: Model, inputs: Any, options: Options, kept: KeptSet | None = None
 ) -> pa.Table:
-    """With a kept set, it says which predictions are stable."""
+    """With a kept set, it says which predictions are stable, or how far they can move."""
     model, intake = moved_fields(model, options.work.device), model.intake
     labelled, wanted = (
         _labelled(model, inputs, options),
         intake.read(inputs, options.dataset, labelled=False),
     )
     X = intake.embed(wanted, options.work)[:]
-    predicted, blank = model.predict(X), pa.nulls(len(X), pa.float64())
+    predicted = model.predict(X)
     columns: dict[str, Any] = {
         "id": list(wanted.ids or range(len(X))),
         "prediction": predicted.tolist(),
     }
+    columns |= (_ranges if model.target else _confidence)(model, kept, X, predicted)
+    if wanted.lines is not None:
+        columns["line"] = list(wanted.lines)
+    if labelled is not None:
+        _say_accuracy(model, wanted, labelled, predicted.tolist())
+    return pa.table(columns)
+
+
+def _ranges(model: Model, kept: KeptSet | None, X: Tensor, predicted: np.ndarray) -> dict[str, Any]:
+    if kept is None or kept.model.target != model.target:
+        log.info("The predictions have no ranges, since the model's kept set is not beside it.")
+    elif reason := why_no_ranges(kept):
+        log.info("%s", reason)
+    else:
+        low, high = ranges(kept, moved(X, model.coef.device))
+        return {"low": low, "high": high}
+    return dict.fromkeys(["low", "high"], pa.nulls(len(predicted), pa.float64()))
+
+
+def _confidence(
+    model: Model, kept: KeptSet | None, X: Tensor, predicted: np.ndarray
+) -> dict[str, Any]:
+    columns, blank = dict[str, Any](), pa.nulls(len(X), pa.float64())
     if kept is not None and (reason := why_no_ranges(kept)):
         columns["stable"] = blank.cast(pa.bool_())
         log.info("%s", reason)
@@ -53,11 +79,7 @@ def predictions(
     else:
         own = np.arange(len(X)), known_targets(predicted, model.classes).numpy()
         columns["probability"] = np.round(model.predict_proba(X)[own].astype(float), 6)
-    if wanted.lines is not None:
-        columns["line"] = list(wanted.lines)
-    if labelled is not None:
-        _say_accuracy(model, wanted, labelled, predicted.tolist())
-    return pa.table(columns)
+    return columns
 
 
 def write_predictions(table: pa.Table, stage: Path, folder: Path) -> None:
@@ -91,6 +113,11 @@ def _say_accuracy(model: Model, wanted: Samples, labelled: Samples, predicted: l
             own.partition("/")[2] for own in labelled.ids or ()
         ]
         predicted = [predicted[places[key]] for key in keys if key in places]
+    if model.target:
+        if len(labels) == len(predicted):
+            words = error_words(**errors(np.array(labels, float), np.array(predicted)))
+            log.info("%s", f"Mean error: {words} on {len(labels):,} labelled samples.")
+        return
     found = {label: position_of(label, model.classes) for label in set(labels)}
     known = {label: model.classes[place] for label, place in found.items() if place is not None}
     if known and len(labels) == len(predicted):

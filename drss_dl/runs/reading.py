@@ -9,6 +9,7 @@ import torch
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import encode_labels, find_label
+from drss_dl._support.memory import require_dense_fits
 from drss_dl._support.storage import digest_tensors
 from drss_dl.formats.tables.kinds import label_copies
 from drss_dl.formats.tables.schema import Table
@@ -48,9 +49,13 @@ def read(settings: Settings) -> Reading:
     if own.kind == "images":
         _check_backbone(settings)
     samples = identified(kind_named(own.kind).read(own.source, own.layout))
-    roster = first_roster(samples := replace(samples, splits=_splits(samples, settings)))
-    counts = len(samples), len(roster.classes), len(roster.counted)
-    log.info("Read {:,} samples in {:,} classes, and will screen {:,} of them.".format(*counts))
+    samples = replace(samples, splits=_splits(samples, settings))
+    roster = first_roster(samples, regression=settings.is_regression)
+    classes = "" if settings.is_regression else f" in {len(roster.classes):,} classes"
+    counts = len(samples), classes, len(roster.counted)
+    log.info("Read {:,} samples{}, and will screen {:,} of them.".format(*counts))
+    if settings.is_regression and settings.group_weight is not None and roster.groups is None:
+        raise InputError("A regression has no classes, so group_weight needs dataset.group.")
     settings.check_class_count(len(roster.classes))
     roster = roster.weighted(settings.class_weight, settings.group_weight, samples.class_names)
     shift = shift_for(roster, samples, settings)
@@ -67,9 +72,7 @@ def read(settings: Settings) -> Reading:
         X = X.scanned_by(settings.n_jobs, settings.progress).on(
             getattr(features, "device", X.device)
         )
-        found = replace(
-            found, X=X if X.numel() > SMALL_VALUES or settings.memory_limit else X[:].double()
-        )
+        found = replace(found, X=X if stays_on_disk(X, settings) else X[:].double())
     about["hints"] += _leak(roster, samples)
     key = ""
     if settings.head:
@@ -78,6 +81,13 @@ def read(settings: Settings) -> Reading:
     more_terms = {"copies": copies, "encoder": intake.encoder, "key": key}
     data = TrainingData.of(roster, found, len(roster.classes), roster.nominal(), **more_terms)
     return Reading(samples, roster, intake, data, about)
+
+
+def stays_on_disk(X: StoredRows, settings: Settings) -> bool:
+    if settings.is_regression:
+        require_dense_fits(*X.shape, "A regression holds all rows at once, and so")
+        return False
+    return bool(X.numel() > SMALL_VALUES or settings.memory_limit)
 
 
 def _check_backbone(settings: Settings) -> None:
@@ -91,16 +101,22 @@ def _check_backbone(settings: Settings) -> None:
 def shift_for(roster: Roster, samples: Samples, settings: Settings) -> Shift:
     if not isinstance(settings.shift, ShiftRecipe):
         return settings.shift
-    places, names = roster.grouping()
-    return settings.shift.build(
-        np.array(names)[places[roster.counted]], settings.seed, samples.class_names
-    )
+    recipe, (places, names) = settings.shift, roster.grouping()
+    if settings.is_regression and roster.groups is None and recipe.name == "group":
+        if recipe.only is not None:
+            raise InputError("A regression has no classes, so shift.only needs dataset.group.")
+        recipe = recipe._replace(name="regions")
+    return recipe.build(np.array(names)[places[roster.counted]], settings.seed, samples.class_names)
 
 
 def _splits(samples: Samples, settings: Settings) -> np.ndarray:
     """Beside a test set of the user's own, none is drawn. Nor is one for a table, unless asked."""
     assert samples.labels is not None
     labels, shares, has_test = samples.labels, settings.data.split, settings.data.test is not None
+    if settings.is_regression:
+        labels = np.zeros(len(labels), int)
+        if samples.splits is not None and TRAIN not in samples.splits:
+            raise InputError("No sample is in the training split.")
     if samples.splits is not None:
         if untrained := set(np.unique(labels).tolist()) - set(
             np.unique(labels[samples.splits == TRAIN]).tolist()
@@ -177,7 +193,8 @@ def _test_set(intake: Intake, roster: Roster, settings: Settings) -> Samples:
     test = identified(intake.read(settings.data.test, {"split": False}, labelled=True))
     try:
         for label in encode_labels(test.labels, "The test set's label")[0]:
-            find_label(label, roster.classes, "class")
+            if not settings.is_regression:
+                find_label(label, roster.classes, "class")
     except InputError as error:
         raise InputError(f"{test.part.name}: {error}") from None
     if roster.groups is not None and test.groups is None:

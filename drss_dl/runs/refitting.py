@@ -56,7 +56,7 @@ def refit(
     total = kept.n_total - len(kept.forgotten)
     log.info("%s", ASSURANCES[model.assurance])
     log.info("%s", f"Refitted from {len(kept):,} of {total:,} samples{merged} in {took:.2f} s.")
-    if kept.model.calibration is None:
+    if kept.model.calibration is None and not model.target:
         log.info("%s", NO_PROBABILITIES)
     if was_read:
         log.info("%s", f"{model.n_fetched:,} deleted samples came back from the archive.")
@@ -83,6 +83,11 @@ def toward(kept: KeptSet, target: Any, change: Change, options: Options) -> Chan
         "class_factors" if kept.region_map is None else "group_factors",
         kept.model.intake,
     )
+    if kept.model.target and kept.region_map is None:
+        raise InputError(
+            "target estimates the factors of classes or of regions, and this regression has "
+            "neither. Give group_factors."
+        )
     if getattr(change, kind) is not None:
         raise InputError(f"Give {kind}, or a target to estimate them from, but not both.")
     X = intake.embed(intake.read(target, options.dataset, labelled=False), options.work)[:]

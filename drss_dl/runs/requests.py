@@ -22,7 +22,7 @@ from drss_dl.keeping.update import Gather
 from drss_dl.models.encoding_terms import Work
 from drss_dl.runs.settings import work_of
 from drss_dl.runs.stored import Stored
-from drss_dl.samples.amending import placed
+from drss_dl.samples.amending import classes_in
 from drss_dl.samples.locating import exists
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 from drss_dl.samples.samples import Samples
@@ -95,7 +95,7 @@ def split_like(roster: Roster, batch: Samples, seed: int) -> Samples:
         [not part.is_test for part in roster.parts], [part.count for part in roster.parts]
     )
     rows = np.flatnonzero(is_drawn & roster.is_live & (roster.targets != UNKNOWN))
-    classes, targets = placed(batch.labels, roster.classes, "class")
+    classes, targets = classes_in(roster, batch.labels)
     counts = np.zeros((len(classes), 3))
     np.add.at(counts, (roster.targets[rows], roster.split[rows]), 1)
     if (splits := batch.splits) is None and counts[:, 1:].any():

@@ -290,7 +290,7 @@ class Run:
         output_dir: PathLike | None = None,
         **settings: Any,
     ) -> pa.Table:
-        """Classify new samples.
+        """Predict the classes or the numbers of new samples.
 
         Args:
             inputs: a path, a DataFrame or a matrix, as for `train`, or a list of texts.
@@ -299,7 +299,8 @@ class Run:
             **settings: the others of `drss-dl predict`, such as `dataset={"text": "body"}`.
 
         Returns:
-            A pyarrow Table with the columns id, prediction and probability.
+            A pyarrow Table with the columns id, prediction and probability. A regression has low
+            and high in place of the last: the prediction's proven range under the shift.
 
         Raises:
             InputError: if the inputs lack a column, or are of another kind.
@@ -309,6 +310,13 @@ class Run:
             raise InputError(
                 f"{self.folder / KEPT_SET} is not this model's kept set, which stable needs."
             )
+        if self.model.target:
+            if stable:
+                raise InputError(
+                    "stable is for classes. A regression's predictions come with their proven "
+                    "ranges, as low and high."
+                )
+            kept = self._kept
         if output_dir is None:
             return predictions(self.model, inputs, options, kept)
         folder, read = (

@@ -32,7 +32,9 @@ def write_samples(path: Path, kept: KeptSet, certificate: Certificate | None = N
         ),
         "label": [
             "" if own == UNKNOWN else roster.classes[own] for own in roster.targets[rows].tolist()
-        ],
+        ]
+        if roster.values is None
+        else roster.labels(rows).tolist(),
         "margin": listed(certificate.margins.cpu() if certificate else [""] * kept.n_total, ""),
         "removable": listed(never_needed(kept), False),
         "keep": listed(stays, True),

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import working_device
 from drss_dl.models.encoder import Encoder
 from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
-from drss_dl.runs.settings import Settings
+from drss_dl.runs.settings import Settings, loss_terms
 from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.splits import Split
 from drss_dl.screening.strength import (
@@ -23,6 +23,7 @@ from drss_dl.screening.strength import (
     ROUGH,
     best_to_screen,
     equally_accurate,
+    equally_close,
     folds,
     grid_for,
     pairs_are_separable,
@@ -97,7 +98,7 @@ def choose_lam(data: TrainingData, X: Any, settings: Settings) -> float:
         data.split.train,
         settings.multi_class if settings.screen == "samples" else "ovr",
     )
-    smallest = not settings.kernel and pairs_are_separable(
+    smallest = not (settings.kernel or settings.is_regression) and pairs_are_separable(
         len(train), X.shape[1], len(np.unique(data.labels)), scheme
     )
     weight = 1 if data.weights is None else data.weights[train].mean()
@@ -108,11 +109,14 @@ def choose_lam(data: TrainingData, X: Any, settings: Settings) -> float:
         )
     else:
         trial = cross_validate(data, grid, settings)
-    lams = equally_accurate(grid, trial.predicted == data.labels[trial.rows])
-    if settings.screen == "features":
-        lam = lams[0 if smallest else -1]
+    if settings.is_regression:
+        lam = equally_close(grid, np.abs(trial.predicted - data.labels[trial.rows]))[-1]
     else:
-        lam = best_to_screen(lams, _fitter(data, X, train, settings), smallest)
+        lams = equally_accurate(grid, trial.predicted == data.labels[trial.rows])
+        if settings.screen == "features":
+            lam = lams[0 if smallest else -1]
+        else:
+            lam = best_to_screen(lams, _fitter(data, X, train, settings), smallest)
     log.info("Chose λ = %g, from %g to %g, by %s.", lam, grid[0], grid[-1], trial.method)
     return lam
 
@@ -153,6 +157,14 @@ def _folds(data: TrainingData, count: int, seed: int) -> Iterator[tuple[np.ndarr
     return ((train[rest], train[held]) for rest, held in found)
 
 
+def scoring_splits(
+    data: TrainingData, rows: np.ndarray, seed: int
+) -> Iterable[tuple[np.ndarray, np.ndarray]]:
+    """What to train on and to hold out, for another model to be scored on these rows."""
+    crossed = np.isin(rows, data.split.train).any()
+    return _folds(data, FOLDS, seed) if crossed else [(data.split.train, rows)]
+
+
 def probe_accuracy(data: TrainingData, rows: np.ndarray, settings: Settings) -> float | None:
     """Of a softmax regression on the features before any head, on the rows that score the SVM."""
     from sklearn.linear_model import LogisticRegression  # slow to import
@@ -162,8 +174,7 @@ def probe_accuracy(data: TrainingData, rows: np.ndarray, settings: Settings) -> 
         return None
     X, correct = data.features.float().numpy(), []
     data = replace(data, labels=np.unique(data.labels, return_inverse=True)[1])  # it takes no 0.5
-    crossed = np.isin(rows, data.split.train).any()
-    for rest, held in _folds(data, FOLDS, settings.seed) if crossed else [(data.split.train, rows)]:
+    for rest, held in scoring_splits(data, rows, settings.seed):
         if len(set(data.labels[rest].tolist())) < 2:
             return None
         spread = X[rest].std(0) if settings.data.kind == "table" else X[rest].std(0).mean()
@@ -186,7 +197,7 @@ def _fitter(
     if settings.screen == "features":
         return partial(fit_l1_svm, own, labels, sample_weight=weights)
     options: dict[str, Any] = {
-        "loss": settings.loss,
+        **loss_terms(settings.loss, settings.epsilon, labels),
         "kernel": settings.kernel,
         "multi_class": settings.multi_class,
     }

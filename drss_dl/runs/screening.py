@@ -13,7 +13,7 @@ from drss_dl._support.memory import require_dense_fits
 from drss_dl.models.intake import Intake
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.scoring import choose_lam
-from drss_dl.runs.settings import Settings
+from drss_dl.runs.settings import Settings, loss_terms
 from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.roster import Roster
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
@@ -79,9 +79,8 @@ def screen(
         return Screening(
             *given, screen_samples(X, labels, lam, shift, weights, loss, rule, **search), X
         )
-    screener = Screener(
-        X, labels, lam, weights, loss, settings.kernel, multi_class=settings.multi_class
-    )
+    terms = loss_terms(loss, settings.epsilon, labels) | {"multi_class": settings.multi_class}
+    screener = Screener(X, labels, lam, weights, kernel=settings.kernel, **terms)
     certificate = screener.certify(shift, rule, advice=True, **search)
     return Screening(*given, certificate, X, screener, screener.latest_work)
 

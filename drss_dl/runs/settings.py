@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 
 from drss_dl._support.errors import InputError, unknown_name
@@ -13,6 +14,7 @@ from drss_dl._support.inputs import check_number, check_switch, choose_device
 from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.storage import as_path
+from drss_dl._support.targets import TUBE, Target
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.shards.patterns import matching
 from drss_dl.formats.tables.content import Source
@@ -25,6 +27,7 @@ from drss_dl.screening.certifier import check_time_limit
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import check_memory_limit
 from drss_dl.shifts import Shift, check_shift
+from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.classes import check_scheme
 from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
@@ -79,6 +82,7 @@ class Settings:
     lam: Any
     S: float
     loss: str
+    epsilon: float | Target  # a `Target` once the labels' centre and scale are fixed
     multi_class: str
     class_weight: Any
     group_weight: Any
@@ -105,9 +109,13 @@ class Settings:
         check_memory_limit(values["memory_limit"])
         check_time_limit(values["time_limit"])
         reserve = RESERVE * bool(head) if keep["reserve"] is None else keep["reserve"]
-        kernel = values["kernel"]
+        kernel, is_regression = values["kernel"], values["loss"] == TUBE
+        shift = (
+            ShiftRecipe(size=size, **shift) if isinstance(shift, Mapping) else check_shift(shift)
+        )
+        merge = is_regression and _has_groups(shift) if keep["merge"] is None else keep["merge"]
         settings = cls(
-            _data(own, data, cache_folder(values["cache_dir"])),
+            _data(own, data, cache_folder(values["cache_dir"]), is_regression),
             _recipe(backbone, own),
             work_of(values, backbone["weights"], cache_folder(values["cache_dir"]))._replace(
                 batch_size=_whole(backbone["batch_size"], "backbone.batch_size", 8192)
@@ -116,9 +124,10 @@ class Settings:
             Keep(
                 None if keep["share"] is None else check_kept_share(keep["share"], "keep.share"),
                 check_share(reserve, "keep.reserve"),
-                *(check_switch(keep[key], f"keep.{key}") for key in ("merge", "archive")),
+                check_switch(merge, "keep.merge"),
+                check_switch(keep["archive"], "keep.archive"),
             ),
-            ShiftRecipe(size=size, **shift) if isinstance(shift, Mapping) else check_shift(shift),
+            shift,
             check_kernel(Kernel(**kernel) if isinstance(kernel, Mapping) else kernel),
             **{
                 key: values[key]
@@ -133,7 +142,8 @@ class Settings:
             },
             S=size,
             loss=get_loss(values["loss"]).name,
-            multi_class=check_scheme(values["multi_class"], 3),
+            epsilon=check_epsilon(values["epsilon"]),
+            multi_class="ovr" if is_regression else check_scheme(values["multi_class"], 3),
             rule=check_rule(values["rule"]),
             effort=check_number(values["effort"], "effort"),
             audit=check_switch(values["audit"], "audit"),
@@ -156,6 +166,10 @@ class Settings:
         return self.work.progress
 
     @property
+    def is_regression(self) -> bool:
+        return self.loss == TUBE
+
+    @property
     def is_gram(self) -> bool:
         return self.kernel is not None and self.kernel.name == "precomputed"
 
@@ -175,6 +189,8 @@ class Settings:
         }
 
     def check_class_count(self, count: int) -> None:
+        if self.is_regression:
+            return
         if count > MAX_CLASSES:
             raise InputError(f"There are {count:,} classes, and the limit is {MAX_CLASSES:,}.")
         if count < 2:
@@ -182,7 +198,24 @@ class Settings:
         if self.screen == "samples":
             check_scheme(self.multi_class, count)
 
+    def _check_regression(self) -> None:
+        refused = {
+            "class_weight is for classes, and a regression has none. See dataset.weight and "
+            "group_weight.": self.class_weight is not None,
+            "A regression takes no kernel, since it gains by merging, and under a kernel a mean "
+            "is no sample.": self.kernel,
+            "screen=features is for classes: its rule is proven for the squared hinge "
+            "alone.": self.screen == "features",
+            "A regression holds all rows in memory, and takes no memory_limit.": self.memory_limit,
+            "Folders and built-in sets give classes. For a regression, list the images and their "
+            "numbers in a table, as dataset.path.": self.data.layout.in_folders,
+        }
+        for cause in filter(refused.get, refused):
+            raise InputError(cause)
+
     def _check_task(self) -> None:
+        if self.is_regression:
+            self._check_regression()
         is_special, size = self.kernel or self.screen == "features", self.recipe.image_size
         if self.data.kind != "table" and is_special:
             raise InputError("Kernels and screen=features are for dataset=table.")
@@ -199,6 +232,27 @@ class Settings:
                 f"dataset.image_size={size} is over the limit, which is {MAX_IMAGE_SIZE:,}, and "
                 f"{MAX_BATCH_PIXELS:,} pixels in a batch of backbone.batch_size images."
             )
+
+
+def check_epsilon(epsilon: Any) -> float | Target:
+    return epsilon if isinstance(epsilon, Target) else check_number(epsilon, "epsilon")
+
+
+def target_of(epsilon: float | Target, labels: np.ndarray) -> Target:
+    """Centred and scaled by these training labels, unless that is fixed already."""
+    if isinstance(epsilon, Target):
+        return epsilon
+    return Target(epsilon, float(np.median(labels)), float(labels.std()) if np.ptp(labels) else 1.0)
+
+
+def loss_terms(loss: str, epsilon: float | Target, labels: np.ndarray) -> dict[str, Any]:
+    return {"loss": loss} | ({"epsilon": target_of(epsilon, labels)} if loss == TUBE else {})
+
+
+def _has_groups(shift: ShiftRecipe | Shift) -> bool:
+    if isinstance(shift, ShiftRecipe):
+        return shift.name in ("group", "regions")
+    return plain_groups(shift) is not None
 
 
 def cache_folder(given: Any) -> Path:
@@ -228,7 +282,7 @@ def files_named(*values: Any) -> list[Path]:
     ]
 
 
-def _data(own: Mapping[str, Any], data: Any, cache_dir: Path) -> Data:
+def _data(own: Mapping[str, Any], data: Any, cache_dir: Path, numeric: bool) -> Data:
     kind, builtin, more = own["kind"], own.get("builtin"), dict[str, Any]()
     given = next(
         (place for place in (data, own.get("path"), own.get("root")) if place is not None), None
@@ -243,7 +297,7 @@ def _data(own: Mapping[str, Any], data: Any, cache_dir: Path) -> Data:
         more = {"in_folders": True, "root": None}
     if builtin:
         more["download_to"] = str(cache_dir / builtin)
-    layout = training_layout(own, prefers_vectors=kind == "embeddings", **more)
+    layout = training_layout(own, prefers_vectors=kind == "embeddings", numeric=numeric, **more)
     if (scale := own.get("scale", False)) != "auto":
         check_switch(scale, "dataset.scale")
     check_switch(layout.check_shards, "dataset.check_shards")

@@ -91,6 +91,7 @@ class Stored:
             "head": {"dim": None},  # it stays as it is
             "keep": keep | {"archive": self.keeps_archive},
         }
+        known |= {"epsilon": model.target} if model.target else {}
         values = merged(merged(merged(composed("table", {}), self.settings), known), given, "")
         own = Settings.of(values | {"shift": self.shift or values["shift"]}, data=".")
         kind = model.intake.kind if model.encoder or not model.columns else "table"

@@ -8,6 +8,7 @@ from drss_dl.arithmetic.rounding import CLEARANCE
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.update import never_needed
 from drss_dl.runs.evaluation import Trials, figures, scored
+from drss_dl.runs.regression import baselines, error_figures
 from drss_dl.runs.scoring import probe_accuracy
 from drss_dl.runs.screening import Screening
 from drss_dl.runs.settings import Settings
@@ -21,27 +22,20 @@ WORTH_MERGING = 0.15  # the share of the samples inside the margin
 
 
 def summarise(run: Screening, kept: KeptSet | None, trials: Trials, settings: Settings) -> Summary:
-    certificate, data, roster = run.certificate, run.data, run.roster
-    names, counts = np.unique(run.labels, return_counts=True)
-    timed_out, rows = getattr(certificate, "timed_out", False), scored(trials).rows
+    certificate, roster = run.certificate, run.roster
+    timed_out = getattr(certificate, "timed_out", False)
     effort = settings.effort * (certificate.rule == "best" and not timed_out)
-    proven = (
-        None if kept is None else proven_right(kept, run.embeddings, data, effort, run.X.device)
-    )
     summary: Summary = {
         "screened": certificate.UNIT,
         "data": roster.parts[0].name,
         "n_train": len(run.labels),
         "n_held_out": int(roster.is_live.sum()) - len(run.labels),
         "n_features": run.X.shape[1],
-        "classes": dict(zip(map(str, names.tolist()), counts.tolist(), strict=True)),
         "columns": None,
         "n_removable": certificate.n_removable,
         "screening_rate": certificate.rate,
         "paper_rate": certificate.paper_rate,
-        **figures(trials, data, names, proven),
-        "probe_accuracy": probe_accuracy(data, rows, settings),
-        "majority_accuracy": float((data.labels[rows] == names[counts.argmax()]).mean()),
+        **_quality(run, kept, trials, settings, effort),
         "lam": certificate.lam,
         "S": settings.S,
         "shift": described(certificate.shift, roster.groups is None),
@@ -81,6 +75,24 @@ def summarise(run: Screening, kept: KeptSet | None, trials: Trials, settings: Se
     )
 
 
+def _quality(
+    run: Screening, kept: KeptSet | None, trials: Trials, settings: Settings, effort: float
+) -> Summary:
+    """How well the model predicts, beside simpler ones."""
+    data, trial, device = run.data, scored(trials), run.X.device
+    if kept is not None and kept.model.target:
+        own = error_figures(trial, trials, kept, data, run.embeddings, effort, device)
+        return own | baselines(data, trial.rows, settings)
+    names, counts = np.unique(run.labels, return_counts=True)
+    proven = None if kept is None else proven_right(kept, run.embeddings, data, effort, device)
+    return {
+        "classes": dict(zip(map(str, names.tolist()), counts.tolist(), strict=True)),
+        **figures(trials, data, names, proven),
+        "probe_accuracy": probe_accuracy(data, trial.rows, settings),
+        "majority_accuracy": float((data.labels[trial.rows] == names[counts.argmax()]).mean()),
+    }
+
+
 def of_kept_set(kept: KeptSet) -> Summary:
     """What holds with or without a certificate."""
     first, followed, verdicts = kept.roster.parts[0], kept.followed, dict[str, Any]()
@@ -92,6 +104,8 @@ def of_kept_set(kept: KeptSet) -> Summary:
             "n_removable": int(removable.sum()),
             "screening_rate": removable.double().mean().item(),
         }
+    if target := kept.model.target:
+        verdicts["target"] = target._asdict()
     return verdicts | {
         "is_certified": kept.shift is not None,
         "screened": "samples",

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from drss_dl.runs.names import ARCHIVE
+from drss_dl.runs.regression_text import error_lines, median_warning, target_line
 from drss_dl.screening.certificate import HAZARD
 
 LISTED = 12
@@ -52,6 +53,8 @@ def _checked(summary: dict[str, Any]) -> dict[str, str]:
     found = {"Model": ASSURANCES[summary["assurance"]]}
     if "accuracy" in summary:
         found["Accuracy"] = f"{summary['accuracy']:.1%} by {summary['accuracy_method']}"
+    elif "mae" in summary:
+        found |= error_lines(summary)
     if "screening_rate" in summary:
         found["Certified"] = (
             f"{summary['n_removable']:,} samples ({summary['screening_rate']:.1%}) are removable "
@@ -79,7 +82,10 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
     if warning := chance_warning(summary):
         found["Warning"] = warning
     found["Data"] = summary["data"]
-    found["Classes"] = _listed(f"{name} ({count:,})" for name, count in summary["classes"].items())
+    if is_regression := "target" in summary:
+        found |= target_line(summary)
+    else:
+        found["Classes"] = _listed(f"{name} ({n:,})" for name, n in summary["classes"].items())
     if columns := summary["columns"]:
         found["Columns"] = _listed(columns["used"], columns["count"])
         if columns["left_out"]:
@@ -91,17 +97,7 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
     found["Held out"] = (
         f"{held_out:,} samples, which are not certified and stay" if held_out else "none"
     )
-    found["Accuracy"] = (
-        f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
-        + (
-            ""
-            if (probe := summary["probe_accuracy"]) is None
-            else f"a softmax regression gets {probe:.1%}; "
-        )
-        + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
-    )
-    found |= _weakest(summary)
-    found |= _under_shift(summary)
+    found |= error_lines(summary) if is_regression else _accuracy_lines(summary)
     found["Removable"] = (
         f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
         f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
@@ -121,26 +117,37 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
             f"{audit['violations']} violations under {audit['n_weights']:,} searched weights; "
             f"no safe rule can remove more than {audit['ceiling']:.1%}"
         )
-    if summary.get("n_outside_margin") == 0 and 2 * summary["n_on_margin"] > total:
+    has_none = summary.get("n_outside_margin") == 0 and not is_regression
+    if has_none and 2 * summary["n_on_margin"] > total:
         found["Why none"] = (
             f"{summary['n_on_margin']:,} samples are tied exactly on the margin, as when one "
             "column of words decides alone, and a tied sample cannot be proven removable; try "
             + ("loss=squared_hinge" if summary["loss"] == "hinge" else "better features")
         )
-    elif summary.get("n_outside_margin") == 0:
+    elif has_none:
         found["Why none"] = (
             "every sample is needed even with no shift, since some class is not told apart from "
             f"the others; try {_remedies(summary)}"
         )
     if summary.get("advice"):
         found["To certify more"] = summary["advice"]
-    elif not summary["n_removable"] and "Why none" not in found:
+    elif not (summary["n_removable"] or has_none or (is_regression and summary["n_merged"])):
         found["To certify more"] = "try a smaller S" + " or a larger lam" * (
             not summary["lam_is_auto"]
         )
     if summary["hints"]:
         found["Hint"] = "; ".join(summary["hints"])
     return found
+
+
+def _accuracy_lines(summary: dict[str, Any]) -> dict[str, str]:
+    probe = summary["probe_accuracy"]
+    words = (
+        f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
+        + ("" if probe is None else f"a softmax regression gets {probe:.1%}; ")
+        + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
+    )
+    return {"Accuracy": words} | _weakest(summary) | _under_shift(summary)
 
 
 def _under_shift(summary: dict[str, Any]) -> dict[str, str]:
@@ -151,6 +158,8 @@ def _under_shift(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def chance_warning(summary: dict[str, Any]) -> str:
+    if "target" in summary:
+        return median_warning(summary)
     majority, accuracy, count = (summary[k] for k in ("majority_accuracy", "accuracy", "n_scored"))
     if summary["class_weighted"]:  # so the classes' own accuracies count, and not their sizes
         scored = [own for own in summary["by_class"].values() if own["n"]]
@@ -213,12 +222,12 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def _archiving(summary: dict[str, Any]) -> dict[str, str]:
-    size, found = summary["bytes_archive"], {}
+    size, found, has_classes = summary["bytes_archive"], {}, "target" not in summary
     held = [f"{ARCHIVE} ({_size(size)}), which you may move"] * bool(size)
     if held := ["your shards"] * summary["has_shards"] + held:
         found["With the archive"] = (
             f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
-            "samples and take new classes, exactly, and certifies again"
+            f"samples{' and take new classes' * has_classes}, exactly, and certifies again"
         )
     if summary["unguarded"]:
         others = (
@@ -230,7 +239,7 @@ def _archiving(summary: dict[str, Any]) -> dict[str, str]:
         others = "with no headroom (keep.share), the guard can prove few other changes"
     found["Without it" if held else "No archive"] = (
         "refits within the shift, and forgetting a removable sample, always work; "
-        f"{others}; a new class needs all the data again"
+        f"{others}{'; a new class needs all the data again' * has_classes}"
     )
     return found
 

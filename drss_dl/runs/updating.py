@@ -21,7 +21,7 @@ from drss_dl.keeping.renewed_certificate import certificate_of
 from drss_dl.keeping.traces import hidden_words, moved_centers, still_named
 from drss_dl.keeping.update import Gather, roster_after, update
 from drss_dl.rows.copies import first_equal_rows
-from drss_dl.rows.stored_rows import SMALL_VALUES, StoredRows
+from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.erasure import (
     erase_traces,
     forget_in_cache,
@@ -42,6 +42,7 @@ from drss_dl.runs.names import (
     SUMMARY,
 )
 from drss_dl.runs.publishing import Destination, held_out_of, identify, write_state, write_summary
+from drss_dl.runs.reading import stays_on_disk
 from drss_dl.runs.requests import Options, archive_of, ids_from, is_path, labels_from, split_like
 from drss_dl.runs.screening import screen
 from drss_dl.runs.settings import Settings, cache_folder, files_named
@@ -50,7 +51,7 @@ from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import of_kept_set
 from drss_dl.runs.training import write_run
 from drss_dl.runs.training_data import TrainingData
-from drss_dl.samples.amending import placed
+from drss_dl.samples.amending import classes_in
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.change import Change
 from drss_dl.samples.kinds import identified
@@ -176,8 +177,8 @@ def _read_batch(
     """Whatever can be refused is refused before the encoder runs."""
     kept, intake = stored.kept, stored.kept.model.intake
     roster, batch = kept.roster, intake.read(data, options.dataset, labelled=True)
-    settings.check_class_count(len(placed(batch.labels, roster.classes, "class")[0]))
-    if not has_archive and len(kept.deleted_indices):
+    settings.check_class_count(len(classes_in(roster, batch.labels)[0]))
+    if not (has_archive or kept.model.target) and len(kept.deleted_indices):
         known_targets(batch.labels, kept.model.classes)
     if roster.groups is not None and batch.groups is None and stored.shift is not None:
         raise InputError(
@@ -293,10 +294,8 @@ def _certify(
     settings.check_class_count(len(classes))
     X = known.X
     if isinstance(X, StoredRows):
-        stays_on_disk = roster.parts[0].shards and (
-            X.numel() > SMALL_VALUES or settings.memory_limit
-        )
-        X = X.scanned_by(settings.n_jobs, settings.progress) if stays_on_disk else X[:]
+        stays = roster.parts[0].shards and stays_on_disk(X, settings)
+        X = X.scanned_by(settings.n_jobs, settings.progress) if stays else X[:]
     copies = first_equal_rows(
         X,
         roster.keys[known.rows]

@@ -50,11 +50,8 @@ def amended(roster: Roster, change: Change) -> Roster:
 
 def appended(roster: Roster, samples: Samples) -> Roster:
     count, first = len(samples), len(roster)
-    targets: np.ndarray | int
-    if roster.values is None:
-        (classes, targets), values = placed(samples.labels, roster.classes, "class"), None
-    else:
-        classes, targets, values = roster.classes, 0, check_values(samples.labels, CPU).numpy()
+    classes, targets = classes_in(roster, samples.labels)
+    values = None if roster.values is None else check_values(samples.labels, CPU).numpy()
     if len(classes) > MAX_CLASSES and samples.part.kind:
         raise InputError(f"There are {len(classes):,} classes, and the limit is {MAX_CLASSES:,}.")
     more: dict[str, Any] = {
@@ -76,6 +73,13 @@ def appended(roster: Roster, samples: Samples) -> Roster:
                 columns[name][first:] = more[name]
     parts = [*roster.parts, samples.part]
     return replace(roster, **columns, classes=classes, group_names=names, parts=parts)
+
+
+def classes_in(roster: Roster, labels: Any) -> tuple[tuple[Label, ...], np.ndarray]:
+    """As `placed`, among the roster's classes. A regression's samples all have its one class."""
+    if roster.values is None:
+        return placed(labels, roster.classes, "class")
+    return roster.classes, np.zeros(len(labels), int)
 
 
 def placed(

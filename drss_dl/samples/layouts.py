@@ -47,7 +47,7 @@ def later_layout(
         layout = {part: getattr(first, part) for part in parts}
     if labelled and first.split is None and not _has_column(trained, "split"):
         layout["split"] = BY_NAME  # so that its test rows are never trained on
-    same = "decimal", "sheet", "array", "na_classes", "raw_labels"
+    same = "decimal", "sheet", "array", "na_classes", "raw_labels", "numeric"
     layout |= {key: getattr(first, key) for key in same}
     layout |= {"quotes": True if first.quotes is True else None} | given
     layout["code_page"] = first.encoding or (trained and trained.encoding) or first.code_page

@@ -18,7 +18,7 @@ from drss_dl._support.logs import quietly
 from drss_dl.formats.shards.patterns import is_pattern, matching
 from drss_dl.formats.tables.content import Content, Source
 from drss_dl.formats.tables.schema import Layout
-from drss_dl.samples.amending import placed
+from drss_dl.samples.amending import classes_in
 from drss_dl.samples.hashes import buried
 from drss_dl.samples.kinds import identified, kind_named
 from drss_dl.samples.roster import UNKNOWN, Roster
@@ -168,24 +168,22 @@ def _by_content(roster: Roster, own: np.ndarray, samples: Samples, seen: np.ndar
         stored = roster.keys[named]
         agree = np.where(roster.is_live[named], keys == stored, buried(keys) == stored)
         rows[agree] = named[agree]
-    targets = placed(samples.labels, roster.classes, "class")[1]
+    targets, known = classes_in(roster, samples.labels)[1], roster.targets
+    if roster.values is not None:
+        targets, known = np.asarray(samples.labels, float), roster.values
     # Of equal samples, those that the user was told to keep are the likeliest to be there.
     free, waiting = np.setdiff1d(np.arange(len(roster)), rows), defaultdict(list)
     for row in free[np.lexsort((free, roster.column("released")[free], seen[free]))][::-1].tolist():
         waiting[int(roster.keys[row])].append(row)
     for place in np.flatnonzero(rows == UNKNOWN).tolist():
         equals = waiting[int(keys[place])]
-        fitting = (
-            r
-            for r in reversed(equals)
-            if roster.targets[r] == targets[place] or roster.corrected[r]
-        )
+        fitting = (r for r in reversed(equals) if known[r] == targets[place] or roster.corrected[r])
         if (row := next(fitting, UNKNOWN)) != UNKNOWN:
             equals.remove(row) if equals[-1] != row else equals.pop()
         elif gone := waiting[int(buried(keys[place : place + 1])[0])]:
             row = gone.pop()
         rows[place] = row
-    is_other = roster.is_live[rows] & ~roster.corrected[rows] & (roster.targets[rows] != targets)
+    is_other = roster.is_live[rows] & ~roster.corrected[rows] & (known[rows] != targets)
     if len(strangers := np.flatnonzero((rows == UNKNOWN) | is_other)):
         place = strangers[0]
         if samples.part.shards:

@@ -17,6 +17,7 @@ POWERS = np.arange(-3, 2.6, 0.5)  # of ten, times a typical row's squared norm
 WIDE_POWERS = np.arange(-2, 0.6, 0.5)  # where the pairs are separable, no others differ or compete
 ROUGH = 1e-5  # a gap that changes no prediction to speak of
 FOLDS = 5
+SPARE_ERROR = 0.01  # the most of a regression's error that is given for a larger λ
 IDLE = 1e-3  # the α below which a rough solve's sample counts as outside the margin
 # The share of the samples outside the margin that a tenfold λ is worth. The rules need a large
 # one far more on wide rows.
@@ -76,9 +77,10 @@ def folds(
 
 
 def equally_close(grid: list[float], errors: np.ndarray) -> list[float]:
-    """The values whose mean error is within a standard error of the least."""
+    """The values whose mean error is within a standard error of the least, and close to it."""
     means = errors.mean(1)
-    most = means.min() + errors[means.argmin()].std() / errors.shape[1] ** 0.5
+    noise = errors[means.argmin()].std() / errors.shape[1] ** 0.5
+    most = means.min() + min(noise, SPARE_ERROR * means.min())
     return [lam for lam, mean in zip(grid, means, strict=True) if mean <= most]
 
 

@@ -14,7 +14,16 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 from torch.utils.data import DataLoader
 
-from drss_dl import GroupShift, InputError, RegionShift, Run, fit_svm, screen_model
+from drss_dl import (
+    GroupShift,
+    InputError,
+    RegionShift,
+    Run,
+    UnprovenRefitError,
+    fit_svm,
+    screen_model,
+)
+from drss_dl._support.targets import TUBE, Target
 from tests.oracle import beta_of
 from tests.runs.commands import KILLED, command, contents, killed_before_rename, succeed
 
@@ -31,6 +40,12 @@ def people(first, count, classes=2, weighted=False):
     weight = random.choice([0.5, 1, 2], count) if weighted else 1.0
     ids = [f"person-{first + row}-x" for row in range(count)]
     return pd.DataFrame(X, columns=FEATURES).assign(label=CLASSES[y], id=ids, weight=weight)
+
+
+def priced(first, count):
+    table = people(first, count).drop(columns="weight").rename(columns={"label": "town"})
+    noise = np.random.default_rng(first + 1).normal(0, 5, count)
+    return table.assign(label=300 + table[FEATURES].values @ [10, -4, 0] + noise)
 
 
 def loader_of(table):
@@ -219,11 +234,66 @@ class LivingRun(RuleBasedStateMachine):
         shutil.rmtree(getattr(self, "place", "none"), ignore_errors=True)
 
 
+class LivingRegression(RuleBasedStateMachine):
+    @initialize(from_loop=st.booleans(), regions=st.booleans(), archive=st.booleans())
+    def begin(self, from_loop, regions, archive):
+        self.folder, self.table, self.count = Path(tempfile.mkdtemp()), priced(0, 150), 150
+        self.from_loop, self.has_archive, self.lam = from_loop, archive, LAM
+        table, terms = self.table, {"loss": TUBE, "effort": 0.2}
+        self.target = Target(0.1, table.label.median(), table.label.std(ddof=0))
+        if from_loop:
+            terms |= {"ids": table.id, "output_dir": self.folder, "archive": archive, "share": 0.5}
+            network = torch.nn.Sequential(torch.nn.Linear(3, 1))
+            screen_model(network, loader_of(table), LAM, RegionShift(3, 0.9, 1.1), **terms)
+            return
+        terms |= {"keep": {"share": 0.5, "archive": archive}, "report": {"scales": []}}
+        dataset = {"scale": False} | ({"ignore": ["town"]} if regions else {"group": "town"})
+        shift = {"name": "regions", "regions": 3} if regions else "group"
+        Run.train(table, self.folder, dataset=dataset, shift=shift, lam=LAM, S=0.1, **terms)
+
+    def attempt(self, change):
+        before = contents(self.folder)
+        try:
+            return change(Run.open(self.folder))
+        except UnprovenRefitError:
+            assert not self.has_archive
+            assert contents(self.folder) == before
+
+    @rule(added=st.sampled_from([0, 5]), forgotten=st.integers(0, 2), fixed=st.integers(0, 2))
+    def update(self, added, forgotten, fixed):
+        table = self.table.copy()
+        chosen = table.sample(forgotten + fixed + (not added), random_state=self.count)
+        gone, fixes = chosen[fixed:], dict(zip(chosen.id, chosen.label[:fixed] + 7.5, strict=False))
+        table.loc[chosen.index[:fixed], "label"] += 7.5
+        add = batch = priced(self.count, added) if added else None
+        if added and self.from_loop:
+            add = {"X": batch[FEATURES].values, "label": batch.label, "id": batch.id.to_numpy(str)}
+        self.count += added + 1
+        if self.attempt(lambda run: run.update(add, fixes, list(gone.id))):
+            self.table = pd.concat([table.drop(gone.index), batch], ignore_index=True)
+
+    @rule(lam=st.sampled_from([5.2, 8]))
+    def refit_in_place(self, lam):
+        if self.attempt(lambda run: run.refit(lam=lam, output_dir=self.folder)):
+            self.lam = lam
+
+    @invariant()
+    def the_model_is_a_fresh_fit(self):
+        X, model = self.table[FEATURES].values, Run.open(self.folder).model
+        fresh = fit_svm(X, self.table.label, self.lam, loss=TUBE, epsilon=self.target)
+        np.testing.assert_allclose(model.predict(torch.tensor(X)), fresh.predict(X), atol=2e-3)
+
+    def teardown(self):
+        shutil.rmtree(getattr(self, "folder", "none"), ignore_errors=True)
+
+
 class LongLivingRun(LivingRun):
     pass
 
 
 TestLivingRun = pytest.mark.slow(LivingRun.TestCase)
 TestLivingRun.settings = settings(max_examples=4, stateful_step_count=4)
+TestLivingRegression = pytest.mark.slow(LivingRegression.TestCase)
+TestLivingRegression.settings = settings(max_examples=5, stateful_step_count=4)
 TestLongLivingRun = pytest.mark.thorough(LongLivingRun.TestCase)
 TestLongLivingRun.settings = settings(max_examples=25, stateful_step_count=7)

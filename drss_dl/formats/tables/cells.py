@@ -135,6 +135,8 @@ def to_labels(
     mark: str = ".",
 ) -> np.ndarray:
     """Numbers if all cells are, so that 1, +1 and 1.0 agree. Otherwise words."""
+    if layout.numeric and not mixed:
+        return _targets(plain_numbers(Cells(cells)), lines, what, layout, mark)
     words, places = Cells(cells).distinct()
     firsts = [lines[row] for row in np.unique(places, return_index=True)[1].tolist()]
     longest = max(words, key=len)
@@ -145,6 +147,18 @@ def to_labels(
     words = [_plain_label(word, layout) for word in words]
     found: np.ndarray = _classes(words, sizes, firsts, what, layout, mixed, mark)[places]
     return found
+
+
+def _targets(
+    cells: Cells, lines: Sequence[int], what: str, layout: Layout, mark: str
+) -> np.ndarray:
+    try:
+        return to_numbers(cells, lines, what, "," if layout.decimal in ("comma", ",") else mark)
+    except InputError as error:
+        raise InputError(
+            f"{error} A regression needs a number for each sample. To leave out a table's rows "
+            "that have none, set 'dataset.na_classes=[]'."
+        ) from None
 
 
 def _plain_label(cell: str, layout: Layout) -> str:
@@ -205,7 +219,9 @@ def _classes(
     for cell in numbers if not (mixed or has_commas) else ():
         if "," in cell and (mark != "," or cell.partition(",")[2].strip("0")):
             raise refuse(
-                cell, f"holds {cell!r}, which looks like several labels. Give each row one class."
+                cell,
+                f"holds {cell!r}, which looks like several labels. Give each row one class or, to "
+                "predict a number, set loss=epsilon_insensitive.",
             )
     if len(numbers) == len(counts) and not (mixed and mark != "," and "," in "".join(numbers)):
         if all(cell.lstrip("+-").isdecimal() and len(cell) < 19 for cell in counts):

@@ -76,8 +76,9 @@ def read_features(
         )
     require_dense_fits(len(sheet.lines), len(candidates), "it")
     numeric = [own.cells for own in candidates if not own.are_words]
-    if "weight" in roles.parts:
-        numeric.append(plain_numbers(sheet.columns[roles.parts["weight"]]))
+    for part in ("weight", "label")[: 1 + layout.numeric]:
+        if part in roles.parts:
+            numeric.append(plain_numbers(sheet.columns[roles.parts[part]]))
     mark = _decimal_mark(sheet, layout, numeric)
     if matrix is not None:
         if layout.features is None:

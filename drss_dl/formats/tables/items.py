@@ -21,7 +21,7 @@ from drss_dl.formats.tables.header import known_name
 from drss_dl.formats.tables.labelling import first_word_sheet, with_one_hot_label
 from drss_dl.formats.tables.later import later_items, with_trained_names
 from drss_dl.formats.tables.reader import (
-    check_classes,
+    check_labels,
     read_labels,
     say_what_was_found,
     sheet_of,
@@ -97,7 +97,7 @@ def read_items(
     dialect = table.dialect._replace(parts={**table.dialect.parts, "item": name}, items=True)
     table = with_labels(replace(table, dialect=dialect, items=cells), content, layout)
     if table.labels is not None and not layout.later:
-        check_classes(table.labels, path)
+        check_labels(table.labels, layout, path)
         say_what_was_found(replace(table.layout or own, label=BY_NAME))  # `describe` names that
     if not (given or trained or found):
         _warn_of_unused(sheet, wanted, names, {*names, *map(str, dialect.parts.values())})

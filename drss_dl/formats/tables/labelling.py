@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from drss_dl._support.errors import InputError
+from drss_dl._support.inputs import FEW_CLASSES
 from drss_dl.formats.tables.cells import SEVERAL, gaps_among
 from drss_dl.formats.tables.decoding import Lines, line_error
 from drss_dl.formats.tables.schema import Layout
@@ -16,8 +17,23 @@ from drss_dl.formats.tables.sheet import Cells, Sheet, SheetBuilder
 log = logging.getLogger(__name__)
 
 NO_LABEL = "-1"  # in Hugging Face's data sets
+SINGLES = 0.1  # of the different labels: if so many occur once, they are no classes
 FASTTEXT = "__label__"
 TREC = re.compile(r"[A-Z]+:[a-z]+ ")
+
+
+def are_measurements(labels: np.ndarray) -> bool:
+    """Fractions, or whole numbers that often occur once: far apart, or else in the tails alone."""
+    values, counts = np.unique(labels, return_counts=True)
+    if len(values) <= FEW_CLASSES or labels.dtype.kind not in "iuf":
+        return False
+    if (values % 1).any():
+        return True
+    singles, span = values[counts == 1], int(values[-1]) - int(values[0]) + 1
+    if len(singles) < max(3, SINGLES * len(values)) or span == len(values):
+        return False
+    low, high = np.quantile(labels, [0.05, 0.95])
+    return span > 2 * len(values) or bool(((singles < low) | (singles > high)).mean() > 0.8)
 
 
 def by_name(cells: Cells, names: Sequence[str]) -> Cells:

@@ -9,7 +9,7 @@ from itertools import islice
 import numpy as np
 
 from drss_dl._support.errors import InputError
-from drss_dl.formats.tables.cells import tidy
+from drss_dl.formats.tables.cells import is_number, tidy
 from drss_dl.formats.tables.csv_reader import (
     DELIMITERS,
     WHOLE_LINE,
@@ -60,7 +60,7 @@ def later_items(
                 return _reported(read(key, True, delimiter=mark), text)
     if layout.header:
         return _reported(read(None, True, delimiter=trained.delimiter), text)
-    labelled = _labelled_rows(text, trained)
+    labelled = _labelled_rows(text, trained, layout.numeric)
     if labelled is None and is_txt and layout.label is None and not columns[1:]:
         # A blank line is an empty text, so that row k is line k.
         return single_column(text, False, blanks=True)._replace(names=[column], has_header=True)
@@ -117,17 +117,18 @@ def _delimiters(trained: Dialect) -> list[str]:
     return list(dict.fromkeys(trained.delimiter + DELIMITERS + " " * (not trained.items)))
 
 
-def _labelled_rows(text: Lines, trained: Dialect) -> str | None:
+def _labelled_rows(text: Lines, trained: Dialect, numeric: bool) -> str | None:
     """The delimiter at which the lines fall into the training table's columns, labels included."""
     if (label := trained.parts.get("label")) not in trained.columns:
         return None
     place, width = trained.columns.index(label), len(trained.columns)
+    is_label = is_number if numeric else trained.classes.__contains__
     for mark in _delimiters(trained):
         rows = _head(text, Syntax(mark, False, trained.quotes), SAMPLE)
         whole = [row for row in rows if len(row.cells) == width]
         if rows and mark == "\t" == trained.delimiter and whole == rows and not trained.header:
             return mark
-        known = [row for row in whole if tidy(row.cells[place]) in trained.classes]
+        known = [row for row in whole if is_label(tidy(row.cells[place]))]
         if 2 * len(known) > len(rows) and not (trained.header and known[0] is not rows[0]):
             return mark
     return None

@@ -9,7 +9,7 @@ from typing import IO, Any
 import numpy as np
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import encode_labels, warn_of_measurements
+from drss_dl._support.inputs import FEW_CLASSES, encode_labels
 from drss_dl._support.memory import MAX_CLASSES
 from drss_dl._support.storage import PathLike
 from drss_dl.formats.tables.arrays import Stored, list_arrays, read_arrays, with_arrays_found
@@ -19,6 +19,7 @@ from drss_dl.formats.tables.csv_reader import quote_of, read_sheet
 from drss_dl.formats.tables.decoding import to_lines
 from drss_dl.formats.tables.json_reader import read_json_table
 from drss_dl.formats.tables.kinds import may_be_an_id
+from drss_dl.formats.tables.labelling import are_measurements
 from drss_dl.formats.tables.later import later_features, with_trained_names
 from drss_dl.formats.tables.libsvm import looks_like_libsvm, read_libsvm
 from drss_dl.formats.tables.schema import BY_NAME, Layout, Table
@@ -47,7 +48,7 @@ READ_FOR = {  # the formats that take each setting
 BESIDE = ("id", "split")  # the parts that a file of labels may give too
 FOR_LABELS = (
     *("label", "labels", *BESIDE, "found", "known_classes", "na_classes"),
-    *("encoding", "code_page", "raw_labels"),
+    *("encoding", "code_page", "raw_labels", "numeric", "decimal"),
 )
 MAX_CHECKED_COLUMNS = 2000  # for ids
 
@@ -61,7 +62,7 @@ def read_table(path: PathLike | Content, layout: Layout | None = None) -> Table:
         raise InputError(f"{source}: {error}") from None
     table = with_labels(table, content, layout)
     if table.labels is not None and layout.features is None and not layout.later:
-        check_classes(table.labels, source)
+        check_labels(table.labels, layout, source)
         say_what_was_found(table.layout or layout)
         for name, values in zip(table.feature_names[:MAX_CHECKED_COLUMNS], table.X.T, strict=False):
             if name not in (*table.categories, *layout.include) and may_be_an_id(values):
@@ -257,15 +258,22 @@ def sheet_of(file: IO[bytes], kind: str, layout: Layout, key: str | None) -> She
     return sheet
 
 
-def check_classes(labels: np.ndarray, source: Path) -> None:
-    count = len(classes := encode_labels(labels, f"{source}: the label")[0])
+def check_labels(labels: np.ndarray, layout: Layout, source: Path) -> None:
+    """Of training data: they must be classes, or else the numbers that the layout asks for."""
+    count = len(encode_labels(labels, f"{source}: the label")[0])
+    if layout.numeric:
+        if count < 2:
+            raise InputError(f"{source}: every label is {labels[0]}, so there is nothing to learn.")
+        return
     if count < 2:
         raise InputError(
             f"{source}: every label is {labels[0]}: a single class, where two are needed."
         )
-    if count > min(MAX_CLASSES, max(10, len(labels) / 2)):
+    are_many = count > min(MAX_CLASSES, max(FEW_CLASSES, len(labels) / 2))
+    if are_many or are_measurements(labels):
+        is_numeric = labels.dtype.kind in "iuf"
         raise InputError(
             f"{source}: its {len(labels):,} rows have {count:,} different labels, which look like "
-            "measurements or ids, and not classes. Choose the column with dataset.label."
+            "measurements or ids, and not classes. Choose the column with dataset.label"
+            + (" or, to predict a number, set loss=epsilon_insensitive." if is_numeric else ".")
         )
-    warn_of_measurements(classes, len(labels))

@@ -57,6 +57,7 @@ class Layout:
     split: Column | None = None  # with words such as train and test
     quotes: bool | str | None = None  # whether they enclose cells, "single" or "backslash"
     raw_labels: bool = False  # labels and groups are taken as stored, and not tidied or named
+    numeric: bool = False  # the labels are a regression's targets, and no classes
     allow_tags: bool = False  # a label such as card;refund is a class, beside card and refund
     found: Sequence[str] = ()  # the parts whose columns were found by their names
     na_classes: Sequence[str] | None = None  # the labels such as NA that are classes, and no gaps

@@ -59,7 +59,9 @@ def resolved(
     used = {*taken, *places(layout.label, layout.weight, layout.id, layout.split, layout.features)}
     ignored, wanted = places(layout.ignore), places(layout.include, layout.categorical)
     fits: dict[str, Callable[[int], bool]] = {
-        "label": lambda p: p not in ignored and not _is_coordinate(folded, p, values),
+        "label": lambda p: (
+            p not in ignored and (layout.numeric or not _is_coordinate(folded, p, values))
+        ),
         "id": lambda p: (
             p not in ignored | places(layout.group) or len({*values(p)} - {""}) == count
         ),

@@ -260,6 +260,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             self.weights == "best" or getattr(self.weights, "state_key", False),
         ]
         others += [own for own in (self.terms["class_weight"], bool(self.transform)) if own]
+        others += [repr(self.epsilon)] * self.is_regression
         return f"[{digest_tensors(tensors, repr(others))[:12]}]" if tensors or any(others) else ""
 
     def _embedder(self, trainer: Trainer, pl_module: LightningModule) -> Embedder:
@@ -270,6 +271,7 @@ class DRSSCallback(ModelScreening, EitherCallback):
             with_transform(loader, self.transform),
             self.named_layer,
             self.adapter,
+            self.is_regression,
         )
 
     def _read_weighting(self, embedder: Embedder, ranks: Ranks) -> Weighting:

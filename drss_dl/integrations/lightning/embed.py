@@ -29,10 +29,11 @@ class LightningEmbedder(Embedder):
         loader: DataLoader[Any],
         last_layer: str | None,
         adapter: Adapter | None,
+        is_regression: bool = False,
     ) -> None:
         self.trainer, self.module = trainer, module
         self._by_step = True
-        super().__init__(module, loader, last_layer, adapter)
+        super().__init__(module, loader, last_layer, adapter, is_regression)
         self.trained, self.training_loss = trainer.train_dataloader, self._step
         loaders = trainer.val_dataloaders
         loaders = list(loaders.values()) if isinstance(loaders, dict) else loaders
@@ -101,6 +102,8 @@ class LightningEmbedder(Embedder):
             ):
                 yield "Training is limited to the first batches, but all rows are certified."
         yield from super().doubts()
+        if self.is_regression:
+            return
         trap, labels = self._trap_first_loss()
         with suppress(InputError):  # soft targets say nothing of this
             if trap.target is not None and not _same_classes(labels, class_labels(trap.target)):
@@ -147,6 +150,7 @@ class LightningEmbedder(Embedder):
 
     def loss_target(self, batch: Any) -> Any:
         with LossTrap() as trap, suppress(Reached, Exception):
+            trap.is_regression = self.is_regression
             self._step(batch.copy() if isinstance(batch, dict | list) else batch)
         return trap.target
 

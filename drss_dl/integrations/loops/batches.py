@@ -10,6 +10,7 @@ from torch import nn
 
 from drss_dl._support.errors import InputError, unknown_name
 from drss_dl._support.inputs import as_array
+from drss_dl.formats.tables.labelling import are_measurements
 
 Adapter = Callable[[Any], tuple[Any, Any]] | tuple[str, str]
 Key = int | str
@@ -41,7 +42,8 @@ def class_labels(values: Any) -> np.ndarray:
     if labels.ndim != 1 or (labels.dtype.kind == "f" and (labels != labels.round()).any()):
         raise InputError(
             "The labels are soft, or there are several a sample, but the SVM needs one class for "
-            "each. Pass loader= with hard labels, or an adapter= that returns them."
+            "each. Pass loader= with hard labels, or an adapter= that returns them. To predict a "
+            'number, pass loss="epsilon_insensitive".'
         )
     if labels.dtype.kind in "if" and (labels == IGNORE_INDEX).any():
         raise InputError(
@@ -51,8 +53,30 @@ def class_labels(values: Any) -> np.ndarray:
     return labels
 
 
+def require_classes(labels: np.ndarray) -> None:
+    if are_measurements(labels):
+        raise InputError(
+            f"{len(labels):,} samples have {len(np.unique(labels)):,} different labels, which look "
+            'like measurements. To predict a number, pass loss="epsilon_insensitive".'
+        )
+
+
+def numeric_labels(values: Any) -> np.ndarray:
+    labels = as_array(values)
+    labels = labels[:, 0] if labels.ndim == 2 and labels.shape[1] == 1 else labels
+    if labels.ndim != 1 or labels.dtype.kind not in "biuf" or not np.isfinite(labels).all():
+        raise InputError(
+            "A regression needs one finite number for each sample. An adapter= can return it."
+        )
+    return labels.astype(np.float64)
+
+
 def find_label_key(
-    batch: Any, size: int, outputs: int | None, loss_target: Callable[[], Any]
+    batch: Any,
+    size: int,
+    outputs: int | None,
+    loss_target: Callable[[], Any],
+    as_labels: Callable[[Any], np.ndarray] = class_labels,
 ) -> Key:
     """`loss_target` gives what the training loss takes as its target, if that is known."""
     if isinstance(batch, Mapping):
@@ -66,14 +90,16 @@ def find_label_key(
     found: dict[Key, np.ndarray] = {}
     for key, part in parts.items():
         with suppress(ValueError, TypeError, RuntimeError):
-            labels = class_labels(part)
+            labels = as_labels(part)
             found |= {key: labels} if len(labels) == size else {}
     if len(parts) == 2 and 1 in parts and (1 in found or not found):
         return 1
     target = loss_target()
     if target is not None:
-        target = class_labels(target)
+        target = as_labels(target)
         fitting = [key for key, labels in found.items() if np.array_equal(labels, target)]
+    elif as_labels is numeric_labels:
+        fitting = list(found)
     else:
         fitting = [key for key, labels in found.items() if _could_be_classes(labels, outputs)]
     if len(fitting) != 1:

@@ -14,19 +14,22 @@ from drss_dl.svm.voting import VotingLayer
 NEVER_LAST = ("original_module", "lora_")  # PEFT's frozen copy of a head, and its adapters
 
 
-def only_candidate(model: nn.Module, n_classes: int) -> str:
-    """The name of the one linear layer that has an output for each class."""
+def only_candidate(model: nn.Module, n_classes: int | None) -> str:
+    """The name of the one linear layer that has an output for each class. None is a regression."""
     layers = {
         name: layer.out_features
         for name, layer in model.named_modules()
         if isinstance(layer, nn.Linear | VotingLayer) and not any(n in name for n in NEVER_LAST)
     }
     fitting = [
-        name for name, size in layers.items() if size == n_classes or (size, n_classes) == (1, 2)
+        name
+        for name, size in layers.items()
+        if size == n_classes or (size == 1 and n_classes in (2, None))
     ]
     if len(fitting) != 1:
+        each = f" for each of the {n_classes} classes" if n_classes else ""
         raise InputError(
-            f"{len(fitting)} linear layers have one output for each of the {n_classes} classes, so "
+            f"{len(fitting)} linear layers have one output{each}, so "
             f"name the one whose input is the embedding, as last_layer=: "
             f"{', '.join((fitting or list(layers))[::-1][:10])}."
         )

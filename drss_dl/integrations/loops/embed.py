@@ -22,6 +22,8 @@ from drss_dl.integrations.loops.batches import (
     check_keys,
     class_labels,
     find_label_key,
+    numeric_labels,
+    require_classes,
 )
 from drss_dl.integrations.loops.capture import capturing, inner_hint, only_candidate
 from drss_dl.integrations.loops.loaders import check_loader, why_other_rows
@@ -60,7 +62,10 @@ class Embedder:
         loader: DataLoader[Any],
         last_layer: str | None,
         adapter: Adapter | None = None,
+        is_regression: bool = False,
     ) -> None:
+        self.is_regression = is_regression
+        self.as_labels = numeric_labels if is_regression else class_labels
         self.model, self.loader, self.adapter = model, check_loader(loader), adapter
         self.layer = model if last_layer is None else find_layer(model, last_layer)
         self.size = len(loader.dataset)  # type: ignore[arg-type]
@@ -190,8 +195,11 @@ class Embedder:
             yield zip(map(len, batches), map(self.transfer, loader), strict=True)
 
     def _find_last_layer(self) -> str:
+        if self.is_regression:
+            return only_candidate(self.model, None)
         step = self.size // MAX_LABELS_READ_EARLY + 1
         labels = self.labels_of(self.in_batches(range(0, self.size, step)), None)
+        require_classes(labels)
         return only_candidate(self.model, len(np.unique(labels)))
 
     def _spread(self) -> np.ndarray:
@@ -202,14 +210,16 @@ class Embedder:
 
     def _labels(self, batch: Any, size: int) -> np.ndarray:
         if callable(self.adapter):
-            return class_labels(self.adapter(batch)[1])
+            return self.as_labels(self.adapter(batch)[1])
         if self.adapter is not None:
             check_keys(batch, self.adapter)
             self._label_key = self.adapter[1]
         elif self._label_key is None:
             outputs = getattr(self.layer, "out_features", None)
-            self._label_key = find_label_key(batch, size, outputs, lambda: self.loss_target(batch))
-        return class_labels(batch[self._label_key])
+            self._label_key = find_label_key(
+                batch, size, outputs, lambda: self.loss_target(batch), self.as_labels
+            )
+        return self.as_labels(batch[self._label_key])
 
     def _embed_batch(self, batch: Any, size: int) -> Embedded:
         labels = self._labels(batch, size).copy()

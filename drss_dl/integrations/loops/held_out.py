@@ -22,7 +22,7 @@ def embed_held_out(embedder: Embedder, loader: Any, trained: Embedded) -> Embedd
         positions = np.flatnonzero(draw_rates(loader, Ranks()))
     batches = embedder.in_batches(positions[:: len(positions) // MOST_AT_HAND + 1].tolist())
     X, labels = join(embedder.embed(batches, loader=loader))
-    if len(strangers := np.setdiff1d(labels, trained[1])):
+    if not embedder.is_regression and len(strangers := np.setdiff1d(labels, trained[1])):
         raise InputError(f"Its label {strangers[0].item()!r} is that of no training sample.")
     if not X.isfinite().all():
         raise InputError("Its embeddings are not all finite.")

@@ -15,7 +15,10 @@ def check_installable(layer: nn.Module) -> nn.Linear | VotingLayer:
 
 
 def check_outputs(layer: nn.Module, n_classes: int) -> None:
+    """A regression counts as one class."""
     outputs = check_installable(layer).out_features
+    if n_classes == 1 != outputs:
+        raise InputError(f"last_layer has {outputs} outputs, but a regression installs just one.")
     if outputs != n_classes and (outputs, n_classes) != (1, 2):
         raise InputError(
             f"last_layer has {outputs} outputs, but the training set has {n_classes} classes, "
@@ -28,6 +31,9 @@ def install(certificate: Certificate, model: nn.Module, layer: nn.Module) -> Non
     check_outputs(layer, len(certificate.classes))
     target = check_installable(layer)
     beta = torch.cat([certificate.coef, certificate.intercept[..., None]], dim=-1)
+    if scaling := certificate.target:
+        beta = beta * scaling.scale
+        beta[..., -1] += scaling.center
     if beta.ndim == 1:
         # Two logits that differ by the SVM's score predict what one signed output does.
         beta = beta[None] if target.out_features == 1 else torch.stack([-beta, beta]) / 2

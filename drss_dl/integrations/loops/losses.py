@@ -14,6 +14,12 @@ from drss_dl.integrations.loops.samplers import UnknownWeightsError, is_even
 
 BINARY = (functional.binary_cross_entropy, functional.binary_cross_entropy_with_logits)
 LOSSES = (functional.cross_entropy, functional.nll_loss, functional.multi_margin_loss, *BINARY)
+DISTANCES = (
+    functional.mse_loss,
+    functional.l1_loss,
+    functional.smooth_l1_loss,
+    functional.huber_loss,
+)
 MODULES = (nn.CrossEntropyLoss, nn.NLLLoss, nn.MultiMarginLoss, nn.BCELoss, nn.BCEWithLogitsLoss)
 DISAGREE = "it has several losses, whose weights differ"
 
@@ -75,16 +81,17 @@ def held_weights(model: nn.Module) -> ClassWeights:
 
 
 class LossTrap(TorchFunctionMode):
-    """Stops a training step at its first classification loss, and notes that loss's target."""
+    """Stops a training step at its first loss of torch's own, and notes that loss's target."""
 
     target: Any = None
+    is_regression = False
     stop_at_any_scalar = False  # a loss that is not known here, or a metric that would be updated
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         kwargs = kwargs or {}
-        if func in LOSSES:
+        if func in (DISTANCES if self.is_regression else LOSSES):
             self.target = args[1] if args[1:] else kwargs["target"]
             raise Reached
         result = func(*args, **kwargs)

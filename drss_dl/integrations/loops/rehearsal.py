@@ -15,6 +15,7 @@ from drss_dl.integrations.loops.batches import Reached
 from drss_dl.integrations.loops.losses import (
     BINARY,
     DISAGREE,
+    DISTANCES,
     LOSSES,
     ClassWeights,
     agreed,
@@ -59,12 +60,15 @@ class Rehearsal(TorchFunctionMode):
     """Runs a training step on one batch, as far as its loss, and leaves the model as it was.
 
     The last layer's outputs are replaced by zeros. All samples then fit equally well, so whatever
-    tells their gradients apart is a weight.
+    tells their gradients apart is a weight. A regression's outputs are its `numbers`, all moved
+    equally far.
     """
 
-    def __init__(self, model: nn.Module, layer: nn.Module) -> None:
+    def __init__(
+        self, model: nn.Module, layer: nn.Module, numbers: np.ndarray | None = None
+    ) -> None:
         super().__init__()
-        self.model, self.layer = model, layer
+        self.model, self.layer, self.numbers = model, layer, numbers
         self.outputs: list[Tensor] = []
         self.calls: list[LossCall] = []
         self.loss: Any = None
@@ -94,7 +98,11 @@ class Rehearsal(TorchFunctionMode):
             if any(_gradient(call.result, output) is not None for output in self.outputs)
             and (not followed or (pull is not None and pull.any()))
         ]
-        if not used or any(call.target.shape[:1] != labels.shape for call, _ in used):
+        if (
+            self.numbers is not None
+            or not used
+            or any(call.target.shape[:1] != labels.shape for call, _ in used)
+        ):
             self._check_even()
             return np.ones(len(labels)), None
         if all(call.weighs_classes() for call, _ in used):
@@ -118,6 +126,10 @@ class Rehearsal(TorchFunctionMode):
             raise Reached
         if self.outputs and args and self._writes_to_a_parameter(func, args[0]):
             raise Reached
+        if self.numbers is not None and func in DISTANCES and len(args) == 2:
+            # The step may have rescaled the labels, so that the outputs miss them unequally.
+            output = args[0] if args[0].requires_grad else args[1]
+            args = output - output.detach() + 1, torch.zeros_like(output)
         result = func(*args, **kwargs)
         if func in LOSSES:
             target = args[1] if args[1:] else kwargs["target"]
@@ -128,7 +140,11 @@ class Rehearsal(TorchFunctionMode):
         if not isinstance(output, Tensor):
             raise TypeError("last_layer does not return one tensor")
         torch.set_grad_enabled(True)  # from here on, so the embedding needs no graph
-        self.outputs.append(torch.zeros_like(output, requires_grad=True))
+        values = torch.zeros_like(output)
+        if self.numbers is not None and len(self.numbers) == output.numel():
+            moved = self.numbers + 1 + np.abs(self.numbers).max()
+            values = torch.as_tensor(moved).to(output).view_as(output)
+        self.outputs.append(values.requires_grad_())
         return self.outputs[-1].clone()
 
     def _check_even(self) -> None:

@@ -25,7 +25,8 @@ from drss_dl._support.inputs import (
 from drss_dl._support.names import check_ids
 from drss_dl._support.parallel import Workers, check_jobs
 from drss_dl._support.storage import PathLike
-from drss_dl.integrations.loops.batches import Adapter
+from drss_dl._support.targets import DEFAULT_EPSILON, TUBE, Target
+from drss_dl.integrations.loops.batches import Adapter, require_classes
 from drss_dl.integrations.loops.distributed import Ranks
 from drss_dl.integrations.loops.embed import Embedded, Embedder, join
 from drss_dl.integrations.loops.held_out import embed_held_out
@@ -48,7 +49,7 @@ from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.from_loop import write_loop_run
 from drss_dl.runs.names import KEPT_SET
 from drss_dl.runs.run import Run
-from drss_dl.runs.settings import Keep
+from drss_dl.runs.settings import Keep, check_epsilon, loss_terms
 from drss_dl.runs.training import RUN_FILES
 from drss_dl.screening.certificate import Certificate
 from drss_dl.screening.certifier import check_time_limit
@@ -57,6 +58,7 @@ from drss_dl.screening.provenance import keys_of, same_weights, sample_marks, we
 from drss_dl.screening.rules import check_rule
 from drss_dl.screening.samples import screen_samples
 from drss_dl.shifts import Shift, check_shift
+from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.classes import MAX_PAIRS, check_scheme
 from drss_dl.svm.losses import get_loss
 
@@ -78,7 +80,9 @@ class ModelScreening:
         sample_weight: (n,) nominal weights, around which the shift lies. By default they are those
             of training's sampler and loss, scaled to average 1. This or `class_weight` replaces
             them.
-        loss: "hinge" or "squared_hinge".
+        loss: "hinge" or "squared_hinge", or "epsilon_insensitive" for one output that is a number.
+        epsilon: that loss's free error, in standard deviations of the labels. They are centred and
+            scaled as `train` does it, and predictions are in their own units.
         rule: "best" uses every rule that applies. "sphere" and "paper" are instant, but need a
             large λ.
         multi_class: "ovr" fits each class against the rest. "ovo" fits each pair of classes, which
@@ -106,7 +110,8 @@ class ModelScreening:
         transform: a clean transform to use in place of the dataset's own, if that augments. Your
             dataset is not changed.
         merge: whether the kept set also replaces the samples that stay inside the margin by their
-            means. It needs the hinge, and a shift of groups or regions.
+            means. It needs a shift of groups or regions, and is not for the squared hinge. By
+            default, only a regression merges.
     """
 
     def __init__(
@@ -117,6 +122,7 @@ class ModelScreening:
         *,
         sample_weight: Any = None,
         loss: str = "hinge",
+        epsilon: float | Target = DEFAULT_EPSILON,
         rule: str = "best",
         multi_class: str | None = None,
         effort: float = 1.0,
@@ -134,8 +140,13 @@ class ModelScreening:
         class_weight: Any = None,
         advice: bool = True,
         transform: Callable[..., Any] | None = None,
-        merge: bool = False,
+        merge: bool | None = None,
     ) -> None:
+        self.is_regression, self.epsilon = loss == TUBE, check_epsilon(epsilon)
+        if self.is_regression and class_weight is not None:
+            raise InputError("class_weight is for classes, and a regression has none.")
+        if merge is None:
+            merge = self.is_regression and plain_groups(check_shift(shift)) is not None
         if merge:
             require_mergeable(check_shift(shift), get_loss(loss), has_kernel=False)
         if sample_weight is not None:
@@ -174,7 +185,11 @@ class ModelScreening:
         wrappers = nn.DataParallel | nn.parallel.DistributedDataParallel
         inner = model.module if isinstance(model, wrappers) else model
         return Embedder(
-            inner, with_transform(loader, self.transform), self.named_layer, self.adapter
+            inner,
+            with_transform(loader, self.transform),
+            self.named_layer,
+            self.adapter,
+            self.is_regression,
         )
 
     def check(self, embedder: Embedder, ranks: Ranks) -> None:
@@ -189,7 +204,12 @@ class ModelScreening:
         self.terms["shift"].check(check_weights(self.terms["sample_weight"], embedder.size, CPU))
         with ranks.first_ranks_buffers(embedder.model):
             _probe(embedder, ranks)
-        if (labels := embedder.labels()) is not None:
+        labels = embedder.labels()
+        if self.is_regression:
+            if self.install:
+                check_outputs(embedder.layer, 1)
+        elif labels is not None:
+            require_classes(labels)
             classes = encode_labels(labels, "The labels")[0]
             if len(classes) < 2:
                 raise InputError(f"Every label is {classes[0]!r}. At least two classes are needed.")
@@ -223,6 +243,7 @@ class ModelScreening:
         with _explaining():
             terms: dict[str, Any] = self.terms | self._weights(labels)
             terms["multi_class"] = self._scheme(len(np.unique(labels)))
+        terms |= loss_terms(terms["loss"], self.epsilon, labels)
 
         def screen() -> Certificate:
             dataset = embedder.loader.dataset
@@ -276,7 +297,11 @@ class ModelScreening:
         if not same_weights(self.digest, weights_digest(model, self.last_layer)):
             raise InputError("These are not the certified weights, so their embeddings differ.")
         embedder = Embedder(
-            model, with_transform(loader, self.transform), self.last_layer, self.adapter
+            model,
+            with_transform(loader, self.transform),
+            self.last_layer,
+            self.adapter,
+            self.is_regression,
         )
         embedder.probe()
         return join(embedder.embed(embedder.batches()))
@@ -306,7 +331,7 @@ class ModelScreening:
     def _weights(self, labels: np.ndarray) -> dict[str, Any]:
         """Training's weights, by class if they go by class, so that later samples get them too."""
         weights = self._nominal(labels)
-        if weights is not None and not self._has_own_weights:
+        if weights is not None and not (self._has_own_weights or self.is_regression):
             classes, first, targets = np.unique(labels, return_index=True, return_inverse=True)
             if np.array_equal(weights[first][targets], weights):
                 by_class = zip(classes.tolist(), weights[first].tolist(), strict=True)
@@ -314,6 +339,8 @@ class ModelScreening:
         return {"sample_weight": weights}
 
     def _scheme(self, n_classes: int) -> str:
+        if self.is_regression:
+            return "ovr"
         if self.terms["multi_class"] is not None:
             return check_scheme(self.terms["multi_class"], n_classes)
         return "ovr" if self.install or n_classes * (n_classes - 1) // 2 > MAX_PAIRS else "ovo"

@@ -106,7 +106,9 @@ def _rehearse(
     aligned = _has_positions(trained) and len(trained.dataset) == embedder.size
     labels = embedder.labels_of(batches)
     for loader in (embedder.loader, *[trained] * aligned):
-        rehearsal = Rehearsal(embedder.model, embedder.layer)
+        rehearsal = Rehearsal(
+            embedder.model, embedder.layer, labels if embedder.is_regression else None
+        )
         with embedder.loaded(batches, workers=0, loader=loader) as pairs:
             ((_, batch),) = pairs
             rehearsal.run(step, batch)

@@ -46,7 +46,21 @@ def margin_histogram(
     low, high = min(np.quantile(margins, 0.003), 0.5), max(np.quantile(margins, 0.997), 1.5)
     step = (high - low) / 60
     edges = 1 + step * np.arange(np.floor((low - 1) / step), np.ceil((high - 1) / step) + 1)
-    clipped = margins.clip(edges[0], edges[-1])
+    return _histogram(margins, edges, removable, mergeable)
+
+
+def residual_histogram(
+    residuals: np.ndarray, scale: float, removable: np.ndarray, mergeable: np.ndarray
+) -> Histogram:
+    """`scale` is the target's, for a model that fits every sample."""
+    widest = max(np.quantile(np.abs(residuals), 0.995), 1e-3 * scale)
+    return _histogram(residuals, np.linspace(-widest, widest, 61), removable, mergeable)
+
+
+def _histogram(
+    values: np.ndarray, edges: np.ndarray, removable: np.ndarray, mergeable: np.ndarray
+) -> Histogram:
+    clipped = values.clip(edges[0], edges[-1])
     masks = ~(removable | mergeable), mergeable, removable
     counts = np.array([np.histogram(clipped[mask], edges)[0] for mask in masks])
     bars = list(zip(edges[:-1], edges[1:], *counts.tolist(), strict=True))

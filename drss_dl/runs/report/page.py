@@ -15,7 +15,14 @@ from PIL import Image, ImageOps
 
 from drss_dl.formats.images.pictures import Images
 from drss_dl.keeping.kept_set import KeptSet
-from drss_dl.runs.report.charts import HEIGHT, WIDTH, Axis, Curve, margin_histogram
+from drss_dl.runs.report.charts import (
+    HEIGHT,
+    WIDTH,
+    Axis,
+    Curve,
+    margin_histogram,
+    residual_histogram,
+)
 from drss_dl.runs.screening import Screening
 from drss_dl.runs.settings import Settings
 from drss_dl.runs.summary_text import chance_warning, facts, next_step
@@ -55,21 +62,16 @@ def report_of(
         is_shown = (
             np.isin(np.arange(len(margins)), kept.indices if kept else ()) | settings.keep.archive
         )
+        if kept is not None and (target := kept.model.target):
+            values = run.labels - kept.model.predict(run.X.cpu())
+            page["histogram"] = residual_histogram(values, target.scale, removable, mergeable)
+        else:
+            values = margins
+            page["histogram"] = margin_histogram(margins, removable, mergeable)
+            page["classes"] = _by_class(run, removable, mergeable)
         page |= {
-            "histogram": margin_histogram(margins, removable, mergeable),
-            "classes": [
-                (
-                    name,
-                    int(members.sum()),
-                    int(removable[members].sum()),
-                    int(mergeable[members].sum()),
-                    int((run.data.labels == name).sum() - members.sum()),
-                )
-                for name in np.unique(run.labels)
-                for members in [run.labels == name]
-            ],
-            "needed": _examples(run, margins, order[(~removable & is_shown)[order]]),
-            "safest": _examples(run, margins, order[removable[order]][::-1])
+            "needed": _examples(run, values, order[(~removable & is_shown)[order]]),
+            "safest": _examples(run, values, order[removable[order]][::-1])
             if settings.keep.archive
             else None,
         }
@@ -147,13 +149,29 @@ def _certifier(run: Screening, settings: Settings) -> Callable[[Shift, str], Ver
     return lambda shift, rule: screener.certify(shift, rule)
 
 
-def _examples(run: Screening, margins: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
+def _by_class(
+    run: Screening, removable: np.ndarray, mergeable: np.ndarray
+) -> list[tuple[Any, ...]]:
+    return [
+        (
+            name,
+            int(members.sum()),
+            int(removable[members].sum()),
+            int(mergeable[members].sum()),
+            int((run.data.labels == name).sum() - members.sum()),
+        )
+        for name in np.unique(run.labels)
+        for members in [run.labels == name]
+    ]
+
+
+def _examples(run: Screening, values: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
     rows, inputs = run.roster.counted[order := order[:THUMBNAILS]], run.inputs
     return [
         {
             "id": name,
             "label": run.labels[index],
-            "margin": margins[index],
+            "value": values[index],
             "text": isinstance(inputs, list) and inputs[row][:SHOWN_CHARACTERS],
             "picture": isinstance(inputs, Images) and _thumbnail(inputs.load(row)),
         }

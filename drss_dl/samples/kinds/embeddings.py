@@ -10,7 +10,7 @@ from drss_dl._support.errors import InputError
 from drss_dl.formats.shards.patterns import is_pattern, relative_names, would_match
 from drss_dl.formats.shards.shard_sets import ShardSet, is_sharded, open_shard_set
 from drss_dl.formats.tables.content import Source
-from drss_dl.formats.tables.reader import check_classes, warn_of_idle_settings
+from drss_dl.formats.tables.reader import check_labels, warn_of_idle_settings
 from drss_dl.formats.tables.reduce import reduced, require_same_format
 from drss_dl.formats.tables.schema import Layout
 from drss_dl.rows.copies import first_equal_rows, row_hashes
@@ -24,7 +24,7 @@ def read(source: Source | None, layout: Layout) -> Samples:
     found = open_shard_set(path, layout, layout.check_shards)
     warn_of_idle_settings(layout, "shards", path)
     if found.labels is not None and not layout.later:
-        check_classes(found.labels, path)
+        check_labels(found.labels, layout, path)
     names, counts = relative_names([own.path for own in found.files]), [f.size for f in found.files]
     sizes = [own.path.stat().st_size / max(1, own.size) for own in found.files]
     terms = str(path), found.layout.pack(), " ".join(found.digests)

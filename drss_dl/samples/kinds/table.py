@@ -59,6 +59,8 @@ def of_table(table: Table, kind: str, inputs: Any, **more: Any) -> Samples:
 def _as_given(table: Table) -> np.ndarray | None:
     """In Python, True stays True and "01" stays a word, although a file's cells would not."""
     name = table.dialect and table.dialect.parts.get("label")
+    if table.layout and table.layout.numeric:
+        return table.labels
     if table.labels is None or not name or table.dialect is None or table.dialect.class_names:
         return table.labels
     given = parquet_table(io.BytesIO(table.contents[0].stored))[name]
