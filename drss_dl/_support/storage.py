@@ -145,7 +145,9 @@ def digest_tensors(tensors: Mapping[str, Tensor], text: str = "") -> str:
         tensor = tensors[name].detach()
         digest.update(f"{name} {tensor.dtype} {tuple(tensor.shape)}".encode())
         for part in host_chunks(torch.atleast_1d(tensor)):
-            digest.update(part.reshape(-1).view(torch.uint8).numpy().data)
+            # With under two values, a slice counts as contiguous and keeps its stride.
+            flat = part.as_strided([part.numel()], [1])
+            digest.update(flat.view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 
