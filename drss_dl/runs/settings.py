@@ -33,6 +33,7 @@ from drss_dl.svm.kernels import Kernel, check_kernel
 from drss_dl.svm.losses import get_loss
 
 BALL = 1.1  # the paper's radius, for a shift that has no size of its own
+GROUPS, REGRESSION_REGIONS = 1.0, 0.25  # twenty factors move a model far more than a few do
 RESERVE = 0.02  # by default, where a head is trained
 MAX_IMAGE_SIZE, MAX_BATCH_PIXELS = 4096, 2**28
 
@@ -98,7 +99,7 @@ class Settings:
     def of(cls, values: Mapping[str, Any], data: Any = None) -> Self:
         """From all the settings of `train`. `data` stands in place of the dataset's path."""
         own, backbone, keep = values["dataset"], values["backbone"], values["keep"]
-        size = check_number(own.get("default_S", BALL) if values["S"] is None else values["S"], "S")
+        size = check_number(_usual_size(values) if values["S"] is None else values["S"], "S")
         head, shift = _head(values["head"], own["kind"]), values["shift"]
         if values["screen"] not in ("samples", "features"):
             raise unknown_name("value of screen", values["screen"], ["samples", "features"])
@@ -247,6 +248,15 @@ def target_of(epsilon: float | Target, labels: np.ndarray) -> Target:
 
 def loss_terms(loss: str, epsilon: float | Target, labels: np.ndarray) -> dict[str, Any]:
     return {"loss": loss} | ({"epsilon": target_of(epsilon, labels)} if loss == TUBE else {})
+
+
+def _usual_size(values: Mapping[str, Any]) -> Any:
+    own, shift = values["dataset"], values["shift"]
+    if not isinstance(shift, Mapping):
+        return own.get("default_S", GROUPS)
+    if shift["name"] != "group":
+        return own.get("default_S", BALL)
+    return REGRESSION_REGIONS if values["loss"] == TUBE and own.get("group") is None else GROUPS
 
 
 def _has_groups(shift: ShiftRecipe | Shift) -> bool:

@@ -1,5 +1,7 @@
 """A run that predicts a number."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,6 +17,8 @@ from drss_dl.formats.tables.schema import Layout
 from drss_dl.integrations.loops.embed import Embedder
 from drss_dl.integrations.loops.samplers import UnknownWeightsError
 from drss_dl.integrations.loops.weighting import loss_weights
+from drss_dl.runs.defaults import composed
+from drss_dl.runs.settings import Settings
 
 QUICK = {"loss": TUBE, "S": 0.2, "effort": 0.2, "report": {"scales": []}, "progress": False}
 FEATURES = ["a", "b", "c"]
@@ -154,6 +158,42 @@ def test_a_loop_installs_its_layer_in_the_targets_units():
     X = table[FEATURES].values
     found = network(torch.tensor(X)).detach()[:, 0]
     np.testing.assert_allclose(found, fresh(table, 10).predict(X), atol=0.05)
+
+
+def test_regions_stand_in_for_groups_under_a_narrower_shift():
+    def size(**given):
+        return Settings.of(composed("table", given), "t.csv").S
+
+    assert size(loss=TUBE) == 0.25
+    assert size(loss=TUBE, S=1) == size(loss=TUBE, dataset={"group": "town"}) == size() == 1
+
+
+@pytest.mark.slow
+def test_a_callback_writes_a_run_of_numbers(tmp_path):
+    from lightning.pytorch import LightningModule, Trainer
+
+    from drss_dl import DRSSCallback
+
+    class Pricer(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.last = nn.Linear(3, 1).double()
+
+        def training_step(self, batch):
+            return functional.huber_loss(self.last(batch[0]), batch[1] / 1000)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.01)
+
+    table, terms = houses(), {"validation": loader_of(houses(50, 1)), "output_dir": tmp_path}
+    callback = DRSSCallback(
+        "auto", GroupShift(table.town, 0.9, 1.1), loss=TUBE, effort=0.2, **terms
+    )
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    with warnings.catch_warnings(action="ignore"):  # Lightning's advice on workers
+        Trainer(max_epochs=1, callbacks=[callback], **quiet).fit(Pricer(), loader_of(table))
+    assert callback.run.summary["validation_mae"] < 110
+    assert callback.run.summary["n_merged"] > 100
 
 
 def test_a_weighted_loss_of_numbers_is_noticed():
