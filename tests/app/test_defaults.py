@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 from sklearn.datasets import load_digits, load_wine
 
 from drss_dl import GroupShift, L2Ball, load_certificate, load_kept_set, load_model, refit
+from drss_dl.app.hydra_job import plain
 from drss_dl.app.overrides import quoted_if_needed
 from drss_dl.rows.copies import first_copies, first_equal_rows
 from drss_dl.rows.stored_rows import StoredRows
+from drss_dl.runs.settings import Settings
 from drss_dl.samples.splits import USUAL_SHARES, Split, split_by_class
 from drss_dl.screening.strength import folds
 from tests.app import runs
@@ -31,7 +33,7 @@ def own_table(path, X, y):
 @pytest.mark.parametrize("kind", ["table", "embeddings", "image_folder", "text"])
 def test_own_data_gets_pairs_a_class_shift_and_a_chosen_lam(tmp_path, kind):
     cfg = config(tmp_path, f"dataset={kind}")
-    assert (cfg.lam, cfg.multi_class, cfg.S) == ("auto", "ovo", 1)
+    assert (cfg.lam, cfg.multi_class, Settings.of(plain(cfg), tmp_path).S) == ("auto", "ovo", 1)
     assert "only" in cfg.shift
 
 
