@@ -76,7 +76,8 @@ def thinned(
             return whole
         thin = again
     # A guard that cannot vouch even for the present model would leave no refit proven.
-    return thin if has_archive or fit(thin, False, place)[0].assurance != "unproven" else whole
+    by_guard = replace(thin, shift=None, needed=None)
+    return thin if has_archive or fit(by_guard, False, place)[0].assurance != "unproven" else whole
 
 
 def _count(whole: KeptSamples, earlier: KeptSamples, needed: int) -> int:

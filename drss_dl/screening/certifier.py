@@ -100,7 +100,9 @@ class Certifier(ABC):
         proven_by, outside = tally.proven_by(), margins > 1 + CLEARANCE
         coef, intercept = task.coefficients(self.nominal, self.lam, fit)
         inside = tally.inside() if merge else None
-        advised = advice and not timed_out
+        # Few of a regression's samples are ever removable, so the merged ones count too.
+        is_ample = task.samples.target and merge and 2 * tally.settled().sum() >= len(margins)
+        advised = advice and not (timed_out or is_ample)
         certificate = Certificate(
             removable=tally.removable(),
             proven_by=proven_by,

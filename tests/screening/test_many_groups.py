@@ -97,13 +97,13 @@ def test_regions_follow_a_target_also_after_a_batch():
     assert audit(certificate, X[:600], y[:600], targets=8).violations == 0
     kept = keep(certificate, X[:600], y[:600], share=0.5)
     target = X[np.random.default_rng(0).random(3000) < 0.5 + 0.08 * np.sign(X[:, 1])]
-    for n, word in [(600, "certified"), (900, "checked")]:
+    for n in (600, 900):
         estimates, regions = kept.estimate_factors(target), kept.regions(X[:n])
         truth = np.bincount(kept.regions(target)) / len(target) / (np.bincount(regions) / n)
         np.testing.assert_allclose([own.factor for own in estimates.values()], truth)
         assert all(own.low < own.factor < own.high < 1.5 * own.low for own in estimates.values())
         model = refit(kept, group_factors={k: own.factor for k, own in estimates.items()})
-        assert model.assurance == word
+        assert model.assurance == "certified"  # after the batch, by a renewed certificate
         torch.testing.assert_close(
             model.coef, fit_svm(X[:n], y[:n], 5, truth[regions]).coef, atol=1e-6, rtol=0
         )
@@ -112,7 +112,8 @@ def test_regions_follow_a_target_also_after_a_batch():
         kept.estimate_factors(target + 20)
 
 
-def test_the_story_in_two_commands(tmp_path, capsys):
+def test_the_story_in_two_commands(tmp_path, caplog):
+    caplog.set_level("INFO", "drss_dl")
     X, y = blobs(1500, 2, separation=2)
     table = write_table(tmp_path / "data.csv", X[:500], label=y[:500])
     summary = run(
@@ -132,7 +133,7 @@ def test_the_story_in_two_commands(tmp_path, capsys):
         write_table(tmp_path / "target.csv", rows)
         asked = f"kept={tmp_path}/out", f"target={tmp_path}/target.csv"
         assert refit_from_files(config(tmp_path / "refit", *asked, name="refit")).assurance == word
-        assert ("outside the covered" in capsys.readouterr().out) == (word == "checked")
+        assert ("outside the covered" in caplog.text) == (word == "checked")
 
 
 def test_the_callback_takes_regions():

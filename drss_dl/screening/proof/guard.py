@@ -43,8 +43,8 @@ def build_fence(
     """(fence, levels, rooms), from any centre and any lower-triangular factor."""
     d = rows.shape[1]
     center, lower, allowance = finite(center, d), finite(lower, d, d).tril(), rounding(d * d)
-    rooms = side * (rows @ center - thresholds)
-    rooms -= allowance * (rows.abs() @ center.abs() + abs(thresholds))
+    rooms, size = side * (rows @ center - thresholds), (thresholds**2) ** 0.5
+    rooms -= allowance * (rows.abs() @ center.abs() + size)
     points = rows / rooms[:, None]
     whitened = torch.linalg.solve_triangular(lower, points.T, upper=False).T
     levels = whitened.norm(dim=1) * (1 + allowance)
