@@ -25,6 +25,7 @@ from drss_dl.shifts.groups import plain_groups
 VERY_WIDE = 512  # with more, absorption is the likelier to succeed, and far the cheaper
 MANY = 6  # problems, from which it pays to load the compiled search for narrow rows too
 MOST_FACTORS = 5  # that move, for cells
+MOST_REGRESSION_FACTORS = 3  # its rows crowd the margin, so with more, blocks prove more sooner
 MAX_CUTS = 2  # halvings of the groups' ranges, one within another
 SMALL_RANGE = 2  # of factors, within which the squared hinge gains more by pulls than by blocks
 SLIGHT_GAIN = 1.5e-4  # of about all the task's samples: not worth a round in one of many problems
@@ -37,6 +38,7 @@ def _wide(at: Attempt, width: int = NARROW) -> bool:
 
 
 def _at_most_factors(at: Attempt, count: int = MOST_FACTORS) -> bool:
+    count = min(count, MOST_REGRESSION_FACTORS) if at.anchor.loss.name == TUBE else count
     return at.anchor.groups is not None and len(at.anchor.groups.moving) <= count
 
 

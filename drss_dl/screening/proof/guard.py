@@ -43,7 +43,7 @@ def build_fence(
     """(fence, levels, rooms), from any centre and any lower-triangular factor."""
     d = rows.shape[1]
     center, lower, allowance = finite(center, d), finite(lower, d, d).tril(), rounding(d * d)
-    rooms, size = side * (rows @ center - thresholds), (thresholds**2) ** 0.5
+    rooms, size = side * (rows @ center - thresholds), (rows.new_ones(()) * thresholds).abs()
     rooms -= allowance * (rows.abs() @ center.abs() + size)
     points = rows / rooms[:, None]
     whitened = torch.linalg.solve_triangular(lower, points.T, upper=False).T

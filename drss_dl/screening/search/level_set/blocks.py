@@ -15,6 +15,7 @@ from drss_dl.screening.proof.level_set.blocks import (
 )
 from drss_dl.screening.search.effort import Budget
 from drss_dl.screening.search.level_set.halves import estimate_reach
+from drss_dl.screening.search.spacing import spacing
 from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.block_ascent import solve
 from drss_dl.svm.problem import Point, Problems
@@ -36,7 +37,8 @@ def bound_by_blocks(anchor: Anchor, budget: Budget) -> BlockBound | None:
     if shift is None or not (groups := len(pulling_groups(anchor))):
         return None
     strengths, reach = estimate_reach(anchor, shift)
-    used = ~(anchor.spare > reach.clamp(*NEAR))
+    unit = spacing(anchor)
+    used = ~(anchor.spare > unit * (reach / unit).clamp(*NEAR))
     each = int(used.sum()) * (WORK_PER_ROW + WORK_PER_ENTRY * min(d, PRICED_WIDTH))
     if not (count := _pay_for_blocks(groups, each, budget)):
         return None

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.search.spacing import spacing
 from drss_dl.shifts import GroupShift
 from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.block_ascent import solve
@@ -48,9 +49,9 @@ def solve_center(anchor: Anchor, shift: GroupShift) -> Point:
 
 def estimate_reach(anchor: Anchor, shift: GroupShift) -> tuple[Tensor, Tensor]:
     """The size of each group's pull, and about how far they all move each margin."""
-    shortfall, loss = 1 - anchor.margins, anchor.loss
-    bend = loss.value(shortfall + BAND) + loss.value(shortfall - BAND) - 2 * loss.value(shortfall)
-    curvature = shift.bounds(anchor.nominal)[0] * bend.relu() / BAND**2
+    shortfall, loss, band = 1 - anchor.margins, anchor.loss, BAND * spacing(anchor)
+    bend = loss.value(shortfall + band) + loss.value(shortfall - band) - 2 * loss.value(shortfall)
+    curvature = shift.bounds(anchor.nominal)[0] * bend.relu() / band**2
     matrix = (anchor.rows.T * curvature) @ anchor.rows
     matrix += torch.full_like(anchor.beta, anchor.lam).diag()
     upper = torch.linalg.cholesky_ex(matrix, upper=True).L

@@ -25,6 +25,7 @@ from drss_dl.screening.search.level_set.tuning import (
     missing_curvature,
     retune,
 )
+from drss_dl.screening.search.spacing import spacing
 
 MAX_ROUNDS = 20  # in each phase
 LEAST_ROUNDS = 10  # with a budget for fewer, the rule is not tried
@@ -256,7 +257,8 @@ class Rounds:
 
     def _first_guess(self) -> ReachEstimate:
         reach, _, radius, source, _ = self.proven
-        scale = FIRST_GUESS / reach.median().clamp(min=FIRST_GUESS)
+        move = FIRST_GUESS * spacing(self.anchor)
+        scale = move / reach.median().clamp(min=move)
         return ReachEstimate(scale * reach, scale * reach, scale * radius, source, scale)
 
     def _undecided(self) -> Tensor:
