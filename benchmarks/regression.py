@@ -1,7 +1,7 @@
 """How much of a regression's data can be removed or merged, and its solve beside LinearSVR."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -16,7 +16,8 @@ from drss_dl import Certificate, GroupShift, audit, fit_svm, screen_samples
 
 LAM, EPSILON, LOSS = 10, 0.1, "epsilon_insensitive"
 GAP = 1e-6  # relative, to which both solvers bring the objective
-SETS = {  # the target, how it is taken, and the columns that are no features
+# The target, how it is taken, and the columns that are no features.
+SETS: dict[str, tuple[str, Callable[[np.ndarray], np.ndarray], list[str]]] = {
     "abalone": ("rings", np.asarray, []),
     "wine": ("alcohol", np.asarray, ["colour"]),
     "diamonds": ("price", np.log, []),

@@ -79,7 +79,8 @@ def screen(
         return Screening(
             *given, screen_samples(X, labels, lam, shift, weights, loss, rule, **search), X
         )
-    terms = loss_terms(loss, settings.epsilon, labels) | {"multi_class": settings.multi_class}
+    terms = loss_terms(loss, settings.epsilon, labels)
+    terms["multi_class"] = settings.multi_class
     screener = Screener(X, labels, lam, weights, kernel=settings.kernel, **terms)
     certificate = screener.certify(shift, rule, advice=True, **search)
     return Screening(*given, certificate, X, screener, screener.latest_work)

@@ -110,7 +110,8 @@ class Stored:
         if self.archive is None or not len(roster.forgotten):
             return False
         tensors = archive.FORMAT.read(self.archive)[0]
-        return bool(np.isin(roster.forgotten, tensors.get("rows", tensors.get("embedded"))).any())
+        rows = tensors["rows" if "rows" in tensors else "embedded"]
+        return bool(np.isin(roster.forgotten, rows).any())
 
     def save(self, stage: Path) -> None:
         roster = self.kept.roster

@@ -1,7 +1,5 @@
 """Solving from a start that is nearly right, by a few changes of the samples on the margin."""
 
-from typing import Any
-
 import numpy as np
 import torch
 
@@ -24,7 +22,7 @@ def pivot(problems: Problems, start: Point) -> tuple[Point, torch.Tensor]:
     dual[dual > 1 - SNAP], dual[dual < SNAP] = 1, 0
     beta = (torch.from_numpy(dual) * gains) @ rows
     margins, pending, (n, d) = problems.margins(beta), range(len(beta)), rows.shape
-    fixed: list[Any] = [rows.numpy(), problems.each_threshold().numpy()]
+    fixed = rows.numpy(), problems.each_threshold().numpy()
     work = Workspace.of(min(n, d + SPARE))
     for _ in range(PASSES):
         moved = []

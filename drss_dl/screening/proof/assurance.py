@@ -61,8 +61,8 @@ class Fit:
             terms = self.weights[members], self.lam, self.loss
             rows, dual = self.features[members] * signs[:, None], self.dual[slots, members]
             errors = None if self.row_errors is None else self.row_errors[members]
-            point = self.beta[number], dual, errors, self.drift, self.layout.thresholds
-            yield members, Candidate(rows, *terms, *point)
+            beta, thresholds = self.beta[number], self.layout.thresholds
+            yield members, Candidate(rows, *terms, beta, dual, errors, self.drift, thresholds)
 
 
 class Terms(NamedTuple):

@@ -145,7 +145,7 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
 
     loss, rows, ones = problems.loss, problems.features.contiguous(), problems.signs[0]
     kappa, gains = loss.dual_curvature, problems.weights / problems.lam
-    thresholds = problems.each_threshold()
+    shared = rows.numpy(), ones.numpy(), problems.each_threshold().numpy()
     stiffness = gains * problems.norms.square() + kappa
     cap = 1.0 if loss.dual_is_capped else coordinate_ascent.UNCAPPED
     found, dual = problems.assess(start), start.dual.clone()
@@ -159,7 +159,7 @@ def _sweep(problems: Problems, start: Point, gap: float) -> Solution:
             own = active[number].nonzero()[:, 0]
             # About so much on each of the rows that lie on the margin adds up to the gap allowed.
             slope = gap / problems.weights[number].max() / 10
-            fixed = map(Tensor.numpy, (rows, ones, thresholds, gains[number], stiffness[number]))
+            fixed = *shared, gains[number].numpy(), stiffness[number].numpy()
             state = own.numpy(), dual[number].numpy(), beta[number].numpy()
             limits = slope.item() / 2**turn, 200 * len(own)
             jobs.append(partial(sweep, *fixed, kappa, cap, *state, *limits))

@@ -59,9 +59,9 @@ def propose_mesh(
     rows, limit = anchor.rows[which] / anchor.lam**0.5, (1 - anchor.floor).where(wanted, 1e300)
     columns = anchor.norms / anchor.lam**0.5, limit, anchor.side, anchor.dual * (anchor.center > 0)
     parts = rows @ rows.T, torch.cat([chart.basis, torch.stack(columns)])[:, which], *chart[1:]
-    gram, table, *terms = (np.ascontiguousarray(part.cpu().numpy()) for part in parts)
+    gram, table, ends, rays = (np.ascontiguousarray(part.cpu().numpy()) for part in parts)
     curvature, work, steps = float(anchor.loss.dual_curvature), Workspace.of(m), 2 * chart.strips
-    pair = refinement.Pair(gram, table[:3], *terms, curvature, *table[3:6])
+    pair = refinement.Pair(gram, table[:3], ends, rays, curvature, *table[3:6])
 
     places = [
         (u * refinement.SIDE // steps, (u + v) % 2 * refinement.SIDE)
@@ -95,7 +95,7 @@ def propose_mesh(
     ]
     small = np.ascontiguousarray(table[:, near])
     gram = refinement.columns_of(gram[near], near)
-    pair = refinement.Pair(gram, small[:3], *terms, curvature, *small[3:6])
+    pair = refinement.Pair(gram, small[:3], ends, rays, curvature, *small[3:6])
     count, n_cells, finished = refinement.refine(
         pair, corners, first, cells, steps, AVERAGES, SLACK, precision / table[3].max(), work
     )

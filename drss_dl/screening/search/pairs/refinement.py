@@ -99,8 +99,8 @@ def solve_grid(pair: Pair, corners: Corners, dual: np.ndarray, work: Workspace) 
                 mass = mass if pair.curvature else min(mass, weights[i])
             corners.mass[number, i] = mass
         corners.shortfall[number] = 1
-        for i in np.flatnonzero(corners.mass[number]):
-            add_multiple(corners.shortfall[number], -corners.mass[number, i], pair.gram[i])
+        for j in np.flatnonzero(corners.mass[number]):
+            add_multiple(corners.shortfall[number], -corners.mass[number, j], pair.gram[j])
         solve_corner(pair, corners, number, work)
         dual = corners.mass[number] / (weights + 1e-300)
 
