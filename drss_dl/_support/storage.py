@@ -167,7 +167,7 @@ class FileFormat:
             name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()
         }
         stored = _sparse_forms(stored) if self.sparse else stored
-        text = json.dumps(fields, sort_keys=True)
+        text = json.dumps(fields, sort_keys=True, separators=(",", ":"))
         if len(text) > MAX_HEADER:
             stored[LONG_FIELDS] = torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)
             text = ""

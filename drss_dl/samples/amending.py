@@ -188,7 +188,7 @@ def _relabelled(roster: Roster, rows: np.ndarray, labels: Mapping[str, Any]) -> 
         return roster
     names = {} if roster.id_hashes is None else {"names": list(labels)}
     if roster.values is not None:
-        numbers = check_values(list(labels.values()), CPU).numpy()
+        numbers = np.array([_number_for(name, label) for name, label in labels.items()])
         corrected = roster.corrected[rows] | (numbers != roster.values[rows])
         return roster.with_values(rows, values=numbers, corrected=corrected, **names)
     classes, targets = roster.classes, np.zeros(len(rows), np.int16)
@@ -210,6 +210,13 @@ def _relabelled(roster: Roster, rows: np.ndarray, labels: Mapping[str, Any]) -> 
         "corrected": roster.corrected[rows] | (targets != earlier),
     }
     return replace(roster.with_values(rows, **values, **names), classes=classes)
+
+
+def _number_for(name: str, label: Any) -> float:
+    try:
+        return check_values([label], CPU).item()
+    except InputError:
+        raise InputError(f"The new label of {name!r} is {label!r}, and not a number.") from None
 
 
 def _reweighted(roster: Roster, weights: Mapping[str, float] | np.ndarray | None) -> Roster:

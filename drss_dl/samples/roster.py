@@ -247,7 +247,7 @@ class Roster:
             tensors |= pack_column(f"roster.{name}", getattr(self, name))
         plain = "classes", "class_weight", "group_weight", "heaviest_unknown", "group_names"
         return tensors, {name: getattr(self, name) for name in (*plain, "spans", "strays")} | {
-            "parts": [part._asdict() for part in self.parts],
+            "parts": [part.packed() for part in self.parts],
             "names": None if self.id_hashes is None else list(self.ids(named)),
         }
 

@@ -26,6 +26,12 @@ class Part(NamedTuple):
     def name(self) -> str:
         return self.path or (self.layout or {}).get("builtin") or "the data in memory"
 
+    def packed(self) -> dict[str, Any]:
+        """Without the many settings of its layout that were never set."""
+        unset = {name for name, value in vars(Layout()).items() if value is None}
+        layout = {k: v for k, v in (self.layout or {}).items() if v is not None or k not in unset}
+        return self._asdict() | {"layout": self.layout and layout}
+
 
 @dataclass(frozen=True, eq=False)
 class Samples:

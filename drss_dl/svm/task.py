@@ -96,7 +96,10 @@ class Task:
         both = Problems.untilted(self.features, self.features[:, -1], weights, lam, self.loss)
         if start is not None:
             start = Point(*(values.expand(len(both), -1, -1) for values in start))
-        if self.layout.thresholds is not None:
+        if (thresholds := self.layout.thresholds) is not None:
+            if (thresholds <= 0).all():  # the tube holds all at β = 0, where no gap is relative
+                shapes = (1, self.features.shape[1]), self.table_shape
+                start = Point(*(weights.new_zeros(len(both), *own) for own in shapes))
             return self._solve_pair_by_pair(both, start, False, limits | {"any_dual": any_dual})
         if self.multi_class == "ovo":
             return self._solve_pairs(both, start, limits)

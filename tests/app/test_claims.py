@@ -32,7 +32,7 @@ def trained(tmp_path_factory):
     for name, rows in (("a.csv", slice(N)), ("b.csv", slice(N, None))):
         columns = {"label": Y, "w": NOMINAL, "site": SITES, "name": np.array(IDS)}
         write_table(folder / name, X[rows], **{key: own[rows] for key, own in columns.items()})
-    columns = "dataset.weight=w", "dataset.group=site", "dataset.id=name"
+    columns = "dataset.weight=w", "dataset.group=site", "dataset.id=name", "dataset.scale=false"
     terms = "shift=group", "S=0.2", "lam=2", "effort=0.2", "report.scales=[]", "keep.share=0.4"
     succeed(
         folder, "train", "dataset=table", "dataset.path=a.csv", *columns, *terms, "output_dir=run"

@@ -207,8 +207,8 @@ def test_predict_gives_a_row_for_each(tmp_path, table, caplog, split):
     assert len(predicted(tmp_path, tmp_path / "new.csv")) == 300
     assert "Accuracy" not in caplog.text
     model = refit_from_files(config(tmp_path / "3", f"kept={tmp_path}/out", "lam=99", name="refit"))
-    said = "no probabilities" in caplog.text
-    assert (model.calibration is None) == said == (split == "[1,0,0]")
+    assert model.calibration is not None  # on the held-out samples, or else on folds of the archive
+    assert "no probabilities" not in caplog.text
 
 
 def test_a_table_gives_one_result_in_each_form(tmp_path, table):

@@ -208,3 +208,12 @@ def test_a_weighted_loss_of_numbers_is_noticed():
     assert weights_of(lambda found, y: (found - y).square().mean()) is None
     with pytest.raises(UnknownWeightsError, match="unevenly"):
         weights_of(lambda found, y: (y * functional.l1_loss(found, y, reduction="none")).mean())
+
+
+def test_no_column_is_said_to_repeat_the_target(run):
+    assert run.summary["hints"] == []
+
+
+def test_a_correction_that_is_no_number_is_named(run):
+    with pytest.raises(InputError, match="'9' is 'cheap'"):
+        run.kept.relabel({9: "cheap"})

@@ -97,6 +97,12 @@ def test_the_compiled_loops_take_the_thresholds(n, d):
     assert (abs(residuals) - EPSILON).clip(0).sum() + 50 * beta @ beta == pytest.approx(value)
 
 
+def test_a_tube_that_holds_every_sample_gives_the_zero_model():
+    fit = fit_svm(*line(700)[:2], loss=TUBE, epsilon=200)
+    assert not beta_of(fit).any()
+    assert fit.gap == 0
+
+
 @pytest.mark.parametrize("max_iter", [3, 2000], ids=["stopped early", "solved"])
 @pytest.mark.parametrize("kind", ["box", "l1", "l2", "groups", "regions"])
 @pytest.mark.filterwarnings("ignore::drss_dl.ConvergenceWarning")

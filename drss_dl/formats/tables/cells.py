@@ -156,7 +156,8 @@ def _targets(
         return to_numbers(cells, lines, what, "," if layout.decimal in ("comma", ",") else mark)
     except InputError as error:
         raise InputError(
-            f"{error} A regression needs a number for each sample. To leave out a table's rows "
+            f"{error} A regression needs a number for each sample, so check dataset.label and "
+            "loss. To leave out a table's rows "
             "that have none, set 'dataset.na_classes=[]'."
         ) from None
 

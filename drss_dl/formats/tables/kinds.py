@@ -43,7 +43,8 @@ def label_copies(table: Table) -> list[str]:
     """The columns whose values stand one for one for the classes."""
     assert table.labels is not None
     classes, targets = np.unique(table.labels, return_inverse=True)
-    if not table.has_cells or len(targets) < LEAST_ROWS:
+    # Where labels occur once, as a regression's do, any column of distinct values would match.
+    if not table.has_cells or len(targets) < max(LEAST_ROWS, 2 * len(classes)):
         return []
     firsts = np.unique(targets, return_index=True)[1]
     follows = (table.X[firsts][targets] == table.X).all(0)
