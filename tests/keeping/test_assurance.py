@@ -135,7 +135,7 @@ def test_extend_deletes_nothing_behind_a_guard_that_proves_nothing(problem, monk
     monkeypatch.setattr(outlook, "build_guards", dead)
     extended = kept.extend(*batch)
     assert len(extended) == len(kept) + 300
-    assert refit(extended).assurance == "checked"
+    assert refit(extended).assurance == "certified"
 
 
 def test_a_batch_is_known_again_in_any_order_and_from_a_file(problem, tmp_path):
