@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import check_switch
+from drss_dl._support.inputs import check_switch, moved_fields
 from drss_dl._support.storage import PathLike, as_path, read_json
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.tables.content import Content
@@ -280,7 +280,7 @@ class Run:
                 refitting.write_refit(
                     stored, kept, figures, table, Destination(folder, identity, inputs), in_place
                 )
-        return kept.model
+        return moved_fields(kept.model, options.work.device)
 
     def predict(
         self,

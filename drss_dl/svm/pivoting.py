@@ -22,7 +22,7 @@ def pivot(problems: Problems, start: Point) -> tuple[Point, torch.Tensor]:
     dual[dual > 1 - SNAP], dual[dual < SNAP] = 1, 0
     beta = (torch.from_numpy(dual) * gains) @ rows
     margins, pending, (n, d) = problems.margins(beta), range(len(beta)), rows.shape
-    fixed = rows.numpy(), problems.each_threshold().numpy()
+    by_row, thresholds = rows.numpy(), problems.each_threshold().numpy()
     work = Workspace.of(min(n, d + SPARE))
     for _ in range(PASSES):
         moved = []
@@ -34,7 +34,8 @@ def pivot(problems: Problems, start: Point) -> tuple[Point, torch.Tensor]:
                 cap, work.size[0] = gain[active], 0
                 mass = cap * alpha[active]
                 state = cap, mass, beta[number].numpy(), work
-                note_work(1e6 + 4 * settle_rows(*fixed, active, *state, SLOPE, ROUNDS))
+                spent = settle_rows(by_row, thresholds, active, *state, SLOPE, ROUNDS)
+                note_work(1e6 + 4 * spent)
                 alpha[active] = mass / cap
                 moved.append(number)
         if not (pending := moved):  # type: ignore[assignment]

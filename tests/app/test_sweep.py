@@ -1,5 +1,6 @@
 import pytest
 
+from drss_dl.runs.scoring import FOLDS_WITH_A_HEAD
 from tests.app.runs import QUICK, read_csv, run, script, write_table
 from tests.datasets import blobs
 
@@ -18,7 +19,7 @@ def test_a_sweep_shares_one_backbone_pass_and_one_head(launcher, tmp_path, reque
     result = script("train", tmp_path, *settings, "-m", "S=4,0.5", "lam=10,100", *QUICK)
     assert result.returncode == 0, result.stderr
     logs = "".join(path.read_text() for path in tmp_path.glob("out/*/train.log"))
-    assert logs.count("Head: training") == 1
+    assert logs.count("Head: training") == 1 + FOLDS_WITH_A_HEAD  # for all four jobs together
     passes = [int(line.split()[3]) for line in logs.splitlines() if "Backbone: ran on" in line]
     assert sum(passes) == 357
     rows = read_csv(tmp_path / "out" / "sweep.csv")

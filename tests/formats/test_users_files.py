@@ -136,6 +136,7 @@ def test_images_in_a_table(tmp_path, name):
     assert len(getattr(pd, f"read_{path.suffix[1:]}")(fewer)) == 40 - summary["n_removable"] < 40
 
 
+@pytest.mark.thorough
 def test_the_default_head_learns_unit_embeddings(tmp_path):
     rows, labels = clusters(6, 50, d=64, spread=0.7)
     np.savez(tmp_path / "data.npz", X=rows / np.linalg.norm(rows, axis=1, keepdims=True), y=labels)
