@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 from torch import Tensor
 
@@ -129,13 +130,13 @@ def write_refit(
 ) -> None:
     """Elsewhere it writes the model alone."""
     earlier, folder = stored.kept, destination.folder
-    is_same = (
-        kept.followed == earlier.followed and kept.roster.overrides is earlier.roster.overrides
-    )
+    old, new = (own.roster.column("overrides") for own in (earlier, kept))
+    is_same = kept.followed == earlier.followed and np.array_equal(old, new, equal_nan=True)
     if in_place:
         unchanged = folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
         destination = destination._replace(
-            carry=unchanged if is_same else {CERTIFICATE, SAMPLES, ARCHIVE}
+            carry=unchanged if is_same else {CERTIFICATE, SAMPLES, ARCHIVE},
+            over_draft=is_same,  # a second try at one refit leaves no second earlier state
         )
     with destination.stage() as stage:
         write_model(stage, kept.model)
