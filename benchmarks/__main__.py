@@ -13,6 +13,7 @@ from benchmarks import (
     guarantees,
     host_reads,
     kept_sets,
+    labels,
     leave_one_out,
     many_classes,
     many_groups,
@@ -52,6 +53,8 @@ SECTIONS: dict[str, Callable[[Setting], None]] = {
     "regression": regression.run,
     "regression-solver": regression.run_solves,
     "rules": leave_one_out.run,
+    "suspects": labels.run_suspects,
+    "unfamiliar": labels.run_unfamiliar,
     "kept": kept_sets.run,
     "updates": updates.run,
     "renewal": renewal.run,
@@ -75,7 +78,7 @@ def main() -> None:
         "--data",
         type=Path,
         required=True,
-        help="a folder with the data that docs/benchmarks.md lists",
+        help="a folder with the data that docs/benchmark-data.md lists",
     )
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda:0")
     options = parser.parse_args()

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import torch
 
-from benchmarks import host_reads, peers, shortcuts, solvers
-from benchmarks.common import Setting, interleaved
+from benchmarks import host_reads, labels, peers, shortcuts, solvers
+from benchmarks.common import Setting, interleaved, load_set
 from benchmarks.leave_one_out import without_each
 from drss_dl import L2Ball, Screener
 from tests.datasets import SHARED, blobs, clusters
@@ -61,3 +61,9 @@ def test_a_rule_that_is_left_out_is_missed():
     rows = list(without_each("blobs", Screener(*blobs(200), 1).anchors(L2Ball(0.5))))
     assert rows[-1][1] == "level_set"
     assert float(rows[-1][2]) < float(rows[-1][3]) - 0.2
+
+
+@pytest.mark.shared
+def test_about_as_many_flipped_labels_are_caught_as_by_logistic_regression():
+    ours, theirs = labels.caught(*load_set("cifar10_dinov2", SHARED), seed=0)
+    assert ours > theirs - 0.05 > 0.7

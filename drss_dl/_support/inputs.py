@@ -131,6 +131,12 @@ def check_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def check_count(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise InputError(f"{name} must be a whole number above 0, not {value!r}.")
+    return int(value)
+
+
 def announced_device(home: torch.device, stacklevel: int) -> torch.device:
     """`working_device`, with a warning if that is not the caller's."""
     if (device := working_device(home)) != home:

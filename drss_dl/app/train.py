@@ -21,7 +21,7 @@ from drss_dl.screening.certificate import SCOPE
 def train(cfg: DictConfig, memo: Memo | None = None) -> Run:
     run = Run.from_settings(settings_of(values := plain(cfg)), values["output_dir"], memo)
     step = f"\nNext: {next_step(run.folder)}" * (run.summary["screened"] == "samples")
-    print(f"\n{run} (open {REPORT})\n{step}\n{SCOPE}")
+    print(f"\n{run} (open {REPORT}){step}\n{SCOPE}")
     return run
 
 

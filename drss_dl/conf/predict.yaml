@@ -1,5 +1,7 @@
 model: ???  # a run's folder, or its model.safetensors
 input: ???  # a table, a file with one text a line, an image, or a folder of images or texts
+top: 1  # how many classes to give for each input, each with its probability
+explain: false  # also write explanations.csv, with so many kept samples for each prediction and against it; true is 5
 stable: false  # also say which predictions no covered shift can change; it needs the run's kept set
 dataset:  # how to read a table, where that differs from training
   label: null  # the column with the labels
@@ -41,7 +43,7 @@ hydra:
       Classify new samples with a run's model. If they have labels, it reports the accuracy.
 
         drss-dl predict model=run input=new.csv output_dir=out
-        drss-dl predict model=run input=photos stable=true
+        drss-dl predict model=run input=photos top=3 explain=5
 
       Change any setting with key=value:
 

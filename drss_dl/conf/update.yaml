@@ -1,6 +1,6 @@
 kept: ???  # a run's folder, or its kept.safetensors
 add: null  # new samples: a folder of class folders, or a table
-relabel: null  # a table with the columns id and label
+relabel: null  # a table with the columns id and label, or suspects.csv once you have been through it
 forget: null  # a file with one id a line
 archive: null  # the run's archive if it has moved, or else the data that it read
 allow_repeat: false  # true adds samples that the run has taken, or forgotten, before

@@ -4,6 +4,8 @@ import csv
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import pyarrow as pa
+
 from drss_dl._support.storage import atomic_path
 from drss_dl.formats.tables.cells import is_number
 
@@ -18,6 +20,10 @@ def write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[object]
         writer = csv.writer(file)
         writer.writerow(map(as_text, header))
         writer.writerows(map(as_text, row) for row in rows)
+
+
+def write_table(path: Path, table: pa.Table) -> None:
+    write_csv(path, table.column_names, zip(*table.to_pydict().values(), strict=True))
 
 
 def as_text(cell: object) -> object:

@@ -12,7 +12,7 @@ from drss_dl._support.errors import InputError, UnprovenRefitError
 from drss_dl._support.inputs import moved, working_device
 from drss_dl.arithmetic.rounding import require_in_range
 from drss_dl.keeping.archive import Verified
-from drss_dl.keeping.kept_samples import KeptSamples
+from drss_dl.keeping.kept_samples import KeptSamples, StandIns
 from drss_dl.keeping.merged_weights import weigh_means
 from drss_dl.keeping.rescan import Solved, solve_with_scans
 from drss_dl.keeping.solving import as_fit, solve_until_proven
@@ -49,10 +49,10 @@ class _Rows(NamedTuple):
     targets: Tensor
     weights: Tensor
     errors: Tensor | None = None
+    values: Tensor | None = None
+    factors: Tensor | None = None
     drift: float = 0.0
     is_even: bool = True
-    factors: Tensor | None = None
-    values: Tensor | None = None
 
 
 def fit(
@@ -63,8 +63,7 @@ def fit(
 ) -> tuple[Model, Task, Solution]:
     """The task has the kept samples, followed by means or by rows from the archive."""
     request, lam = build_request(kept), kept.model_lam
-    rows, own = _with_means(kept, request, lam), kept.stand_ins()
-    rows = rows._replace(errors=own.errors, values=own.values)
+    rows = _with_means(kept, request, own := kept.stand_ins())
     if kept.model.multi_class == "ovo" and len(rows.targets.unique()) < len(kept.model.classes) - 1:
         if archive is None:
             raise UnprovenRefitError(f"Two classes have no kept sample left. {BY_ARCHIVE}")
@@ -121,14 +120,21 @@ def _is_proven(solved: Solved | None) -> bool:
     return solved is not None and solved.verdict.is_proven
 
 
-def _with_means(kept: KeptSamples, request: Request, lam: float) -> _Rows:
-    if (means := kept.means) is None:
-        return _Rows(*request[:3], factors=request.factors)
-    weights, drift, is_even, factors = weigh_means(kept, means, request, lam)
-    more = means.rows, means.targets, weights
-    X, targets, weights = map(torch.cat, zip(request[:3], more, strict=True))
-    return _Rows(
-        X, targets, weights, None, drift, is_even, request.factors if factors is None else factors
+def kept_problem(kept: KeptSamples, home: torch.device) -> tuple[Task, Tensor]:
+    """The kept samples and then any means, with the weights that the model is fitted to."""
+    return _problem(kept, _with_means(kept, build_request(kept), kept.stand_ins()), home)
+
+
+def _with_means(kept: KeptSamples, request: Request, own: StandIns) -> _Rows:
+    rows = _Rows(own.X, own.targets, request.weights, own.errors, own.values, request.factors)
+    if kept.means is None:
+        return rows
+    weights, drift, is_even, factors = weigh_means(kept, kept.means, request, kept.model_lam)
+    return rows._replace(
+        weights=torch.cat([request.weights, weights]),
+        factors=request.factors if factors is None else factors,
+        drift=drift,
+        is_even=is_even,
     )
 
 

@@ -42,7 +42,7 @@ PER_SAMPLE = ("embeddings", "targets", "indices", "nominal_weights", "reserved",
 TENSORS = (*PER_SAMPLE, "needed", "class_weights")
 FIELDS = (
     *("lam", "loss", "fingerprint", "embedding_digest", "unguarded"),
-    *("share", "reserve", "seed", "origin", "merge", "followed", "headroom"),
+    *("share", "reserve", "seed", "origin", "merge", "followed", "headroom", "reach"),
 )
 SAME_EMBEDDING = 1e-4  # relative: what another batch size or device may change
 
@@ -98,6 +98,7 @@ class KeptSamples(HoldsShift):
     region_map: RegionMap | None = None
     means: Means | None = None
     headroom: float = 0.0
+    reach: float | None = None
     lapsed_shift: Shift | None = None
 
     def __len__(self) -> int:

@@ -52,6 +52,7 @@ class KeptSet(KeptSamples):
         unguarded: why some deleted samples have no guard. It is empty if all have one.
         share: as given to `keep`.
         headroom: the share of all samples that it kept beyond the needed ones.
+        reach: in a run, the distance from the kept samples beyond which an input is unfamiliar.
         reserve: as given to `keep`.
         seed: likewise.
         reserved: (k,) which samples are in the random reserve.

@@ -21,6 +21,7 @@ DEFAULTS: dict[str, Any] = {  # what a field meant before it was stored
     "heaviest_removed": 1.0,
     "share": 0.0,
     "headroom": 0.0,
+    "reach": None,
     "has_lapsed": False,
     "reserve": 0.0,
     "seed": 0,

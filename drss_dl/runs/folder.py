@@ -13,7 +13,7 @@ from drss_dl._support.errors import InputError
 from drss_dl._support.locks import holding
 from drss_dl._support.storage import PathLike, digest_file, files_below, format_name, make_folder
 from drss_dl.runs.manifest import Manifest
-from drss_dl.runs.names import MANIFEST, PREVIOUS, WORKSPACE
+from drss_dl.runs.names import MANIFEST, PREVIOUS, SUSPECTS, WORKSPACE
 from drss_dl.runs.signatures import TENSOR_FILES, recognised_files
 from drss_dl.runs.switch import Switch, duplicate
 
@@ -57,7 +57,7 @@ class RunFolder:
             return recognised
         damaged = {name for name in TENSOR_FILES if not format_name(self.locate(name))}
         listed = {name for name in manifest.files if self.locate(name).is_file()}
-        changed = listed - self._intact(manifest)
+        changed = listed - self._intact(manifest) - {SUSPECTS}  # which is there to be edited
         return listed - (changed - recognised - damaged) | (recognised & set(wanted))
 
     def require_writable(self) -> None:

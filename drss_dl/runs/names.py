@@ -9,9 +9,11 @@ ARCHIVE = "archive.safetensors"
 SUMMARY = "summary.json"
 REPORT = "report.html"
 SAMPLES = "samples.csv"
+SUSPECTS = "suspects.csv"
 FEATURES = "features.csv"
 
 PREDICTIONS = "predictions.csv"
+EXPLANATIONS = "explanations.csv"
 RESTORE = "restore.csv"
 
 FAILURE = "error.txt"

@@ -15,7 +15,7 @@ from drss_dl.formats.spreadsheet import write_csv
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.models.model import Model
 from drss_dl.runs.folder import RunFolder
-from drss_dl.runs.names import ARCHIVE, KEPT_SET, MODEL, REPORT, RESTORE, SAMPLES, SUMMARY
+from drss_dl.runs.names import ARCHIVE, KEPT_SET, MODEL, REPORT, RESTORE, SAMPLES, SUMMARY, SUSPECTS
 from drss_dl.runs.sample_list import write_samples
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import Summary
@@ -96,16 +96,19 @@ def write_state(
     stage: Path, stored: Stored, archive: Archive | None, certificate: Certificate | None = None
 ) -> Summary:
     kept = with_released(stored.kept)
-    replace(stored, kept=kept).save(stage)
+    suspects = stored.suspects and stored.suspects.written(stage / SUSPECTS, kept.roster)
+    replace(stored, kept=kept, suspects=suspects).save(stage)
     write_model(stage, kept.model)
     write_samples(stage / SAMPLES, kept, certificate)
     if archive is not None and len(archive := outside_shards(archive, kept.roster)):
         archive.save(stage / ARCHIVE)
-    sizes = {"bytes_kept_set": KEPT_SET, "bytes_archive": ARCHIVE}
-    return {
+    found: Summary = {
         key: path.stat().st_size if (path := stage / name).is_file() else 0
-        for key, name in sizes.items()
+        for key, name in {"bytes_kept_set": KEPT_SET, "bytes_archive": ARCHIVE}.items()
     }
+    if suspects:
+        found |= {"n_suspects": len(suspects.rows), "suspects_are_seen": suspects.is_seen}
+    return found
 
 
 def write_model(stage: Path, model: Model) -> None:

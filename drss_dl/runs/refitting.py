@@ -12,13 +12,20 @@ import pyarrow as pa
 from torch import Tensor
 
 from drss_dl._support.errors import InputError
-from drss_dl.keeping.archive import verified
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.update import Gather, proven, update
-from drss_dl.keeping.weights import all_weights
-from drss_dl.rows.copies import first_equal_rows
 from drss_dl.runs.evaluation import evaluated, informed, with_folds
-from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, RESTORE, SAMPLES
+from drss_dl.runs.names import (
+    ARCHIVE,
+    CERTIFICATE,
+    EXPLANATIONS,
+    KEPT_SET,
+    MODEL,
+    PREDICTIONS,
+    RESTORE,
+    SAMPLES,
+    SUSPECTS,
+)
 from drss_dl.runs.predictions import write_predictions
 from drss_dl.runs.publishing import Destination, write_model, write_summary
 from drss_dl.runs.requests import Options
@@ -70,12 +77,9 @@ def _cross_validated(kept: KeptSet, stored: Stored, archive: Gather, options: Op
     """A run with no held-out samples calibrates on folds of its archive, as training did."""
     if stored.archive is None or stored.has_learnt_labels:
         return kept
-    roster = kept.roster
-    whole = verified(kept, roster, archive(roster.is_live)).archive.in_memory()
-    terms = len(kept.model.classes), all_weights(kept, roster)
-    data = TrainingData.of(roster, whole, *terms, copies=first_equal_rows(whole.X))
-    settings = stored.settings_with({}, options.work)
-    return informed(kept, with_folds({}, data, kept.model_lam, settings, False), data, whole.X)
+    data, settings = TrainingData.whole(kept, archive), stored.settings_with({}, options.work)
+    trials = with_folds({}, data, kept.model_lam, settings, False)
+    return informed(kept, trials, data, data.features)
 
 
 def toward(kept: KeptSet, target: Any, change: Change, options: Options) -> Change:
@@ -133,9 +137,9 @@ def write_refit(
     old, new = (own.roster.column("overrides") for own in (earlier, kept))
     is_same = kept.followed == earlier.followed and np.array_equal(old, new, equal_nan=True)
     if in_place:
-        unchanged = folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, RESTORE}
+        unchanged = folder.own_files([KEPT_SET]) - {MODEL, PREDICTIONS, EXPLANATIONS, RESTORE}
         destination = destination._replace(
-            carry=unchanged if is_same else {CERTIFICATE, SAMPLES, ARCHIVE},
+            carry=unchanged if is_same else {CERTIFICATE, SAMPLES, SUSPECTS, ARCHIVE},
             over_draft=is_same,  # a second try at one refit leaves no second earlier state
         )
     with destination.stage() as stage:

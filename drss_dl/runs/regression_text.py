@@ -6,19 +6,18 @@ from typing import Any
 def target_line(summary: dict[str, Any]) -> dict[str, str]:
     own = summary["target"]
     return {
-        "Target": f"a number, with median {own['center']:.5g} and standard deviation "
-        f"{own['scale']:.4g}; errors of up to {own['epsilon'] * own['scale']:.3g} cost nothing"
+        "Target": f"a number near {own['center']:.5g}; errors of up to "
+        f"{own['epsilon'] * own['scale']:.3g} cost nothing"
     }
 
 
 def error_lines(summary: dict[str, Any]) -> dict[str, str]:
     words = f"{error_words(summary['mae'], summary['r2'])} by {summary['accuracy_method']}"
-    if summary.get("ridge_mae") is not None:
-        ridge = error_words(summary["ridge_mae"], summary["ridge_r2"])
-        words += f"; a ridge regression gets {ridge}"
-    if "median_mae" in summary:
-        words += f"; always naming the median gets {summary['median_mae']:.4g}"
     found = {"Mean error": words}
+    if "median_mae" in summary:
+        ridge = summary.get("ridge_mae")
+        others = "" if ridge is None else f"a ridge regression gets {ridge:.4g}; "
+        found["To compare"] = f"{others}the median gets {summary['median_mae']:.4g}"
     if (worst := summary["worst_group"]) is not None:
         own, noun = (
             summary["by_group"][worst],
@@ -39,8 +38,14 @@ def median_warning(summary: dict[str, Any]) -> str:
     noise = min(0.1, summary["n_scored"] ** -0.5)
     if summary["mae"] < (1 - noise) * summary["median_mae"]:
         return ""
+    remedies = f"{'lam=auto, or ' * (not summary['lam_is_auto'])}better features"
+    return chance_words("the median", summary["mae"] < summary["median_mae"], remedies)
+
+
+def chance_words(guess: str, is_ahead: bool, remedies: str) -> str:
+    verdict = "so little better than" if is_ahead else "no better than"
+    luck = " that it may be luck" * is_ahead
     return (
-        "This model is no better than always naming the median, or too little to tell. The "
-        "certificate keeps that model intact, and no better one. Delete nothing yet: try "
-        f"{'lam=auto, or ' * (not summary['lam_is_auto'])}better features."
+        f"This model is {verdict} always naming {guess}{luck}. The certificate keeps that model "
+        f"intact, and no better one. Delete nothing yet: try {remedies}."
     )

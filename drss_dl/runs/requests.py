@@ -13,7 +13,7 @@ from drss_dl._support.names import as_names, fixes_of, labels_by_id
 from drss_dl._support.storage import as_path
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.spreadsheet import from_text
-from drss_dl.formats.tables.content import Content
+from drss_dl.formats.tables.content import Content, Source
 from drss_dl.formats.tables.decoding import to_lines
 from drss_dl.formats.tables.reader import read_table
 from drss_dl.formats.tables.schema import Layout
@@ -22,6 +22,7 @@ from drss_dl.keeping.update import Gather
 from drss_dl.models.encoding_terms import Work
 from drss_dl.runs.settings import work_of
 from drss_dl.runs.stored import Stored
+from drss_dl.runs.suspects import SUGGESTED, accepted
 from drss_dl.samples.amending import classes_in
 from drss_dl.samples.locating import exists
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
@@ -65,18 +66,32 @@ def ids_from(given: Any, layout: Layout) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-def labels_from(given: Any, layout: Layout) -> dict[str, Label]:
-    """A table with the columns id and label, or a mapping."""
+def labels_from(given: Any, layout: Layout, stored: Stored) -> dict[str, Label]:
+    """A mapping, a table with the columns id and label, or what is left of the suspects' table."""
     if not is_path(given) and column_names(given) is None:
         return {} if given is None else labels_by_id(given)
-    table = read_table(as_source(given), layout)
-    ids = _explained(table.contents[0].path, lambda: table.sheet.column("id", "the ids of relabel"))
-    labels = [
-        from_text(own) if isinstance(own, str) else own for own in np.asarray(table.labels).tolist()
-    ]
-    return dict(
-        _explained(table.contents[0].path, lambda: fixes_of(list(map(from_text, ids)), labels))
-    )
+    source = as_source(given)
+    table = read_table(source, replace(layout, label=None))
+    names, path = table.sheet.names if table.sheet else (), table.contents[0].path
+    if SUGGESTED not in names:
+        return _fixes(source, layout)
+    if stored.suspects and table.sha256 == stored.suspects.sha256:
+        raise InputError(
+            f"{path} is as the run wrote it, and many of its suggestions may be wrong. Delete the "
+            "rows that you reject or, to accept them all, delete the column label."
+        )
+    suggested = _fixes(source, replace(layout, label=SUGGESTED))
+    if "label" not in names:
+        return suggested
+    return accepted(_fixes(source, layout), suggested, stored.kept.roster)
+
+
+def _fixes(source: Source, layout: Layout) -> dict[str, Label]:
+    table = read_table(source, layout)
+    path, labels = table.contents[0].path, np.asarray(table.labels).tolist()
+    ids = _explained(path, lambda: table.sheet.column("id", "the ids of relabel"))
+    labels = [from_text(own) if isinstance(own, str) else own for own in labels]
+    return dict(_explained(path, lambda: fixes_of(list(map(from_text, ids)), labels)))
 
 
 def weights_from(given: Any, layout: Layout) -> Any:

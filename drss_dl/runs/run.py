@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from drss_dl._support.errors import InputError
-from drss_dl._support.inputs import check_switch, moved_fields
+from drss_dl._support.inputs import check_count, check_switch, moved_fields
 from drss_dl._support.storage import PathLike, as_path, read_json
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.tables.content import Content
@@ -17,17 +17,20 @@ from drss_dl.keeping.kept_set import KeptSet, load_kept_set
 from drss_dl.keeping.weights import placed_weights
 from drss_dl.models import model as models
 from drss_dl.models.model import Model, load_model
-from drss_dl.runs import exporting, refitting, training, updating
+from drss_dl.runs import exporting, refitting, serving, training, updating
 from drss_dl.runs.defaults import composed
+from drss_dl.runs.explanations import explanations
 from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.label_check import find_suspects
 from drss_dl.runs.memo import Memo
-from drss_dl.runs.names import CERTIFICATE, KEPT_SET, MODEL, PREDICTIONS, SUMMARY
-from drss_dl.runs.predictions import predictions, write_predictions
+from drss_dl.runs.names import CERTIFICATE, KEPT_SET, MODEL, SUMMARY
+from drss_dl.runs.predictions import Inputs, predictions
 from drss_dl.runs.publishing import Destination, bytes_below, identify
 from drss_dl.runs.requests import Options, archive_of, is_path, weights_from
 from drss_dl.runs.settings import Settings, files_named
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary_text import facts, laid_out
+from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.change import Change
 from drss_dl.screening.certificate import Certificate, FeatureCertificate, load_certificate
 
@@ -37,8 +40,8 @@ class Run:
     """A model, the samples that it rests on, and the proof that the others can go.
 
     `Run.train` makes one, `Run.open` reads one, and a callback with an `output_dir` has one as its
-    `run`. Its attributes are those of the moment at which it was read. Its methods that refit,
-    update or export work on what the folder holds by then, so nothing undoes another's change.
+    `run`. Its attributes are those of the moment at which it was read. So is what `predict` uses.
+    Its other methods work on what the folder holds by then, so nothing undoes another's change.
 
     Attributes:
         folder: where its files are.
@@ -250,7 +253,7 @@ class Run:
         with self._opened(output_dir) as (folder, in_place):
             if in_place:
                 folder.finish()
-            stored = Stored.open(RunFolder(self.folder), self._name)
+            stored = self._stored()
             kept, intake = stored.kept, stored.kept.model.intake
             given = placed_weights(
                 kept, 0, weights_from(weights, intake.list_layout(options.dataset.get("encoding")))
@@ -264,7 +267,10 @@ class Run:
             kept, figures = refitting.refit(
                 stored, change, gather, archive is not None, strict, options
             )
-            table = None if predict is None else predictions(kept.model, predict, options, kept)
+            table = None
+            if predict is not None:
+                read = Inputs.read(kept.model, predict, options)
+                table = predictions(kept.model, read, kept, options.work.device)
             if output_dir is not None:
                 inputs = [
                     own
@@ -286,7 +292,9 @@ class Run:
         self,
         inputs: Any,
         *,
+        top: int = 1,
         stable: bool = False,
+        explain: int | bool = False,
         output_dir: PathLike | None = None,
         **settings: Any,
     ) -> pa.Table:
@@ -294,45 +302,71 @@ class Run:
 
         Args:
             inputs: a path, a DataFrame or a matrix, as for `train`, or a list of texts.
+            top: how many classes to give. Those after the predicted one go by their probability.
             stable: whether to also say which predictions no covered shift can change.
+            explain: also write explanations.csv, as `explain` makes it with this `top`. True is 5.
             output_dir: a folder for predictions.csv. By default nothing is written.
             **settings: the others of `drss-dl predict`, such as `dataset={"text": "body"}`.
 
         Returns:
-            A pyarrow Table with the columns id, prediction and probability. A regression has low
-            and high in place of the last: the prediction's proven range under the shift.
+            A pyarrow Table with the columns id, prediction, probability and unfamiliar, and then
+            prediction_2, probability_2 and so on. In place of a probability, a regression has low
+            and high: the prediction's proven range under the shift. A table's rows add their line.
 
         Raises:
             InputError: if the inputs lack a column, or are of another kind.
         """
-        options, kept = Options.of(settings), self.kept if check_switch(stable, "stable") else None
-        if kept is not None and kept.model.classes != self.model.classes:
-            raise InputError(
-                f"{self.folder / KEPT_SET} is not this model's kept set, which stable needs."
-            )
-        if self.model.target:
-            if stable:
+        asked = serving.Asked.of(top, stable, explain, output_dir)
+        kept = self.kept if asked.stable or asked.explain else self._kept
+        return serving.predict(self.model, kept, self._stored, inputs, asked, Options.of(settings))
+
+    def explain(self, inputs: Any, top: int | None = 5, **settings: Any) -> pa.Table:
+        """List the training samples that weigh most in each prediction.
+
+        All of an input's contributions add up to the lead of its predicted class over the next one,
+        or to a regression's prediction.
+
+        Args:
+            inputs: as for `predict`.
+            top: how many to list for the prediction, and how many against it. None lists them all.
+            **settings: as for `predict`.
+
+        Returns:
+            A pyarrow Table with the columns row, which counts the inputs from 0, the sample's id
+            and label, and its contribution, which is positive if it speaks for the prediction.
+
+        Raises:
+            InputError: as `predict` does, or if the kept set is not beside the model.
+        """
+        options, top = Options.of(settings), None if top is None else check_count(top, "top")
+        stored = self._stored()
+        read = Inputs.read(stored.kept.model, inputs, options)
+        return explanations(stored.kept, archive_of(stored, None, options), read.X, top)
+
+    def suspects(self) -> pa.Table:
+        """List the samples whose labels look wrong to models that did not see them.
+
+        Returns:
+            A pyarrow Table like suspects.csv, with the likeliest errors first: id, label, suggested
+            and probability, which is that of all the classes other than its label. A regression
+            suggests the predicted number, and has no probabilities.
+
+        Raises:
+            InputError: if the run has neither that list nor an archive in which to search.
+        """
+        stored, options = self._stored(), Options.of({})
+        kept, found = stored.kept, stored.suspects
+        if found is None:
+            if (archive := archive_of(stored, None, options)) is None:
                 raise InputError(
-                    "stable is for classes. A regression's predictions come with their proven "
-                    "ranges, as low and high."
+                    f"{self.folder} has no list of suspects, and no archive to search."
                 )
-            kept = self._kept
-        if output_dir is None:
-            return predictions(self.model, inputs, options, kept)
-        folder, read = (
-            RunFolder(output_dir),
-            files_named(inputs if is_path(inputs) else None, options.dataset.get("labels")),
-        )
-        folder.check([PREDICTIONS], read, folder.own_files() - {PREDICTIONS})
-        table = predictions(self.model, inputs, options, kept)
-        with (
-            folder.locked(),
-            Destination(
-                folder, identify("predict", read), read, folder.own_files() - {PREDICTIONS}
-            ).stage() as stage,
-        ):
-            write_predictions(table, stage, folder.path)
-        return table
+            data, settings = (
+                TrainingData.whole(kept, archive),
+                stored.settings_with({}, options.work),
+            )
+            found = find_suspects(data, {}, kept.model_lam, settings, stored.has_learnt_labels)
+        return found.table(kept.roster)
 
     def export(self, to: PathLike, source: Any = None, **settings: Any) -> Path:
         """Copy the data without the samples that can go. Nothing is deleted or overwritten.
@@ -349,7 +383,7 @@ class Run:
         Raises:
             InputError: if `to` exists, or the data is gone or has samples that the run lacks.
         """
-        kept = Stored.open(RunFolder(self.folder), self._name).kept
+        kept = self._stored().kept
         named: Sequence[Any] = (
             [] if source is None else source if isinstance(source, list) else [source]
         )
@@ -368,6 +402,9 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run in {self.folder}: {self.certificate or self._kept or self._model}>"
+
+    def _stored(self) -> Stored:
+        return Stored.open(RunFolder(self.folder), self._name)
 
     def _holding(self, source: Any) -> "Run":
         if not isinstance(source, Content):

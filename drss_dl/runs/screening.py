@@ -14,6 +14,7 @@ from drss_dl.models.intake import Intake
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.scoring import choose_lam
 from drss_dl.runs.settings import Settings, loss_terms
+from drss_dl.runs.suspects import Suspects
 from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.roster import Roster
 from drss_dl.screening.certificate import Certificate, FeatureCertificate
@@ -38,6 +39,7 @@ class Screening:
     screener: Screener | None = None  # of samples, for the report's further certificates
     work: float = 0.0  # that the screener took for the certificate
     inputs: Any = None  # the texts or images of the roster's first rows, for the report
+    suspects: Suspects | None = None  # if an update has carried them over
     about: dict[str, Any] = field(default_factory=dict)  # further keys of the summary
 
     @cached_property

@@ -12,7 +12,9 @@ OPENINGS = {  # such text counts only beside one of our tensor files
     names.REPORT: r"(?s).*<title>[^<]*drss-dl",
     names.SAMPLES: r"id,(line,)?label,margin,removable",
     names.FEATURES: r"feature,coefficient,removable\r",
-    names.PREDICTIONS: r"id,prediction(,stable)?(,probability(,line)?)?\r",
+    names.PREDICTIONS: r"id,prediction(,(stable|probability|low|high|line|unfamiliar|p\w+_\d+))*\r",
+    names.EXPLANATIONS: r"row,id,label,contribution\r",
+    names.SUSPECTS: r"id,label,suggested,probability\r",
     "added.csv": r"id,label,keep,position\r",
     names.RESTORE: r"position\r",
 }

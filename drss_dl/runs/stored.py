@@ -1,7 +1,7 @@
 """What a run's folder holds for later changes: its kept set, and roster.safetensors beside it.
 
 The kept set has the roster. The other file adds the columns that a refit does not need, the
-settings for certifying again, and the embeddings that the run keeps at hand.
+settings for certifying again, the suspect labels, and the embeddings that the run keeps at hand.
 """
 
 from collections.abc import Mapping
@@ -29,6 +29,7 @@ from drss_dl.runs.defaults import composed, merged
 from drss_dl.runs.folder import RunFolder
 from drss_dl.runs.names import ARCHIVE, CERTIFICATE, KEPT_SET, ROSTER, SAMPLES, SUMMARY
 from drss_dl.runs.settings import Settings
+from drss_dl.runs.suspects import Suspects
 from drss_dl.samples import archive
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.hashes import buried
@@ -56,6 +57,7 @@ class Stored:
     at_hand: Archive  # the held-out samples, and any batch that came while the archive was away
     shift: Shift | None = None  # to certify again, without its samples
     settings: dict[str, Any] = field(default_factory=dict)
+    suspects: Suspects | None = None
     archive: Path | None = None  # if it is in the folder
     is_behind: bool = False  # whether its other files hold a sample that the kept set has forgotten
 
@@ -120,8 +122,14 @@ class Stored:
         for name in DETAILS:
             tensors |= pack_column(name, getattr(roster, name))
         names = None if roster.id_hashes is None else roster.column("names").tolist()
-        fields = {"count": len(roster), "fingerprint": self.kept.fingerprint, "names": names}
-        FORMAT.write(stage / ROSTER, tensors, fields | {"shift": shift, "settings": self.settings})
+        fields: dict[str, Any] = {"count": len(roster), "fingerprint": self.kept.fingerprint}
+        more, fields["suspects"] = self.suspects.pack(roster) if self.suspects else ({}, None)
+        tensors |= more
+        FORMAT.write(
+            stage / ROSTER,
+            tensors,
+            fields | {"names": names, "shift": shift, "settings": self.settings},
+        )
         self.kept.save(stage / KEPT_SET)
 
     def _with_details(
@@ -153,6 +161,7 @@ class Stored:
             at_hand=Archive.unpack(tensors).among(roster.is_live),
             shift=fields["shift"] and unpack_shift(tensors, fields["shift"]),
             settings=fields["settings"],
+            suspects=fields["suspects"] and Suspects.unpack(tensors, fields["suspects"], roster),
             is_behind=bool(len(since)),
         )
 

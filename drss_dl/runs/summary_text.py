@@ -4,14 +4,14 @@ import math
 import re
 import shlex
 from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from pathlib import Path
 from typing import Any
 
-from drss_dl.runs.names import ARCHIVE
-from drss_dl.runs.regression_text import error_lines, median_warning, target_line
-from drss_dl.screening.certificate import HAZARD
+from drss_dl.runs.names import SUSPECTS
+from drss_dl.runs.regression_text import chance_words, error_lines, median_warning, target_line
 
-LISTED = 12
+LINE = 60  # characters of a list, so that a summary fits one screen
 RARE = 4  # times fewer than the largest class
 NO_PROBABILITIES = "It has no probabilities: no held-out samples were at hand to calibrate it."
 ASSURANCES = {
@@ -29,10 +29,18 @@ def laid_out(lines: Mapping[str, str]) -> str:
 def facts(summary: dict[str, Any]) -> dict[str, str]:
     found = _changes(summary["update"]) if "update" in summary else {}
     found |= _certified(summary) if "paper_rate" in summary else _checked(summary)
+    found |= _suspects(summary)
     factors = [(summary.get(f"{kind}_factors") or {}, kind) for kind in ("class", "group")]
     if named := [f"{kind} {name} × {f:.3g}" for own, kind in factors for name, f in own.items()]:
         found["Follows"] = f"the factors of a refit: {_listed(named)}"
     return found
+
+
+def _suspects(summary: dict[str, Any]) -> dict[str, str]:
+    count, is_seen = summary.get("n_suspects"), summary.get("suspects_are_seen")
+    words = f"{count:,} label{'s' * (count > 1)} may be wrong: see {SUSPECTS}" if count else "none"
+    hidden = ". A head or your network has seen the labels, and so hides some" * bool(is_seen)
+    return {"Suspects": words + hidden} if count or is_seen else {}
 
 
 def _changes(counts: dict[str, Any]) -> dict[str, str]:
@@ -68,12 +76,8 @@ def _checked(summary: dict[str, Any]) -> dict[str, str]:
 
 
 def _folder_size(summary: dict[str, Any]) -> str:
-    parts = [
-        ("the kept set", summary["bytes_kept_set"]),
-        ("the archive", summary.get("bytes_archive")),
-    ]
-    listed = " and ".join(f"{name} {_size(size)}" for name, size in parts if size)
-    return f"the run's folder takes {_size(summary['bytes_run'])}, with {listed}"
+    kept = _size(summary["bytes_kept_set"])
+    return f"the run's folder takes {_size(summary['bytes_run'])}, and its kept set {kept}"
 
 
 def _certified(summary: dict[str, Any]) -> dict[str, str]:
@@ -90,23 +94,19 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
         found["Columns"] = _listed(columns["used"], columns["count"])
         if columns["left_out"]:
             found["Left out"] = _listed(
-                f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()
+                (f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()),
+                width=3 * LINE,
             )
     found |= summary["notes"]
-    held_out = summary["n_held_out"]
-    found["Held out"] = (
-        f"{held_out:,} samples, which are not certified and stay" if held_out else "none"
-    )
+    if held_out := summary["n_held_out"]:
+        found["Held out"] = f"{held_out:,} samples, which are not certified and stay"
     found |= error_lines(summary) if is_regression else _accuracy_lines(summary)
     found["Removable"] = (
-        f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%}); "
-        f"the paper's rule alone certifies {summary['paper_rate']:.1%}"
+        f"{summary['n_removable']:,} of {total:,} {unit} ({summary['screening_rate']:.1%})"
     )
     if summary.get("merge"):
-        found["Merged"] = (
-            f"{summary['n_merged']:,} more ({summary['n_merged'] / total:.1%}) are replaced by "
-            "their means, which only the kept set holds"
-        )
+        merged = summary["n_merged"]
+        found["Merged"] = f"{merged:,} more ({merged / total:.1%}), whose means are in the kept set"
     found["Holds if"] = f"{summary['shift']}, at λ = {summary['lam']:g}"
     if unit == "samples":
         found |= _keeping(summary) | _archiving(summary)
@@ -142,12 +142,13 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
 
 def _accuracy_lines(summary: dict[str, Any]) -> dict[str, str]:
     probe = summary["probe_accuracy"]
-    words = (
-        f"{summary['accuracy']:.1%} by {summary['accuracy_method']}; "
-        + ("" if probe is None else f"a softmax regression gets {probe:.1%}; ")
-        + f"always naming the majority class gets {summary['majority_accuracy']:.1%}"
-    )
-    return {"Accuracy": words} | _weakest(summary) | _under_shift(summary)
+    others = "" if probe is None else f"a softmax regression gets {probe:.1%}; "
+    return {
+        "Accuracy": f"{summary['accuracy']:.1%} by {summary['accuracy_method']}",
+        "To compare": f"{others}the majority class is {summary['majority_accuracy']:.1%}",
+        **_weakest(summary),
+        **_under_shift(summary),
+    }
 
 
 def _under_shift(summary: dict[str, Any]) -> dict[str, str]:
@@ -168,11 +169,7 @@ def chance_warning(summary: dict[str, Any]) -> str:
     noise = min(0.1, 2 * (majority * (1 - majority) / count) ** 0.5)
     if accuracy > min(majority + noise, (1 + majority) / 2):
         return ""
-    return (
-        "This model is no better than always naming the majority class, or too little to tell. "
-        f"The certificate keeps that model intact, and no better one. Delete nothing yet: try "
-        f"{_remedies(summary)}."
-    )
+    return chance_words("the majority class", accuracy > majority, _remedies(summary))
 
 
 def next_step(folder: Path) -> str:
@@ -195,52 +192,38 @@ def _weakest(summary: dict[str, Any]) -> dict[str, str]:
         "class" if summary["groups_are_classes"] else "group",
     )
     words = f"{summary['worst_group']}, with {own['accuracy']:.1%} of {own['n']:,} right"
-    if own["least_accuracy"] is not None:
-        words += (
-            f", and at least {math.floor(1000 * own['least_accuracy']) / 1000:.1%} under the shift"
-        )
-    return {"Macro F1": f"{summary['macro_f1']:.3f}", f"Worst {noun}": words}
+    return {f"Worst {noun}": words}
 
 
 def _keeping(summary: dict[str, Any]) -> dict[str, str]:
-    guard = (
-        f"no guard, since {summary['unguarded']}"
-        if summary["unguarded"]
-        else "a guard, which checks that later refits do not need the others"
-    )
-    larger = ". That is larger than the data" * (summary["bytes_run"] > summary["bytes_total"])
-    merged = summary["bytes_merged"]
-    going = "removable and merged" if merged else "removable"
-    # It matters only once something is deleted, and a reserve is the remedy.
-    hazardous = summary["n_kept"] < summary["n_train"] and not summary["n_reserve"]
-    return {
-        "Kept": f"{summary['n_kept']:,} samples ({summary['n_reserve']:,} as a random reserve), "
-        f"and {guard}",
-        "Space": f"the {going} samples take {_size(summary['bytes_saved'] + merged)} of "
-        f"{_size(summary['bytes_total'])}; {_folder_size(summary)}{larger}",
-    } | ({"Caution": f"{HAZARD} See keep.reserve."} if hazardous else {})
+    larger = ", which is more than the data" * (summary["bytes_run"] > summary["bytes_total"])
+    going, kept = summary["bytes_saved"] + summary["bytes_merged"], summary["bytes_kept_set"]
+    reserve = summary["n_reserve"]
+    found = {
+        "Kept": f"{summary['n_kept']:,} samples"
+        + f", {reserve:,} of them as a random reserve" * bool(reserve)
+        + f", in {_size(kept)}",
+        "Space": f"{_size(going)} of the data's {_size(summary['bytes_total'])} can go; the run's "
+        f"folder takes {_size(summary['bytes_run'])}{larger}",
+    }
+    if summary["n_kept"] < summary["n_train"] and not reserve:
+        found["Caution"] = "to train other models on the kept samples, set keep.reserve"
+    return found
 
 
 def _archiving(summary: dict[str, Any]) -> dict[str, str]:
-    size, found, has_classes = summary["bytes_archive"], {}, "target" not in summary
-    held = [f"{ARCHIVE} ({_size(size)}), which you may move"] * bool(size)
-    if held := ["your shards"] * summary["has_shards"] + held:
+    size, found = summary["bytes_archive"], {}
+    if held := ["your shards"] * summary["has_shards"] + [_size(size)] * bool(size):
         found["With the archive"] = (
-            f"while you keep {' and '.join(held)}, 'drss-dl update' can add, correct and forget "
-            f"samples{' and take new classes' * has_classes}, exactly, and certifies again"
+            f"any update is exact, and certified again ({' and '.join(held)})"
         )
     if summary["unguarded"]:
-        others = (
-            "the deleted samples have NO GUARD, so once they are gone, any other change is refused"
-        )
+        others = f"the deleted samples have NO GUARD, so others are refused: {summary['unguarded']}"
     elif summary.get("headroom"):
-        others = "other changes are certified again where the guard can prove that"
+        others = "other changes need a proof, which may fail"
     else:
-        others = "with no headroom (keep.share), the guard can prove few other changes"
-    found["Without it" if held else "No archive"] = (
-        "refits within the shift, and forgetting a removable sample, always work; "
-        f"{others}{'; a new class needs all the data again' * has_classes}"
-    )
+        others = "few other changes do, unless you set keep.share"
+    found["Without it" if held else "No archive"] = f"refits within the shift work; {others}"
     return found
 
 
@@ -255,10 +238,14 @@ def _remedies(summary: dict[str, Any]) -> str:
     return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
 
 
-def _listed(items: Iterable[str], count: int | None = None) -> str:
+def _listed(items: Iterable[str], count: int | None = None, width: int = LINE) -> str:
     names = list(items)
-    more = (count or len(names)) - LISTED
-    return ", ".join(names[:LISTED]) + (f", and {more:,} more" if more > 0 else "")
+    if len(", ".join(names)) > width or (count or 0) > len(names):
+        ends = accumulate(len(name) + 2 for name in names)
+        shown = max(1, sum(end <= width - len("and 999 more") for end in ends))
+        more = (count or len(names)) - shown
+        names = names[:shown] + [f"and {more:,} more"] * bool(more)
+    return ", ".join(names)
 
 
 def _size(count: float) -> str:

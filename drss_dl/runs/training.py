@@ -17,7 +17,9 @@ from drss_dl.keeping.weights import all_weights
 from drss_dl.rows.stored_rows import StoredRows
 from drss_dl.runs.erasure import forget_in_cache
 from drss_dl.runs.evaluation import held_out_trials, informed, with_folds
+from drss_dl.runs.familiarity import with_reach
 from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.label_check import find_suspects
 from drss_dl.runs.memo import Memo
 from drss_dl.runs.names import (
     ARCHIVE,
@@ -29,6 +31,7 @@ from drss_dl.runs.names import (
     ROSTER,
     SAMPLES,
     SUMMARY,
+    SUSPECTS,
 )
 from drss_dl.runs.publishing import Destination, held_out_of, identify, write_state, write_summary
 from drss_dl.runs.reading import Reading, read, shift_for
@@ -44,13 +47,13 @@ from drss_dl.samples.change import Change
 from drss_dl.screening.audit import audit
 from drss_dl.screening.certificate import Certificate
 
-RUN_FILES = (CERTIFICATE, SUMMARY, REPORT, KEPT_SET, MODEL, SAMPLES, ROSTER, ARCHIVE)
+RUN_FILES = (CERTIFICATE, SUMMARY, REPORT, KEPT_SET, MODEL, SAMPLES, SUSPECTS, ROSTER, ARCHIVE)
 SEEN = "the embeddings have learnt these labels, so the accuracy is too high"
 
 
 def train(settings: Settings, folder: RunFolder, memo: Memo | None = None) -> None:
     names = (
-        RUN_FILES[: 7 + settings.keep.archive]
+        RUN_FILES[: None if settings.keep.archive else -1]
         if settings.screen == "samples"
         else [*RUN_FILES[:3], FEATURES]
     )
@@ -108,7 +111,10 @@ def write_run(
     trials = with_folds(
         held_out_trials(layer, data, run.embeddings), data, certificate.lam, settings, is_seen
     )
-    kept = kept and informed(kept, trials, data, run.embeddings)
+    if kept is not None:
+        kept = with_reach(informed(kept, trials, data, run.embeddings), archive)
+        suspects = run.suspects or find_suspects(data, trials, kept.model_lam, settings, is_seen)
+        run = replace(run, suspects=suspects)
     summary = summarise(run, kept, trials, settings)
     if is_seen and set(trials) == {"folds"}:
         summary["notes"] = summary["notes"] | {"Note": SEEN}
@@ -124,7 +130,8 @@ def write_run(
                 without_samples(certificate.shift, kept.roster),
                 settings.keep.archive and not settings.is_gram,
             )
-            stored = Stored(kept, held_out_of(archive, kept.roster), shift, settings.remembered())
+            at_hand = held_out_of(archive, kept.roster)
+            stored = Stored(kept, at_hand, shift, settings.remembered(), run.suspects)
             summary |= write_state(stage, stored, archive if is_archived else None, certificate)
         write_summary(stage, summary, render)
 

@@ -6,7 +6,12 @@ from typing import Any, Self
 import numpy as np
 from torch import Tensor
 
+from drss_dl.keeping.archive import verified
+from drss_dl.keeping.kept_set import KeptSet
+from drss_dl.keeping.update import Gather
+from drss_dl.keeping.weights import all_weights
 from drss_dl.models.encoder import Encoder
+from drss_dl.rows.copies import first_equal_rows
 from drss_dl.samples.archive import Archive
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
 from drss_dl.samples.splits import Split
@@ -45,3 +50,11 @@ class TrainingData:
             np.array(roster.group_names)[roster.column("groups")[rows]] if has_groups else None,
             **more,
         )
+
+    @classmethod
+    def whole(cls, kept: KeptSet, archive: Gather) -> Self:
+        """All of a run's samples, in memory, at the weights of its model."""
+        roster = kept.roster
+        own = verified(kept, roster, archive(roster.is_live)).archive.in_memory()
+        terms = len(kept.model.classes), all_weights(kept, roster)
+        return cls.of(roster, own, *terms, copies=first_equal_rows(own.X))

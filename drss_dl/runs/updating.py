@@ -5,6 +5,7 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,9 @@ from drss_dl.runs.erasure import (
     what_forgetting_means,
 )
 from drss_dl.runs.evaluation import evaluated
+from drss_dl.runs.familiarity import with_reach
 from drss_dl.runs.folder import RunFolder
+from drss_dl.runs.label_check import carried_over
 from drss_dl.runs.names import (
     ARCHIVE,
     CERTIFICATE,
@@ -40,6 +43,7 @@ from drss_dl.runs.names import (
     SAMPLES,
     SETTINGS,
     SUMMARY,
+    SUSPECTS,
 )
 from drss_dl.runs.publishing import Destination, held_out_of, identify, write_state, write_summary
 from drss_dl.runs.reading import stays_on_disk
@@ -49,6 +53,7 @@ from drss_dl.runs.settings import Settings, cache_folder, files_named
 from drss_dl.runs.shifts import described
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.summary import of_kept_set
+from drss_dl.runs.suspects import Suspects
 from drss_dl.runs.training import write_run
 from drss_dl.runs.training_data import TrainingData
 from drss_dl.samples.amending import classes_in
@@ -110,8 +115,9 @@ def update_run(
     options = Options.of({"progress": True} | given)
     settings = stored.settings_with(own, options.work)
     named = files_named(*filter(is_path, asked[:3]), asked.archive, options.work.weights)
-    inputs = [path for path in named if path != stored.archive]
-    folder.check([KEPT_SET, MODEL, SAMPLES, SUMMARY], inputs)
+    replaced = [stored.archive, source.locate(SUSPECTS)]
+    inputs = [path for path in named if not any(own and _is_same(path, own) for own in replaced)]
+    folder.check([KEPT_SET, MODEL, SAMPLES, SUSPECTS, SUMMARY], inputs)
     roster, layout = (
         stored.kept.roster,
         stored.kept.model.intake.list_layout(options.dataset.get("encoding")),
@@ -122,7 +128,7 @@ def update_run(
         name for name, row in zip(ids, rows, strict=True) if row == UNKNOWN or roster.is_live[row]
     ]
     change = Change(
-        None, labels_from(asked.relabel, layout), forget, allow_repeat=asked.allow_repeat
+        None, labels_from(asked.relabel, layout, stored), forget, allow_repeat=asked.allow_repeat
     )
     erased = roster_after(stored.kept, change)  # which also checks the ids
     options = options._replace(work=settings.work)
@@ -161,6 +167,10 @@ def update_run(
         others += [f"the other runs in {folder.path / PREVIOUS}"] if folder.earlier() else []
         remarks["Not touched"] = untouched(stored, forget, others, filter(None, caches))
     return remarks
+
+
+def _is_same(path: Path, other: Path) -> bool:
+    return path.resolve() == other.resolve()
 
 
 def _without_nulls(value: Any) -> Any:
@@ -318,13 +328,19 @@ def _certify(
     assert isinstance(run.certificate, Certificate)
     certificate = replace(run.certificate, origin=kept.origin and kept.origin | {"samples": None})
     followed = still_named(kept, roster)._replace(lam=None)
+    suspects = _carried(stored, roster, known) if stored.has_learnt_labels else None
     write_run(
-        replace(run, certificate=certificate, about={"update": counts}),
+        replace(run, certificate=certificate, suspects=suspects, about={"update": counts}),
         settings,
         destination,
         followed,
         stored.has_learnt_labels,
     )
+
+
+def _carried(stored: Stored, roster: Roster, known: Archive) -> Suspects | None:
+    batch = known.only(known.rows >= len(stored.kept.roster))
+    return stored.suspects and carried_over(stored.suspects, stored.kept, roster, batch)
 
 
 def _could_go(kept: KeptSet) -> np.ndarray:
@@ -353,7 +369,8 @@ def _write_without_archive(
     kept, figures = evaluated(kept, at_hand, effort=settings.effort, device=settings.device)
     certificate = certificate_of(kept)
     shift = stored.shift and without_samples(stored.shift, roster)
-    later = Stored(kept, at_hand, shift, settings.remembered())
+    suspects = _carried(stored, roster, known)
+    later = Stored(with_reach(kept, known), at_hand, shift, settings.remembered(), suspects)
     with destination.stage() as stage:
         sizes = write_state(stage, later, known if is_archived else None)
         if certificate is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from drss_dl import DRSSCallback, GroupShift, fit_svm, load_kept_set, load_model, refit
+from drss_dl import DRSSCallback, GroupShift, Run, fit_svm, load_kept_set, load_model, refit
 from tests.app.runs import read_csv
 from tests.runs.commands import succeed
 
@@ -74,3 +74,16 @@ def test_the_checkpoint_holds_its_certificate():
     callback.load_state_dict(state)
     callback.certificate.verify(X[:60], np.arange(60) % 3)
     assert callback.certificate.merge
+
+
+def test_its_samples_explain_it_and_are_searched_for_suspects(copy):
+    run = Run.open(copy / "run")
+    terms = run.explain(copy / "last.csv", top=None).to_pandas()
+    scores = run.model.decision_function(X[180:]).abs().numpy()
+    sums = terms.groupby("row").contribution.sum().abs().to_numpy()
+    assert np.isclose(scores, sums, atol=1e-5).any(0).all()
+    found = run.suspects().to_pandas()
+    assert len(found)
+    assert (found.label == y[found.id.astype(int)]).all()
+    assert "7" not in {*found.id, *terms.id}
+    assert run.predict(X[:1] + 100)["unfamiliar"].to_pylist() == [True]

@@ -129,8 +129,10 @@ def test_a_run_updates_and_predicts(place, tmp_path):
         run = run.update(blobs(30, seed=1, separation=2), forget=[3], device=device)
         (run.folder / "archive.safetensors").unlink()
         run = run.update(blobs(4, seed=2, separation=4), strict=False, device=device)
-        table = run.predict(blobs(20, seed=3)[0], device=device)
-        found[name] = run.summary["n_kept"], table["prediction"].to_pylist()
+        table = run.predict(new := blobs(20, seed=3)[0], top=2, device=device)
+        named = table.select(["prediction", "prediction_2", "unfamiliar"]).to_pydict()
+        reasons = run.explain(new, top=None, device=device)["id"].to_pylist()
+        found[name] = run.summary["n_kept"], named, set(reasons)
     assert found["device"] == found["cpu"]
 
 

@@ -70,6 +70,7 @@ def report_of(
             page["histogram"] = margin_histogram(margins, removable, mergeable)
             page["classes"] = _by_class(run, removable, mergeable)
         page |= {
+            "suspects": _suspects(run, is_shown),
             "needed": _examples(run, values, order[(~removable & is_shown)[order]]),
             "safest": _examples(run, values, order[removable[order]][::-1])
             if settings.keep.archive
@@ -166,16 +167,35 @@ def _by_class(
 
 
 def _examples(run: Screening, values: np.ndarray, order: np.ndarray) -> list[dict[str, Any]]:
-    rows, inputs = run.roster.counted[order := order[:THUMBNAILS]], run.inputs
+    order, name = order[:THUMBNAILS], "residual" if run.roster.values is not None else "margin"
+    return _cards(run, run.roster.counted[order], [f"{name} {own:.3g}" for own in values[order]])
+
+
+def _suspects(run: Screening, is_shown: np.ndarray) -> list[dict[str, Any]]:
+    assert run.suspects is not None
+    own = run.suspects.only(~np.isin(run.suspects.rows, run.roster.counted[~is_shown]))
+    form = "" if run.roster.values is None else ".4g"
+    notes = [f"or rather {label:{form}}?" for label in own.suggested[:THUMBNAILS].tolist()]
+    return _cards(run, own.rows[:THUMBNAILS], notes)
+
+
+def _cards(run: Screening, rows: np.ndarray, notes: list[str]) -> list[dict[str, Any]]:
+    inputs, roster = run.inputs, run.roster
     return [
         {
             "id": name,
-            "label": run.labels[index],
-            "value": values[index],
-            "text": isinstance(inputs, list) and inputs[row][:SHOWN_CHARACTERS],
-            "picture": isinstance(inputs, Images) and _thumbnail(inputs.load(row)),
+            "label": label,
+            "note": note,
+            "text": isinstance(inputs, list)
+            and row < len(inputs)
+            and inputs[row][:SHOWN_CHARACTERS],
+            "picture": isinstance(inputs, Images)
+            and row < len(inputs)
+            and _thumbnail(inputs.load(row)),
         }
-        for index, row, name in zip(order, rows.tolist(), run.roster.ids(rows), strict=True)
+        for row, name, label, note in zip(
+            rows.tolist(), roster.ids(rows), roster.labels(rows), notes, strict=True
+        )
     ]
 
 

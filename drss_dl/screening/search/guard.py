@@ -7,8 +7,8 @@ from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
 from drss_dl.screening.proof.guard import Fence
+from drss_dl.screening.search.reweighting import reweighted
 from drss_dl.svm import block_ascent
-from drss_dl.svm.problem import Point, Problems
 
 FOR_MORE_DATA = 1.3  # times the solution: a second centre, which also suits a smaller λ
 EXTREMES = 8  # further centres, along the shift
@@ -49,11 +49,7 @@ def extreme_weights(anchor: Anchor) -> Tensor:
 
 
 def rough_optima(anchor: Anchor, weights: Tensor) -> Tensor:
-    problems = Problems.untilted(
-        anchor.features, anchor.signs, weights, anchor.lam, anchor.loss, anchor.thresholds
-    )
-    start = Point(*(own.expand(len(weights), -1) for own in (anchor.beta, anchor.dual)))
-    return block_ascent.solve(problems, start, tol=ROUGH).beta
+    return block_ascent.solve(*reweighted(anchor, weights), tol=ROUGH).beta
 
 
 def remoteness(rows: Tensor, beyond: Tensor, weights: Tensor, lam: float) -> Tensor:

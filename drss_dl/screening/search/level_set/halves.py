@@ -4,11 +4,12 @@ import torch
 from torch import Tensor
 
 from drss_dl.screening.proof.anchor import Anchor
+from drss_dl.screening.search.reweighting import reweighted
 from drss_dl.screening.search.spacing import spacing
 from drss_dl.shifts import GroupShift
 from drss_dl.shifts.groups import plain_groups
 from drss_dl.svm.block_ascent import solve
-from drss_dl.svm.problem import Point, Problems
+from drss_dl.svm.problem import Point
 
 BAND = 0.5  # the samples this near to the margin stand in for the loss's curvature
 LEAST_GAIN = 0.09  # of the estimated reach
@@ -40,10 +41,7 @@ def is_promising(anchor: Anchor) -> bool:
 
 def solve_center(anchor: Anchor, shift: GroupShift) -> Point:
     weights = shift.center(anchor.nominal)
-    problem = Problems.untilted(
-        anchor.features, anchor.signs, weights, anchor.lam, anchor.loss, anchor.thresholds
-    )
-    found = solve(problem, Point(anchor.beta[None], anchor.dual[None]))
+    found = solve(*reweighted(anchor, weights[None]))
     return Point(found.beta[0], found.dual[0])
 
 
