@@ -10,7 +10,7 @@ run: $(VENV)/.installed  ## the offline default; pass settings as ARGS="lam=100 
 test: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
-gpu: $(VENV)/.installed-dev  ## tests and times a CUDA device; see docs/devices.md
+gpu: $(VENV)/.installed-dev  ## tests and times a CUDA device; see docs/large-data.md
 	$(BIN)/python -m benchmarks.gpu --check
 	$(BIN)/python -m pytest -m cuda
 	$(BIN)/python -m benchmarks.gpu $(ARGS)

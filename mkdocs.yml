@@ -47,33 +47,29 @@ nav:
       - Glossary: glossary.md
       - Limits: limits.md
   - Guides:
-      - shifts.md
-      - images.md
-      - text.md
+      - runs.md
       - tables.md
-      - large-data.md
+      - text.md
+      - images.md
       - callback.md
+      - shifts.md
+      - serving.md
+      - suspects.md
       - refit.md
       - updates.md
-      - merging.md
       - regression.md
-      - serving.md
-      - predictions.md
-      - sweeps.md
-      - devices.md
-      - own-shift.md
+      - large-data.md
+      - api.md
       - notebooks/shift.md
       - notebooks/month.md
   - Reference:
-      - api.md
       - reference.md
       - settings.md
-      - formats.md
+      - details.md
       - CHANGELOG.md
   - Measurements:
       - rates.md
       - benchmarks.md
-      - benchmark-data.md
       - reproduction.md
   - Proofs:
       - proofs/README.md
@@ -96,3 +92,4 @@ nav:
   - Development:
       - CONTRIBUTING.md
       - architecture.md
+      - own-shift.md

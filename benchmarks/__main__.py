@@ -78,7 +78,7 @@ def main() -> None:
         "--data",
         type=Path,
         required=True,
-        help="a folder with the data that docs/benchmark-data.md lists",
+        help="a folder with the data that docs/benchmarks.md lists",
     )
     parser.add_argument("--device", type=torch.device, default="cpu", help="such as cuda:0")
     options = parser.parse_args()

@@ -8,15 +8,17 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from huggingface_hub.constants import HF_HOME
 from nbclient import NotebookClient
 
 from drss_dl import __version__
+from tests import examples
 from tests.datasets import ROOT, SHARED
 from tools.reference import all_settings
 
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)  # fragments are fenced as "py"
+EXAMPLES = {path: page for path in PAGES if (page := examples.Page.of(path)).has_examples}
 
 
 def name(path):
@@ -24,13 +26,27 @@ def name(path):
 
 
 @pytest.mark.parametrize(
-    "page", [p for p in PAGES if EXAMPLE.search(p.read_text("utf-8"))], ids=name
+    "path",
+    [pytest.param(p, marks=[pytest.mark.hub] * page.needs_hub) for p, page in EXAMPLES.items()],
+    ids=name,
 )
 @pytest.mark.thorough
-def test_a_pages_examples_run(page, tmp_path):
-    program = "\n".join(EXAMPLE.findall(page.read_text("utf-8")))
-    result = subprocess.run([sys.executable, "-c", program], cwd=tmp_path, capture_output=True)
+def test_a_pages_examples_run(path, tmp_path):
+    own = {"XDG_CACHE_HOME": str(tmp_path), "HF_HOME": HF_HOME, "OMP_NUM_THREADS": "1"}
+    environment = os.environ | own | {"PYTHONPATH": str(ROOT), "TORCH_HOME": str(tmp_path)}
+    command = [sys.executable, "-m", "tests.examples", path]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True)
     assert result.returncode == 0, result.stderr.decode()
+
+
+def test_no_example_is_of_a_kind_that_is_not_run():
+    targets = re.findall(r"^(\w+):", (ROOT / "Makefile").read_text("utf-8"), re.MULTILINE)
+    for path in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
+        page = examples.Page.of(path)
+        assert {language for language, _ in page.blocks} <= {"python", "sh", "text"}, path
+        for program, first, *_ in page.commands:  # the others are how CI installs and tests
+            is_known = (program, first) == ("pip", "install") or first in targets
+            assert program == "drss-dl" or is_known, path
 
 
 def anchor_of(heading):

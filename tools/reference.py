@@ -1,5 +1,6 @@
-"""The manual's two generated pages: the Python names, and the settings of the commands."""
+"""The manual's generated pages: the Python names, the commands' settings, and the details."""
 
+import importlib
 import inspect
 import re
 from collections.abc import Iterator
@@ -21,6 +22,16 @@ TOPICS = {
     "Screening features": "screen_features FeatureCertificate fit_l1_svm lambda_max",
     "Errors and warnings": "InputError CorruptFileError UnprovenRefitError ConvergenceWarning "
     "StaleCertificateWarning",
+}
+DETAILS = {  # the packages whose docstrings tell users what happens in each rare case
+    "formats.tables": "Tables",
+    "formats.images": "Images",
+    "formats.shards": "Shards",
+    "formats": "Exports",
+    "models": "Models",
+    "integrations": "Loops",
+    "runs": "Runs",
+    "migrations": "Formats",
 }
 # Hooks that a framework calls, and what only our own modules share.
 INTERNAL = re.compile(
@@ -69,6 +80,14 @@ def api_page() -> str:
             public = getattr(drss_dl, name)
             lines += [f"::: {public.__module__}.{name}", "    options:"]
             lines += [f"      members: {public_members(public)}", ""]
+    return "\n".join(lines)
+
+
+def details_page() -> str:
+    lines = ["# Details"]
+    for name, title in DETAILS.items():
+        text = inspect.getdoc(importlib.import_module(f"drss_dl.{name}")) or ""
+        lines += ["", f"## {title}", "", text.partition("\n\n")[2]]
     return "\n".join(lines)
 
 

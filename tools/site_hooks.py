@@ -12,7 +12,7 @@ from nbconvert import MarkdownExporter
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.insert(0, str(ROOT))
 
-from tools.reference import api_page, settings_page  # noqa: E402
+from tools.reference import DETAILS, api_page, details_page, settings_page  # noqa: E402
 
 TOP_LEVEL = {"README.md": "index.md", "CHANGELOG.md": "CHANGELOG.md"}
 TOP_LEVEL |= {"CONTRIBUTING.md": "CONTRIBUTING.md", "LICENSE": "LICENSE.txt"}
@@ -21,6 +21,7 @@ TOP_LEVEL |= {"CITATION.cff": "CITATION.cff"}
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     pages: dict[str, str | bytes] = {"reference.md": api_page(), "settings.md": settings_page()}
+    pages["details.md"] = details_page()
     for name, place in TOP_LEVEL.items():
         pages[place] = (ROOT / name).read_text("utf-8").replace("](docs/", "](")
     for path in ROOT.glob("notebooks/*.ipynb"):
@@ -37,4 +38,7 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
     """The links are written for the repository, where these files lie elsewhere."""
     markdown = re.sub(r"\]\((?:\.\./)?((?:notebooks/)?\w+)\.ipynb", r"](\1.md", markdown)
     markdown = re.sub(r"\]\(\.\./(CHANGELOG|CONTRIBUTING)", r"](\1", markdown)
+    for name, title in DETAILS.items():
+        source = f"](../drss_dl/{name.replace('.', '/')}/__init__.py)"
+        markdown = markdown.replace(source, f"](details.md#{title.lower()})")
     return markdown.replace("](LICENSE)", "](LICENSE.txt)")

@@ -49,15 +49,25 @@ class JobRecord(NamedTuple):
             write_text(stage / name, text)
 
 
+class _PastHydra(BaseException):
+    """Hydra puts a line of its own before any `Exception` that it catches."""
+
+
 def run_job(name: str, command: Command) -> None:
     started = time.time()
 
     @hydra.main(config_path="pkg://drss_dl.conf", config_name=name, version_base="1.3")
     def job(cfg: DictConfig) -> None:
-        _run(name, command, cfg, started)
+        try:
+            _run(name, command, cfg, started)
+        except Exception as error:
+            raise _PastHydra(error) from None
 
-    with _lazy_help_allowed():
-        job()
+    try:
+        with _lazy_help_allowed():
+            job()
+    except _PastHydra as failure:
+        raise failure.args[0] from failure.args[0].__cause__
 
 
 @contextlib.contextmanager

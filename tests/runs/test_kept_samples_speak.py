@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.datasets import make_circles
 
 from drss_dl import InputError, Run
-from tests.runs.commands import contents, succeed
+from tests.runs.commands import command, contents, succeed
 
 QUICK = {"lam": 5, "S": 0.1, "effort": 0.2, "report": {"scales": []}, "progress": False}
 TOPICS = np.array(["billing", "login", "refund", "other"])
@@ -278,3 +278,8 @@ def test_the_summary_fits_one_screen(tmp_path):
     output = succeed(tmp_path, "train", *arguments, "rule=sphere", "lam=5", "report.scales=[]")
     lines = output[output.index("\nData") + 1 :].replace(f"{tmp_path}/", "").splitlines()
     assert sum(-(-len(line) // 80) for line in lines) <= 24, output
+
+
+def test_an_error_is_one_line(tmp_path):
+    code, output = command(tmp_path, "train", "dataset=table", "dataset.path=absent.csv")
+    assert (code, len(output.splitlines()), output[:7]) == (1, 1, "Error: ")

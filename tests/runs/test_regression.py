@@ -63,7 +63,7 @@ def test_the_figures_are_in_the_targets_units(run):
 def test_the_ranges_hold_a_refit_on_all_the_data(run):
     table, new = houses(), houses(20, 2)
     found = run.predict(new).to_pandas()
-    assert list(found) == ["id", "prediction", "low", "high"]
+    assert list(found) == ["id", "prediction", "low", "high", "unfamiliar"]
     weights = np.where(table.town == "north", 1.2, 1 / 1.2)
     wanted = fresh(table, run.summary["lam"], weights).predict(new[FEATURES].values)
     assert ((found.low <= wanted) & (wanted <= found.high) & (found.high - found.low < 200)).all()
