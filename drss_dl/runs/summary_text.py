@@ -26,13 +26,13 @@ def laid_out(lines: Mapping[str, str]) -> str:
     return "\n".join(f"{name:<{width}}  {text}" for name, text in lines.items())
 
 
-def facts(summary: dict[str, Any]) -> dict[str, str]:
+def facts(summary: dict[str, Any], width: int = LINE) -> dict[str, str]:
     found = _changes(summary["update"]) if "update" in summary else {}
-    found |= _certified(summary) if "paper_rate" in summary else _checked(summary)
+    found |= _certified(summary, width) if "paper_rate" in summary else _checked(summary)
     found |= _suspects(summary)
     factors = [(summary.get(f"{kind}_factors") or {}, kind) for kind in ("class", "group")]
     if named := [f"{kind} {name} × {f:.3g}" for own, kind in factors for name, f in own.items()]:
-        found["Follows"] = f"the factors of a refit: {_listed(named)}"
+        found["Follows"] = f"the factors of a refit: {_listed(named, 3 * width)}"
     return found
 
 
@@ -80,7 +80,7 @@ def _folder_size(summary: dict[str, Any]) -> str:
     return f"the run's folder takes {_size(summary['bytes_run'])}, and its kept set {kept}"
 
 
-def _certified(summary: dict[str, Any]) -> dict[str, str]:
+def _certified(summary: dict[str, Any], width: int) -> dict[str, str]:
     unit, found = summary["screened"], {}
     total = summary["n_train" if unit == "samples" else "n_features"]
     if warning := chance_warning(summary):
@@ -89,13 +89,14 @@ def _certified(summary: dict[str, Any]) -> dict[str, str]:
     if is_regression := "target" in summary:
         found |= target_line(summary)
     else:
-        found["Classes"] = _listed(f"{name} ({n:,})" for name, n in summary["classes"].items())
+        sizes = (f"{name} ({n:,})" for name, n in summary["classes"].items())
+        found["Classes"] = _listed(sizes, width)
     if columns := summary["columns"]:
-        found["Columns"] = _listed(columns["used"], columns["count"])
+        found["Columns"] = _listed(columns["used"], width, columns["count"])
         if columns["left_out"]:
             found["Left out"] = _listed(
                 (f"{name or 'the first'} ({why})" for name, why in columns["left_out"].items()),
-                width=3 * LINE,
+                3 * width,
             )
     found |= summary["notes"]
     if held_out := summary["n_held_out"]:
@@ -207,7 +208,7 @@ def _keeping(summary: dict[str, Any]) -> dict[str, str]:
         f"folder takes {_size(summary['bytes_run'])}{larger}",
     }
     if summary["n_kept"] < summary["n_train"] and not reserve:
-        found["Caution"] = "to train other models on the kept samples, set keep.reserve"
+        found["Caution"] = "the kept samples alone train other models badly (keep.reserve)"
     return found
 
 
@@ -215,7 +216,7 @@ def _archiving(summary: dict[str, Any]) -> dict[str, str]:
     size, found = summary["bytes_archive"], {}
     if held := ["your shards"] * summary["has_shards"] + [_size(size)] * bool(size):
         found["With the archive"] = (
-            f"any update is exact, and certified again ({' and '.join(held)})"
+            f"({' and '.join(held)}) any update is exact, and is certified again"
         )
     if summary["unguarded"]:
         others = f"the deleted samples have NO GUARD, so others are refused: {summary['unguarded']}"
@@ -238,7 +239,7 @@ def _remedies(summary: dict[str, Any]) -> str:
     return ", or ".join(remedy for remedy, applies in remedies.items() if applies)
 
 
-def _listed(items: Iterable[str], count: int | None = None, width: int = LINE) -> str:
+def _listed(items: Iterable[str], width: int, count: int | None = None) -> str:
     names = list(items)
     if len(", ".join(names)) > width or (count or 0) > len(names):
         ends = accumulate(len(name) + 2 for name in names)

@@ -37,6 +37,7 @@ from drss_dl.shifts import Shift
 SHARES = (0, 0.03, 0.06, 0.125, 0.19, 0.25, 0.375, 0.5, 0.75, 1)  # of the plot's width
 MANY_PROBLEMS = 100  # above it, each further point of the plot would take seconds
 SHOWN_CHARACTERS = 300
+LISTED_CHARACTERS = 400
 THUMBNAILS = 12
 THUMBNAIL_SIZE = 96
 LISTED_FEATURES = 200
@@ -83,7 +84,11 @@ def report_of(
         page |= {"kept_features": names[:LISTED_FEATURES], "more": len(names[LISTED_FEATURES:])}
 
     def render(summary: dict[str, Any]) -> str:
-        lines = {name: text for name, text in facts(summary).items() if name != "Warning"}
+        lines = {
+            name: text
+            for name, text in facts(summary, LISTED_CHARACTERS).items()
+            if name != "Warning"
+        }
         return _template().render(
             page, summary=summary, facts=lines, warning=chance_warning(summary)
         )
