@@ -241,7 +241,7 @@ def test_a_timm_model_from_a_local_file(tmp_path):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_sweep_in_another_folder_keeps_its_table_when_a_job_fails(tmp_path):
     write_table(tmp_path / "d.csv", blobs()[0], label=blobs()[1])
     settings = (

@@ -18,7 +18,7 @@ def refit(folder, *overrides):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_images_are_refitted_and_predicted_with_the_originals_gone(tmp_path):
     run(tmp_path, *write_images(tmp_path / "images"), "shift=group", "lam=1", "effort=0.2")
     shutil.rmtree(tmp_path / "images")

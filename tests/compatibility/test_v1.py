@@ -77,7 +77,7 @@ def test_a_checkpoints_state_is_found_under_its_key():
     assert callback.is_current(torch.nn.Sequential(torch.nn.Identity(), torch.nn.Linear(3, 3)))
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_program_written_for_the_release(tmp_path):
     program = Path(__file__).with_name("program_v1.py")
     result = subprocess.run([sys.executable, program], cwd=tmp_path, capture_output=True, text=True)

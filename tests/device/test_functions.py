@@ -165,6 +165,7 @@ def test_scans_and_archives(place):
     assert_same(*on_both(place, data, story), place)
 
 
+@pytest.mark.thorough
 def test_forgetting_relabelling_and_probabilities(place):
     def story(X, y):
         certificate = screen_samples(X, y, 1, Box(0.99, 1.01), rule="sphere", **QUIET)

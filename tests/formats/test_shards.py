@@ -187,7 +187,7 @@ def test_a_table_and_its_batches_as_the_archive(tmp_path, caplog):
 
 
 @pytest.mark.filterwarnings("error:The archive")
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_images_as_the_archive_and_encoded_by_other_processes(tmp_path, monkeypatch):
     monkeypatch.setattr(features, "SHARD_SIZE", 16)
     images = *write_images(tmp_path / "images"), "head.dim=null", "lam=0.1", "S=0.01", "rule=sphere"

@@ -101,7 +101,7 @@ def test_awkward_texts_come_back_as_they_were_written(tmp_path, writer):
     assert (list(items.cells), items.table.labels.tolist()) == (TEXTS, list("pqr") * 7)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_parquet_list_column_in_a_fresh_process(tmp_path):
     pd.DataFrame({"embedding": list(X), "label": y}).to_parquet(tmp_path / "data")
     program = "from drss_dl.formats.tables.reader import read_table as r; print(r('data').X.shape)"

@@ -122,6 +122,7 @@ for step in ["pass", "b.fp32_precision = 'tf32'", "torch.set_float32_matmul_prec
 
 
 @pytest.mark.skipif(not hasattr(torch.backends, "fp32_precision"), reason="needs torch 2.9")
+@pytest.mark.thorough
 def test_the_precision_switches_behave_afterwards_as_they_did_before():
     result = subprocess.run([sys.executable, "-c", SWITCHES], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr

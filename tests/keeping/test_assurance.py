@@ -51,6 +51,7 @@ def assert_is_the_full_model(model, X, y, lam, weights, loss):
     decades=st.sampled_from([5, 1]),
     batches=st.integers(0, 3),
 )
+@pytest.mark.thorough
 def test_uneven_weights_pairs_and_chains(seed, classes, scheme, loss, kind, decades, batches):
     random, (X, y) = np.random.default_rng(seed), clusters(classes, 130, d=2, seed=seed)
     weights, n = 10 ** random.uniform(-0.4 * decades, 0.6 * decades, len(y)), 70 * classes

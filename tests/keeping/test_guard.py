@@ -85,6 +85,7 @@ def test_no_accepted_refit_is_wrong_and_the_others_are_bounded(loss):
 
 
 @pytest.mark.parametrize("multi_class", ["ovr", "ovo"])
+@pytest.mark.thorough
 def test_batches_are_taken_in_exactly_and_thinned(multi_class, tmp_path):
     X, y = three_blobs(1200)
     X += np.random.default_rng(1).normal(size=X.shape)

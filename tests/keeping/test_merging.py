@@ -125,6 +125,7 @@ def test_weights_that_differ_within_a_merged_set_need_the_archive():
         refit(kept, np.ones(len(kept)))
 
 
+@pytest.mark.thorough
 def test_a_stream_keeps_only_a_band():
     rows, y = blobs(20_000, separation=0.7)
     certificate = screen_samples(

@@ -56,7 +56,7 @@ def assert_true_of(kept, X, y):
         assert np.abs(oracle.rows @ (beta_of(model) - oracle.solve(weights))).max() < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_each_renewed_certificate_is_true_of_the_full_data():
     seen = []
 

@@ -161,6 +161,7 @@ def test_an_archive_without_the_forgotten_is_still_checked(data):
         kept.relabel({7: 0, "7": 1})
 
 
+@pytest.mark.thorough
 def test_many_pairs_are_stored_by_their_samples(tmp_path):
     random, y = np.random.default_rng(0), np.arange(320) % 40
     X = (random.normal(size=(40, 256))[y] + random.normal(size=(320, 256))).astype(np.float16)

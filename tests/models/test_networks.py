@@ -30,6 +30,7 @@ def test_every_torchvision_classifier_has_its_weights_own_settings():
 @pytest.mark.parametrize(
     ("name", "auxiliary"), [("googlenet", False), ("googlenet", True), ("inception_v3", True)]
 )
+@pytest.mark.thorough
 def test_local_inception_weights_keep_their_input_transform(name, auxiliary, tmp_path):
     network = torchvision.models.get_model(
         name, aux_logits=auxiliary, init_weights=False, transform_input=True

@@ -34,6 +34,7 @@ def refuse(*args, **kwargs):
 
 
 @pytest.mark.parametrize("links", [True, False])
+@pytest.mark.thorough
 def test_death_at_any_change_of_a_name_leaves_one_whole_run(tmp_path, monkeypatch, links):
     if not links:
         monkeypatch.setattr(os, "symlink", refuse)

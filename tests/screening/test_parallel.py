@@ -45,7 +45,7 @@ def test_large_pairs_share_the_threads_that_torch_may_use(monkeypatch):
         torch.set_num_threads(before)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_two_processes():
     assert_same_as_serial()
 

@@ -258,7 +258,7 @@ def assert_same_despite_a_killed_worker(n_jobs, folder):
         screen_samples(rows, y, 10, Box(0.9, 1.1), n_jobs=n_jobs, **QUICK)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_local_processes(tmp_path):
     assert_same_despite_a_killed_worker(2, tmp_path)
 

@@ -20,6 +20,7 @@ def failing_every_other_call():
 
 
 @pytest.mark.parametrize("seed", range(6))
+@pytest.mark.thorough
 def test_a_large_matrix_that_is_mostly_zero_is_decomposed(seed):
     torch.manual_seed(seed)
     rows = torch.randn(1000, 11).double() * (torch.rand(1000, 1) < 0.1)
