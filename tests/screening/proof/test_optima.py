@@ -312,3 +312,12 @@ def test_only_groups_that_move_some_weight_have_an_axis(as_matrix):
     basis, *ends = anchor.groups.box(anchor.nominal)
     assert ends == [(0.1, 1), (2, 1)]
     close(basis.new_tensor(ends) @ basis, torch.stack(shift.bounds(anchor.nominal)))
+
+
+def test_only_two_free_factors_get_strips_and_no_rectangle_may_cross_one():
+    thirds = GroupShift(np.arange(24) % 3, [0.5, 0.5, 1], [2, 2, 1])
+    assert not len(rectangles.chart_of(anchor_of(thirds)).rays)
+    corners = torch.tensor([[0, 1, 2, 3], [2, 3, 4, 5]])
+    for cut, covers in ((0.5, True), (0.25, False)):
+        points = torch.tensor([[u, v] for u in (0, cut, 1) for v in (0, 1)]).double()
+        assert rectangles.covers_square(points, corners, strips=2) == covers

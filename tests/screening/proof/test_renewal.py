@@ -122,3 +122,22 @@ def test_it_takes_every_guard_every_problem_and_means_that_keep_to_their_sides()
     for other in (replace(own, claim="another"), replace(own, problem=1)):
         with pytest.raises(RuntimeError, match="other terms"):
             holds([near], regions=[other])
+
+
+def test_edges_that_oppose_each_other_still_add_up():
+    body = Body.around(tensor([0, 0]), 0.0, tensor([[0, 0]]), tensor([[0.3, 0], [-0.3, 0]]))
+    assert Fences.of(discs([0, 0]), 0, unshrunk).used_by_body(body) == pytest.approx(0.6)
+
+
+def test_a_fence_needs_its_clearance_and_the_drift_counts_for_the_longest_row():
+    rows, layout = tensor([[3, 0], [1e-9, 0]]), ClassLayout(torch.tensor([1, 0]), 2, "ovr")
+    claim = Claim(layout, torch.ones(2).double(), Box(1, 1), 1.0, None, rows)
+
+    def holds(way, errors=None):
+        regions = [region(ball([1, -way]), claim=claim.name)]
+        return carries_over(claim, regions, [discs([1, 0.5])], errors and tensor(errors), unshrunk)
+
+    assert holds(0.5 - 1e-5)
+    assert not holds(0.5 - 1e-8)
+    assert holds(0.3, [1e-14, 0])  # a mean that stays outside the margin
+    assert not holds(0.3, [2e-7, 0])
