@@ -41,4 +41,5 @@ def on_page_markdown(markdown: str, page: Page, config: MkDocsConfig, files: Fil
     for name, title in DETAILS.items():
         source = f"](../drss_dl/{name.replace('.', '/')}/__init__.py)"
         markdown = markdown.replace(source, f"](details.md#{title.lower()})")
+    markdown = markdown.replace("](../drss_dl/conf)", "](settings.md)")
     return markdown.replace("](LICENSE)", "](LICENSE.txt)")

@@ -1,6 +1,6 @@
 kept: ???  # a run's folder, or its kept.safetensors
 add: null  # new samples: a folder of class folders, or a table
-relabel: null  # a table with the columns id and label, or suspects.csv once you have been through it
+relabel: null  # a table with the columns id and label, or the rows of suspects.csv that you accept
 forget: null  # a file with one id a line
 archive: null  # the run's archive if it has moved, or else the data that it read
 allow_repeat: false  # true adds samples that the run has taken, or forgotten, before
@@ -59,7 +59,8 @@ hydra:
         drss-dl update kept=run forget=ids.txt relabel=fixes.csv
         drss-dl update kept=run add=new_photos archive=/cold/archive.safetensors
 
-      The ids are those of the run's samples.csv. With the run's archive the result is certified
-      again. Without it, the guard must prove it exact. Change any setting with key=value:
+      The ids are those of the run's samples.csv. relabel takes a table with the columns id and
+      label, or the rows of suspects.csv that you accept. With the run's archive the result is
+      certified again. Without it, the guard must prove it. Change any setting with key=value:
 
       $CONFIG

@@ -8,11 +8,12 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
-from drss_dl._support.inputs import CPU
 from drss_dl.keeping.solving import TOLERANCES
-from drss_dl.models.model import Model
 from drss_dl.screening.proof.accuracy import SCORE_TOLERANCE
+from drss_dl.svm.fit import LastLayer
 from drss_dl.svm.task import Task
+
+COMPARED = 2000  # rows
 
 
 class Expansion(NamedTuple):
@@ -20,13 +21,13 @@ class Expansion(NamedTuple):
     mass: Tensor  # (K, n) weight × dual variable / λ
 
     @classmethod
-    def of(cls, model: Model, task: Task, weights: Tensor, lam: float) -> Self | None:
+    def of(cls, model: LastLayer, task: Task, weights: Tensor, lam: float) -> Self | None:
         """None if these samples do not give this model."""
         found = task.solve(weights, lam, tol=TOLERANCES[-1])
-        apart = found.beta[0] - task.beta_of(model.coef.to(CPU), model.intercept.to(CPU))
-        for number, own in enumerate(apart):
-            if (task.rows(task.problem(number)) @ own).abs().max() > 2 * SCORE_TOLERANCE:
-                return None
+        some = slice(None, None, len(weights) // COMPARED + 1)
+        scores = LastLayer.decision_function(model, task.samples.X[some]).cpu()
+        if (scores - found.beta[0] @ task.features[some].T).abs().max() > 2 * SCORE_TOLERANCE:
+            return None
         return cls(task, found.dual[0] * weights / lam)
 
     def terms(self, row: Tensor, first: int, second: int) -> tuple[Tensor, Tensor]:

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from drss_dl._support.errors import InputError, unknown_name
-from drss_dl._support.inputs import Label, check_switch, column_names
-from drss_dl._support.names import as_names, fixes_of, labels_by_id
+from drss_dl._support.inputs import check_switch, column_names
+from drss_dl._support.names import as_names
 from drss_dl._support.storage import as_path
 from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.spreadsheet import from_text
-from drss_dl.formats.tables.content import Content, Source
+from drss_dl.formats.tables.content import Content
 from drss_dl.formats.tables.decoding import to_lines
 from drss_dl.formats.tables.reader import read_table
 from drss_dl.formats.tables.schema import Layout
@@ -22,7 +22,6 @@ from drss_dl.keeping.update import Gather
 from drss_dl.models.encoding_terms import Work
 from drss_dl.runs.settings import work_of
 from drss_dl.runs.stored import Stored
-from drss_dl.runs.suspects import SUGGESTED, accepted
 from drss_dl.samples.amending import classes_in
 from drss_dl.samples.locating import exists
 from drss_dl.samples.roster import TRAIN, UNKNOWN, Roster
@@ -60,38 +59,10 @@ def ids_from(given: Any, layout: Layout) -> list[str]:
         return list(dict.fromkeys(as_names(() if given is None else given)))
     if not (path := as_path(given)).exists() or path.is_dir():
         raise InputError(f"There is no file of ids at {path}. In Python, put ids in a list.")
-    lines = _explained(path, lambda: to_lines(Content(path).stored, layout)[0])
+    lines = explained(path, lambda: to_lines(Content(path).stored, layout)[0])
     if not (names := [from_text(line.strip()) for line in lines if line.strip()]):
         raise InputError(f"{path} names no sample. Give one id a line.")
     return list(dict.fromkeys(names))
-
-
-def labels_from(given: Any, layout: Layout, stored: Stored) -> dict[str, Label]:
-    """A mapping, a table with the columns id and label, or what is left of the suspects' table."""
-    if not is_path(given) and column_names(given) is None:
-        return {} if given is None else labels_by_id(given)
-    source = as_source(given)
-    table = read_table(source, replace(layout, label=None))
-    names, path = table.sheet.names if table.sheet else (), table.contents[0].path
-    if SUGGESTED not in names:
-        return _fixes(source, layout)
-    if stored.suspects and table.sha256 == stored.suspects.sha256:
-        raise InputError(
-            f"{path} is as the run wrote it, and many of its suggestions may be wrong. Delete the "
-            "rows that you reject or, to accept them all, delete the column label."
-        )
-    suggested = _fixes(source, replace(layout, label=SUGGESTED))
-    if "label" not in names:
-        return suggested
-    return accepted(_fixes(source, layout), suggested, stored.kept.roster)
-
-
-def _fixes(source: Source, layout: Layout) -> dict[str, Label]:
-    table = read_table(source, layout)
-    path, labels = table.contents[0].path, np.asarray(table.labels).tolist()
-    ids = _explained(path, lambda: table.sheet.column("id", "the ids of relabel"))
-    labels = [from_text(own) if isinstance(own, str) else own for own in labels]
-    return dict(_explained(path, lambda: fixes_of(list(map(from_text, ids)), labels)))
 
 
 def weights_from(given: Any, layout: Layout) -> Any:
@@ -152,7 +123,7 @@ def archive_of(stored: Stored, named: Any, options: Options) -> Gather | None:
     return lambda wanted: gather(stored.kept, given, wanted, *terms)
 
 
-def _explained(path: object, read: Callable[[], Any]) -> Any:
+def explained(path: object, read: Callable[[], Any]) -> Any:
     try:
         return read()
     except InputError as error:

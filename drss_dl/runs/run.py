@@ -168,7 +168,8 @@ class Run:
 
         Args:
             add: new samples, in any form that `train` takes. They are split as its data was.
-            relabel: a mapping from ids to labels, or a table with the columns id and label.
+            relabel: a mapping from ids to labels, a table with the columns id and label, or those
+                rows of `suspects` whose suggestion you accept.
             forget: a list of ids, or a file with one a line.
             output_dir: another folder for the result. By default the run changes in its own.
             archive: the run's archive if it has moved, or else the data that it read.
@@ -323,8 +324,8 @@ class Run:
     def explain(self, inputs: Any, top: int | None = 5, **settings: Any) -> pa.Table:
         """List the training samples that weigh most in each prediction.
 
-        All of an input's contributions add up to the lead of its predicted class over the next one,
-        or to a regression's prediction.
+        All of an input's contributions add up to the score of its predicted class against the next
+        one, which `predict` gives as prediction_2, or to a regression's prediction.
 
         Args:
             inputs: as for `predict`.

@@ -90,7 +90,12 @@ def _certified(summary: dict[str, Any], width: int) -> dict[str, str]:
         found |= target_line(summary)
     else:
         sizes = (f"{name} ({n:,})" for name, n in summary["classes"].items())
-        found["Classes"] = _listed(sizes, width)
+        counts = summary["classes"].values()
+        found["Classes"] = ", ".join(sizes)
+        if len(found["Classes"]) > width:
+            found["Classes"] = (
+                f"{len(counts):,}, with {min(counts):,} to {max(counts):,} training samples each"
+            )
     if columns := summary["columns"]:
         found["Columns"] = _listed(columns["used"], width, columns["count"])
         if columns["left_out"]:
@@ -145,7 +150,7 @@ def _accuracy_lines(summary: dict[str, Any]) -> dict[str, str]:
     probe = summary["probe_accuracy"]
     others = "" if probe is None else f"a softmax regression gets {probe:.1%}; "
     return {
-        "Accuracy": f"{summary['accuracy']:.1%} by {summary['accuracy_method']}",
+        "Accuracy": "{accuracy:.1%} of {n_scored:,}, by {accuracy_method}".format(**summary),
         "To compare": f"{others}the majority class is {summary['majority_accuracy']:.1%}",
         **_weakest(summary),
         **_under_shift(summary),
@@ -156,7 +161,7 @@ def _under_shift(summary: dict[str, Any]) -> dict[str, str]:
     if (least := summary.get("least_test_accuracy")) is None:
         return {}
     floor = math.floor(1000 * least) / 1000
-    return {"Under shift": f"the test accuracy is proven to stay at or above {floor:.1%}"}
+    return {"Under shift": f"at least {floor:.1%} of these test samples are proven to stay right"}
 
 
 def chance_warning(summary: dict[str, Any]) -> str:
@@ -193,7 +198,7 @@ def _weakest(summary: dict[str, Any]) -> dict[str, str]:
         "class" if summary["groups_are_classes"] else "group",
     )
     words = f"{summary['worst_group']}, with {own['accuracy']:.1%} of {own['n']:,} right"
-    return {f"Worst {noun}": words}
+    return {f"Worst {noun}": words} if own["accuracy"] < 1 else {}
 
 
 def _keeping(summary: dict[str, Any]) -> dict[str, str]:
@@ -219,12 +224,12 @@ def _archiving(summary: dict[str, Any]) -> dict[str, str]:
             f"({' and '.join(held)}) any update is exact, and is certified again"
         )
     if summary["unguarded"]:
-        others = f"the deleted samples have NO GUARD, so others are refused: {summary['unguarded']}"
+        others = "there is NO GUARD, so any other change is refused"
     elif summary.get("headroom"):
-        others = "other changes need a proof, which may fail"
+        others = "any other change needs a proof, which may fail"
     else:
-        others = "few other changes do, unless you set keep.share"
-    found["Without it" if held else "No archive"] = f"refits within the shift work; {others}"
+        others = "most other changes need a larger keep.share"
+    found["Without it" if held else "No archive"] = f"you can refit within the shift; {others}"
     return found
 
 

@@ -1,4 +1,4 @@
-"""A run's list of suspect labels, and reading it back once a person has been through it."""
+"""A run's list of suspect labels."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,13 +10,11 @@ import pyarrow as pa
 import torch
 from torch import Tensor
 
-from drss_dl._support.inputs import Label, position_of
 from drss_dl._support.storage import digest_file
 from drss_dl.formats.spreadsheet import write_table
 from drss_dl.samples.roster import Roster
 
 SUGGESTED = "suggested"
-SAME_NUMBER = 1e-6  # relative: a spreadsheet saves only the digits that it shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,24 +79,3 @@ class Suspects:
         if roster.values is None:
             suggested = np.array(roster.classes)[suggested]
         return cls(rows, suggested, doubt, *fields).still_open(roster)
-
-
-def accepted(
-    labels: Mapping[str, Label], suggested: Mapping[str, Label], roster: Roster
-) -> dict[str, Label]:
-    """A person either rewrites some labels, or leaves only the rows whose suggestion is right."""
-
-    def same(one: Any, other: Any) -> bool:
-        if roster.values is not None:
-            return bool(np.isclose(one, other, SAME_NUMBER, 0))
-        return position_of(one, roster.classes) == position_of(other, roster.classes)
-
-    present = dict(zip(labels, roster.labels(roster.rows_of(list(labels))).tolist(), strict=True))
-    # A label that differs from the run's may also just be one whose suggestion was taken earlier.
-    is_rewritten = any(
-        same(label, suggested[name])
-        or not (same(label, present[name]) or same(suggested[name], present[name]))
-        for name, label in labels.items()
-    )
-    chosen = labels if is_rewritten else suggested
-    return {name: label for name, label in chosen.items() if not same(label, present[name])}

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,6 +23,7 @@ from drss_dl.keeping.traces import hidden_words, moved_centers, still_named
 from drss_dl.keeping.update import Gather, roster_after, update
 from drss_dl.rows.copies import first_equal_rows
 from drss_dl.rows.stored_rows import StoredRows
+from drss_dl.runs.corrections import labels_from
 from drss_dl.runs.erasure import (
     erase_traces,
     forget_in_cache,
@@ -47,7 +48,7 @@ from drss_dl.runs.names import (
 )
 from drss_dl.runs.publishing import Destination, held_out_of, identify, write_state, write_summary
 from drss_dl.runs.reading import stays_on_disk
-from drss_dl.runs.requests import Options, archive_of, ids_from, is_path, labels_from, split_like
+from drss_dl.runs.requests import Options, archive_of, ids_from, is_path, split_like
 from drss_dl.runs.screening import screen
 from drss_dl.runs.settings import Settings, cache_folder, files_named
 from drss_dl.runs.shifts import described
@@ -147,6 +148,8 @@ def update_run(
     if not (change.add or change.relabel or forget or stored.is_behind or not in_place):
         erase()
         return {"Changed": "nothing, since there was nothing left to change"}
+    if is_erasing and in_place:
+        _require_no_review(stored, source.locate(SUSPECTS), named)
     remarks = what_forgetting_means(stored, forget) if forget else {}
     discard = is_erasing and (in_place or holds_forgotten(folder, erased, ids))
     own_settings = {own for own in folder.own_files() if own.startswith(f"{SETTINGS['train']}/")}
@@ -167,6 +170,16 @@ def update_run(
         others += [f"the other runs in {folder.path / PREVIOUS}"] if folder.earlier() else []
         remarks["Not touched"] = untouched(stored, forget, others, filter(None, caches))
     return remarks
+
+
+def _require_no_review(stored: Stored, path: Path, named: Sequence[Path]) -> None:
+    """Forgetting keeps no earlier state, in which a person's work on the list could stay."""
+    is_edited = stored.suspects and path.is_file() and digest_file(path) != stored.suspects.sha256
+    if is_edited and not any(_is_same(path, own) for own in named):
+        raise InputError(
+            f"{path} has been edited, and forgetting would delete it. Give it as relabel too, or "
+            "move it out of the run's folder."
+        )
 
 
 def _is_same(path: Path, other: Path) -> bool:

@@ -103,7 +103,7 @@ def test_a_regressions_outliers(tmp_path):
     np.testing.assert_allclose(
         found.suggested, prices().set_index("id").label[found.index], atol=15
     )
-    found[:2].round({"label": 6}).to_csv(tmp_path / "fixes.csv")
+    found[:2].round(1).to_csv(tmp_path / "fixes.csv")
     run = run.update(prices(240, 10, wrong=[4]), tmp_path / "fixes.csv")
     assert set(listed(run).id) == {*found.index[2:], "T244"}
 
@@ -134,6 +134,27 @@ def test_a_list_that_nobody_has_been_through_is_refused(tmp_path):
         run.update(relabel=tmp_path / "suspects.csv")
     assert contents(tmp_path) == before
     assert not len(listed(run.update(relabel=run.suspects())))
+
+
+def test_a_list_that_leaves_the_meaning_in_doubt_is_refused(tmp_path):
+    run = trained(tmp_path, tickets(wrong=WRONG))
+    found = listed(run).set_index("id", drop=False).loc[["T3", "T50"]].reset_index(drop=True)
+    with pytest.raises(InputError, match="whatever 'ok' says"):
+        run.update(relabel=found.assign(ok=["yes", "no"]))
+    with pytest.raises(InputError, match="write it under suggested"):
+        run.update(relabel=found.assign(label=["refund", found.label[1]]))
+    third = found.assign(suggested=["refund", found.suggested[1]])
+    assert labels_of(run.update(relabel=third).update(relabel=third))["T3"] == "refund"
+    with pytest.raises(InputError, match="out of date"):
+        run.update(relabel=found)
+
+
+def test_forgetting_does_not_delete_a_review(tmp_path):
+    run, path = trained(tmp_path, tickets(wrong=WRONG)), tmp_path / "suspects.csv"
+    pd.read_csv(path)[:2].to_csv(path)
+    with pytest.raises(InputError, match="has been edited"):
+        run.update(forget=["T7"])
+    assert run.update(relabel=path, forget=["T7"]).summary["update"]["n_relabelled"] == 2
 
 
 def test_the_list_follows_updates_without_an_archive(tmp_path):
@@ -214,8 +235,9 @@ def test_top_takes_the_largest_on_each_side(tmp_path):
     assert found["contribution"].to_pylist() == [*np.sort(every)[:-3:-1], *np.sort(every)[:2]]
 
 
-def test_a_model_that_rests_on_the_archive_is_explained_by_it(tmp_path):
-    run = trained(tmp_path, tickets(distance=4), lam=0.5)
+@pytest.mark.parametrize("kernel", ["linear", "rbf"])
+def test_a_model_that_rests_on_the_archive_is_explained_by_it(tmp_path, kernel):
+    run = trained(tmp_path, tickets(distance=4), lam=0.5, kernel={"name": kernel})
     assert run.refit(lam=200, output_dir=tmp_path).n_fetched
     run = Run.open(tmp_path)
     assert set(assert_adds_up(run, tickets(500, 5)).id) - set(run.kept.ids)
