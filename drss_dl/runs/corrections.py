@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -14,31 +15,34 @@ from drss_dl.formats.in_memory import as_source
 from drss_dl.formats.spreadsheet import from_text
 from drss_dl.formats.tables.content import Source
 from drss_dl.formats.tables.reader import read_table
-from drss_dl.formats.tables.schema import Layout
+from drss_dl.formats.tables.schema import Layout, Table
 from drss_dl.runs.requests import explained, is_path
 from drss_dl.runs.stored import Stored
 from drss_dl.runs.suspects import SUGGESTED
 from drss_dl.samples.roster import Roster
 
 log = logging.getLogger(__name__)
-LISTED = {"id", "label", SUGGESTED, "probability", "", "index", "Unnamed: 0"}  # with pandas's own
+LISTED = {"id", "label", SUGGESTED, "probability", "", "index", "unnamed: 0"}  # with pandas's own
 ROUNDED = 0.01  # of the way to its suggestion: a spreadsheet saves only the digits that it shows
 
 
 def labels_from(given: Any, layout: Layout, stored: Stored) -> dict[str, Label]:
     if not is_path(given) and column_names(given) is None:
         return {} if given is None else labels_by_id(given)
-    table = read_table(source := as_source(given), replace(layout, label=None))
-    names, path = table.sheet.names if table.sheet else (), table.contents[0].path
+    table = _read(source := as_source(given), layout)
+    names = [name.casefold() for name in table.sheet.names] if table.sheet else []
+    path = table.contents[0].path
     if SUGGESTED not in names:
-        return _fixes(source, layout)
+        return _fixes(table)
     if stored.suspects and table.sha256 == stored.suspects.sha256:
         raise InputError(
             f"{path} is as the run wrote it, and many of its suggestions may be wrong. Delete the "
             "rows that you reject or, to accept them all, delete the column label."
         )
-    suggested = explained("suggested", lambda: _fixes(source, replace(layout, label=SUGGESTED)))
-    labels, roster = _fixes(source, layout) if "label" in names else {}, stored.kept.roster
+    suggested = _fixes(
+        explained(SUGGESTED, lambda: read_table(source, replace(layout, label=SUGGESTED)))
+    )
+    labels, roster = _fixes(table) if "label" in names else {}, stored.kept.roster
     present = dict(
         zip(suggested, roster.labels(roster.rows_of(list(suggested))).tolist(), strict=True)
     )
@@ -77,8 +81,19 @@ def _is_same(one: Any, other: Any, roster: Roster, slack: float = 0) -> bool:
     return position_of(one, roster.classes) == position_of(other, roster.classes)
 
 
-def _fixes(source: Source, layout: Layout) -> dict[str, Label]:
-    table = read_table(source, layout)
+def _read(source: Source, layout: Layout) -> Table:
+    """With the column of labels or, if it has only that, the column of suggestions."""
+    try:
+        return read_table(source, layout)
+    except InputError:
+        with suppress(InputError):
+            table = read_table(source, replace(layout, label=SUGGESTED))
+            if "label" not in map(str.casefold, table.sheet.names):
+                return table
+        raise
+
+
+def _fixes(table: Table) -> dict[str, Label]:
     path, labels = table.contents[0].path, np.asarray(table.labels).tolist()
     ids = explained(path, lambda: table.sheet.column("id", "the ids of relabel"))
     labels = [from_text(own) if isinstance(own, str) else own for own in labels]

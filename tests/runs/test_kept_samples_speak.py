@@ -149,6 +149,12 @@ def test_a_list_that_leaves_the_meaning_in_doubt_is_refused(tmp_path):
         run.update(relabel=found)
 
 
+def test_a_list_may_have_a_title_and_capitals(tmp_path):
+    run = trained(tmp_path / "run", tickets(wrong=WRONG))
+    (path := tmp_path / "fixes.csv").write_text("Checked\n\nID,Label,Suggested\nT3,login,billing\n")
+    assert labels_of(run.update(relabel=path))["T3"] == "billing"
+
+
 def test_forgetting_does_not_delete_a_review(tmp_path):
     run, path = trained(tmp_path, tickets(wrong=WRONG)), tmp_path / "suspects.csv"
     pd.read_csv(path)[:2].to_csv(path)
