@@ -34,8 +34,7 @@ from drss_dl.svm.problem import Solution
 from drss_dl.svm.task import Task
 
 BY_ARCHIVE = "If you still have the deleted samples, pass them as the archive."
-
-
+EMPTY_PAIR = "a pair of classes has no kept sample"
 UNEVEN = (
     "These weights differ among samples that were merged into one mean, so that mean no longer "
     f"stands for them. {BY_ARCHIVE}"
@@ -64,10 +63,10 @@ def fit(
     """The task has the kept samples, followed by means or by rows from the archive."""
     request, lam = build_request(kept), kept.model_lam
     rows = _with_means(kept, request, own := kept.stand_ins())
-    if kept.model.multi_class == "ovo" and len(rows.targets.unique()) < len(kept.model.classes) - 1:
+    if has_empty_pair(kept):
         if archive is None:
             raise UnprovenRefitError(f"Two classes have no kept sample left. {BY_ARCHIVE}")
-        kept = replace(kept, shift=None, unguarded="a pair of classes has no kept sample")
+        kept = replace(kept, shift=None, unguarded=EMPTY_PAIR)
         own = own._replace(shift=None)
     terms = Terms(own.shift, kept.lam, own.nominal, own.needed, rows.factors)
     uncovered, solved = terms.why_not_covered(rows.weights, lam) if rows.is_even else UNEVEN, None
@@ -107,6 +106,11 @@ def fit(
     if fitted.calibration and not _scores_alike(fitted, kept.model, request.X):
         fitted = replace(fitted, calibration=None)
     return measured(fitted, request.X), task, found
+
+
+def has_empty_pair(kept: KeptSamples) -> bool:
+    present = {*kept.targets.tolist(), *(kept.means.targets.tolist() if kept.means else ())}
+    return kept.model.multi_class == "ovo" and len(present) < len(kept.model.classes) - 1
 
 
 def _scores_alike(model: Model, earlier: Model, rows: Tensor) -> bool:

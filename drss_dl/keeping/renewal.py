@@ -11,6 +11,7 @@ from torch import Tensor
 from drss_dl._support.inputs import moved_fields, working_device
 from drss_dl._support.precision import no_autocast
 from drss_dl.arithmetic.rounding import require_in_range
+from drss_dl.keeping.fitting import EMPTY_PAIR, has_empty_pair
 from drss_dl.keeping.kept_samples import KeptSamples
 from drss_dl.keeping.outlook import optima_along
 from drss_dl.keeping.placing import under
@@ -53,6 +54,8 @@ class Lapse(NamedTuple):
 def why_never_renewed(kept: KeptSamples) -> str:
     if kept.unguarded:
         return f"the deleted samples have no guard, since {kept.unguarded}"
+    if has_empty_pair(kept):
+        return EMPTY_PAIR
     if kept.model.kernel or kept.lapsed_shift is None:
         return "it is for a kernel, or for a shift that says something of each single sample"
     if under(kept, kept.lapsed_shift) is None:

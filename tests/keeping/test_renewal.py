@@ -9,7 +9,17 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from drss_dl import Box, GroupShift, RegionShift, keep, load_kept_set, refit, screen_samples
+from drss_dl import (
+    Box,
+    GroupShift,
+    RegionShift,
+    UnprovenRefitError,
+    fit_svm,
+    keep,
+    load_kept_set,
+    refit,
+    screen_samples,
+)
 from drss_dl.keeping import guard, renewal
 from drss_dl.keeping.renewed_certificate import certificate_of
 from drss_dl.screening.proof.group.tree import CellTree
@@ -145,3 +155,15 @@ def test_no_proposal_renews_a_certificate_that_is_false(fault, monkeypatch):
     oracle = Oracle(X, 2 * y - 1, LAM)
     assert (oracle.rows @ oracle.solve(np.where(y, 0.5, 2)))[kept.deleted_indices].min() < 1
     assert (kept.shift, saboteur.spoilt > 0) == (None, True)
+
+
+def test_a_pair_that_is_left_without_kept_samples_takes_the_archive():
+    y = np.arange(200) % 4
+    X = np.random.default_rng(0).normal(size=(200, 2)) + 6 * np.c_[y % 2, y // 2]
+    kept = keep(screen_samples(X, y, 10, GroupShift(y, 0.9, 1.1), multi_class="ovo"), X, y)
+    gone = kept.indices[kept.targets < 2]
+    with pytest.raises(UnprovenRefitError, match="no kept sample"):
+        kept.forget(gone)
+    full = fit_svm(np.delete(X, gone, 0), np.delete(y, gone), 10, multi_class="ovo")
+    found = kept.forget(gone, archive=(X, y)).model
+    np.testing.assert_allclose(found.coef, full.coef, atol=1e-5)

@@ -118,9 +118,8 @@ class Candidate:
     def _margin_error(self) -> Tensor:
         unit = 1 if self.thresholds is None else self.thresholds.abs()
         error = _product_rounding(len(self.beta)) * (self.rows.abs() @ self.beta.abs() + unit)
-        length = self.beta.norm() + (
-            self.thresholds is not None
-        )  # a mean's threshold is a mean too
+        # A mean's threshold is a mean too.
+        length = self.beta.norm() + (self.thresholds is not None)
         return error if self.row_errors is None else error + self.row_errors * length
 
 
