@@ -61,9 +61,8 @@ class HubModel:
         if self.revision and (
             known := try_to_load_from_cache(self.name, name, None, self.revision)
         ):
-            return (
-                Path(known) if isinstance(known, str) else None
-            )  # the cache notes absent ones too
+            # The cache notes absent ones too.
+            return Path(known) if isinstance(known, str) else None
 
         try:
             return Path(hf_hub_download(self.name, name, revision=self.revision))

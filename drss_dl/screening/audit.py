@@ -174,9 +174,8 @@ class _Search:
         loss, binary = self.task.loss, self.task.problem(number)
         members, signs, slots = binary
         features, thresholds = self.task.rows(binary), self.task.layout.thresholds
-        copies = (
-            1 if thresholds is None else 2
-        )  # a regression's rows of one sample share its weight
+        # A regression's rows of one sample share its weight.
+        copies = 1 if thresholds is None else 2
         samples = members.chunk(copies)[0]
         shift, nominal = restrict(self.shift, self.nominal, samples), self.nominal[samples]
         chosen = torch.searchsorted(samples, targets)[:, None]

@@ -103,10 +103,8 @@ class Stream:
         spare = (working.limit - samples.bytes_needed(0)) / (2 * 8 * COPIES)  # half of the limit
         first = samples.first_sample(min(max(FIRST_VALUES, FIRST_SHARE * samples.X.numel()), spare))
         working.fetch(first)
-        lam, headroom = (
-            self.claim.lam * int(first.sum()) / n,
-            FIRST_HEADROOM,
-        )  # it stands for all rows
+        # It stands for all rows.
+        lam, headroom = (self.claim.lam * int(first.sum()) / n, FIRST_HEADROOM)
         method = method._replace(rules=[rule for rule in method.rules if rule.stage != "closed"])
         for turn in count():
             held, (_, fit, anchors) = working.held.clone(), self._solve(lam, ROUGH)

@@ -29,12 +29,9 @@ class ClassLayout:
     targets: Tensor  # (n,)
     n_classes: int
     multi_class: str
-    thresholds: Tensor | None = (
-        None  # (2n,) in a regression, whose one problem has each sample twice
-    )
-    _latest: dict[int, BinaryProblem] = field(
-        default_factory=dict, repr=False
-    )  # it is asked for in runs
+    thresholds: Tensor | None = None  # (2n,) in a regression, which has each sample twice
+    # The same problem is often asked for several times running.
+    _latest: dict[int, BinaryProblem] = field(default_factory=dict, repr=False)
 
     def __len__(self) -> int:
         if self.multi_class == "ovo":

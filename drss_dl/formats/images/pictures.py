@@ -125,9 +125,8 @@ def to_rgb(image: Image.Image) -> Image.Image:
     """The picture that a viewer shows: upright, over white, with 16 bits scaled to 8."""
     image.load()  # which turns a TIFF by itself
     if (turn := TURNS.get(image.getexif().get(ExifTags.Base.Orientation, 1))) is not None:
-        image = image.transpose(
-            turn
-        )  # Pillow's own function also rewrites the other tags, and can fail
+        # Pillow's own function also rewrites the other tags, and can fail.
+        image = image.transpose(turn)
         image.getexif().pop(ExifTags.Base.Orientation, None)
     if image.mode.startswith("I") or image.mode == "F":
         # Pillow's own conversion clips at 255, which turns a 16-bit image white.

@@ -43,11 +43,8 @@ GENEROUS = 1.15  # on the estimate for a side that was not searched
 BUDGET_HELD_BACK = 0.6  # the share of the budget that rehearsals leave, once a guess is wide enough
 MODEST, LOOSE, MIXED = 1.2, 1.6, 2.1  # a guess this much wider than the estimates is confirmed
 # by one stage of search, by a poor one, or by mixtures alone
-PASSES_FOR_TIGHT, PASSES_FOR_MODEST, PASSES_FOR_LOOSE = (
-    100,
-    5,
-    0.5,
-)  # passes over every side, for a tight, modest or loose guess
+# Passes over every side, for a tight, modest or loose guess.
+PASSES_FOR_TIGHT, PASSES_FOR_MODEST, PASSES_FOR_LOOSE = (100, 5, 0.5)
 SPAN = 1.2  # of a pull's reach: where its bound is tightest, before tuning
 OVERDRAFT = 1.5  # budgets, for confirming a guess and again for using it
 HASTY_TRIES = 6
