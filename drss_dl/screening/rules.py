@@ -64,7 +64,9 @@ def _has_pair_of_factors(at: Attempt) -> bool:
 
 def _suits_rectangles(at: Attempt) -> bool:
     few = len(at.wanted) <= rectangles.MAX_ROWS
-    return _has_pair_of_factors(at) and (few or not at.directions)
+    if not (_has_pair_of_factors(at) and (few or not at.directions)):
+        return False
+    return _wide(at) or not rectangles.is_stiff(at.anchor)
 
 
 def _by_rectangles(at: Attempt) -> bool:
@@ -75,8 +77,8 @@ def _by_rectangles(at: Attempt) -> bool:
     at.optima.by_rectangles(found.mesh)
     at.wanted = at.wanted & ~found.crossing
     at.optima.discard("sphere")
-    # Rows beyond those that it searched may have spoilt the mesh.
-    is_whole = len(at.wanted) <= rectangles.MAX_ROWS or at.left.sum() < STRAGGLERS * len(at.wanted)
+    # Rows that it did not watch may have spoilt the mesh, which only the checker can tell.
+    is_whole = at.left.sum() - found.given_up < STRAGGLERS * len(at.wanted)
     return bool(goal or _wide(at) or (found.finished and is_whole))
 
 

@@ -14,6 +14,10 @@ from drss_dl.svm.compiled import compiled
 JITTER = 1e-11  # on the diagonal. Dependent rows then give a long step, which ends at a bound
 URGENT = 0.5  # the samples with this share of the worst violation join together
 SWEEPS = 8
+NOISE, STALLS = (
+    1e-6,
+    4,
+)  # so many rounds without gain, below this violation, are put down to rounding
 
 
 class Workspace(NamedTuple):
@@ -143,14 +147,15 @@ def settle(
     for place in range(work.size[0] - 1, -1, -1):
         if not 0 < mass[work.free[place]] < cap[work.free[place]]:
             _leave(work, place)
-    before, violation = mass.copy(), np.empty(n)
+    before, violation, least, stalls = mass.copy(), np.empty(n), NOISE, 0
     for _ in range(max_rounds):
         worst = 0.0
         for i in range(n):
             slope[i], is_free[i] = shortfall[i] - ridge[i] * mass[i], False
             violation[i] = max(slope[i] * (mass[i] < cap[i]), -slope[i] * (mass[i] > 0))
             worst = max(worst, violation[i])
-        if worst <= goal:
+        least, stalls = (worst, 0) if worst < least / 2 else (least, stalls + (worst < NOISE))
+        if worst <= goal or stalls > STALLS:
             return
         for place in range(work.size[0]):
             is_free[work.free[place]] = True

@@ -17,6 +17,7 @@ from drss_dl import (
     refit,
     screen_samples,
 )
+from drss_dl.screening.rules import CHOICES, RULES
 from drss_dl.svm.classes import votes
 from tests.datasets import LOSSES, SHARED, SHIFTS, clusters
 from tests.oracle import Oracle, assert_safe, beta_of
@@ -121,3 +122,20 @@ def test_pairs_are_as_accurate_on_cifar_and_refit_exactly():
         model = refit(kept, class_factors=dict(enumerate(factors)))
         full = fit_svm(X, y, 10, factors[y], multi_class="ovo", tol=1e-11)
         np.testing.assert_allclose(beta_of(model), beta_of(full), atol=1e-5)
+
+
+@pytest.mark.parametrize("seed", [7, 12])
+def test_unscaled_columns_get_the_slower_rules_where_the_rectangles_fall_short(seed, monkeypatch):
+    random = np.random.default_rng(seed)
+    n, d, count = random.integers(60, 400), random.integers(2, 12), random.choice([2, 2, 3])
+    y = np.arange(n) % count
+    X = random.normal(size=(n, d)) + random.uniform(1, 3) * random.normal(size=(count, d))[y]
+    X *= 10 ** random.uniform(0, random.choice([0, 3]), d)
+    weights = 10 ** random.uniform(-1, 1, n)
+
+    def rate():
+        return screen_samples(X, y, 1.1, GroupShift(y, 0.1, 4), weights, multi_class="ovo").rate
+
+    found = rate()
+    monkeypatch.setitem(CHOICES, "best", [own for own in RULES if own.name != "rectangles"])
+    assert found > rate() - 0.01 > 0.5

@@ -116,3 +116,10 @@ def test_the_slack_goes_by_the_heaviest_weight():
     one, high = torch.ones(1).double(), torch.tensor([1.0, 8.0]).double()
     slack = kernel_slack(one, 2.0, high, 1, get_loss("squared_hinge"))
     assert slack.item() == pytest.approx(4 * 2 * 72**0.5)
+
+
+def test_a_samples_room_leaves_the_clearance_and_the_kernels_slack():
+    anchor = replace(next(iter(cases())).anchor, kernel_error=1e-3)
+    expected = (anchor.margins - 1).abs() - 1e-6 - anchor.slack
+    assert anchor.slack.min() > 0
+    torch.testing.assert_close(anchor.room, expected, atol=1e-9, rtol=0)

@@ -16,6 +16,7 @@ NEAR = 0.1  # a row that stays this far from the margin on the first grid takes 
 WATCHED = 1.0  # nor does a wanted one that stays this far
 SLACK = 0.002  # a sample that comes this close to the margin is given up, and later a further one
 MAX_VALUES = 1.5e7  # corners × rows
+STIFF = 1e4  # weight × squared norm / λ, of a typical row
 _ALONG = np.array([[4, 0, 0, 0], [2, 1, 1, 0], [0, 1, 1, 2], [0, 0, 0, 4]]).reshape(4, 2, 2) / 4
 AVERAGES = np.einsum("aik,bjl->abijkl", _ALONG, _ALONG).reshape(16, 16)
 
@@ -24,6 +25,7 @@ class Found(NamedTuple):
     mesh: Mesh
     crossing: Tensor  # (n,) bool: the samples that were seen to reach the margin
     finished: bool
+    given_up: int  # how many of the wanted samples came too near to the margin to be worth it
 
 
 def corner_work(rows: int, free: int) -> float:
@@ -36,6 +38,11 @@ def least_work(anchor: Anchor) -> float:
     (n, d), inside = anchor.rows.shape, int((anchor.spare <= 0).sum())
     m = min(n, MAX_ROWS)
     return 0 if inside > MAX_INSIDE else 2 * (m * m * d + 9 * corner_work(m, min(inside, d)))
+
+
+def is_stiff(anchor: Anchor) -> bool:
+    """Balls are then so loose that they need a vast mesh, where the cells' ellipsoids do not."""
+    return bool(anchor.norms.median() ** 2 * anchor.high.mean() > STIFF * anchor.lam)
 
 
 def propose_mesh(
@@ -96,6 +103,7 @@ def propose_mesh(
     small = np.ascontiguousarray(table[:, near])
     gram = refinement.columns_of(gram[near], near)
     pair = refinement.Pair(gram, small[:3], ends, rays, curvature, *small[3:6])
+    was_wanted = pair.limit < 1e300
     count, n_cells, finished = refinement.refine(
         pair, corners, first, cells, steps, AVERAGES, SLACK, precision / table[3].max(), work
     )
@@ -118,4 +126,5 @@ def propose_mesh(
         torch.zeros_like(wanted).index_fill_(0, which[i], True) for i in (inner, needed)
     )
     crossing = seen | (capped & (anchor.side > 0))
-    return Found(Mesh(points, leaves, capped, which[samples], mass), crossing, finished)
+    given_up = int((was_wanted & (pair.limit == 1e300) & ~crossed).sum())
+    return Found(Mesh(points, leaves, capped, which[samples], mass), crossing, finished, given_up)

@@ -15,6 +15,7 @@ GOAL = 1e-10
 PATIENCE = 150  # corners, from which the slack grows, since the last few samples cost the most
 MOST_SLACK = 8  # times the first
 MAX_ROUNDS = 1000
+CLEAR, TOO_NARROW = -1, -2  # in place of an axis
 
 
 class Pair(NamedTuple):
@@ -114,7 +115,7 @@ def _axis_to_halve(
     slack: float,
     widest: float,
 ) -> int:
-    """−1 if nothing is in doubt in this rectangle."""
+    """`CLEAR` if nothing is in doubt in this rectangle."""
     gaps = np.zeros((4, 4))
     for k in range(4):
         for j in range(4):
@@ -141,7 +142,7 @@ def _axis_to_halve(
                 doubt = True
     axis = 0 if gaps[0, 2] + gaps[1, 3] > gaps[0, 1] + gaps[2, 3] else 1
     wide = corners.place[cell[3], axis] - corners.place[cell[0], axis] > 1
-    return axis if doubt and wide else -1
+    return CLEAR if not doubt else axis if wide else TOO_NARROW
 
 
 @compiled
@@ -156,20 +157,21 @@ def refine(
     widest: float,  # the √gap above which any rectangle is halved
     work: Workspace,
 ) -> tuple[int, int, bool]:
-    """The numbers of corners and of rectangles, and whether there was room to finish.
+    """The numbers of corners and of rectangles, and whether all doubts were settled.
 
     Larger rectangles go first. One that has been halved is marked with −1.
     """
     for number in range(count):  # for the losses of these rows alone
         solve_corner(pair, corners, number, work)
     known = {corners.place[v, 0] * 2 * SIDE + corners.place[v, 1]: v for v in range(count)}
-    turn = 0
+    turn, finished = 0, True
     while turn < n_cells:
         cell, turn = cells[turn], turn + 1
         axis = _axis_to_halve(
             pair, corners, cell, averages, slack * min(max(1, count / PATIENCE), MOST_SLACK), widest
         )
         if axis < 0:
+            finished &= axis == CLEAR
             continue
         if count + 2 > len(corners.place) or n_cells + 2 > len(cells):
             return count, n_cells, False
@@ -196,7 +198,7 @@ def refine(
             cells[n_cells, low], cells[n_cells, high] = a, known[key]
             cells[n_cells + 1, low], cells[n_cells + 1, high] = known[key], b
         cell[0], n_cells = -1, n_cells + 2
-    return count, n_cells, True
+    return count, n_cells, finished
 
 
 @compiled
