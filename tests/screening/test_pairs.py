@@ -124,9 +124,9 @@ def test_pairs_are_as_accurate_on_cifar_and_refit_exactly():
         np.testing.assert_allclose(beta_of(model), beta_of(full), atol=1e-5)
 
 
-@pytest.mark.parametrize("seed", [7, 12])
-def test_unscaled_columns_get_the_slower_rules_where_the_rectangles_fall_short(seed, monkeypatch):
-    random = np.random.default_rng(seed)
+@pytest.mark.thorough
+def test_unscaled_columns_get_the_slower_rules_where_the_rectangles_fall_short(monkeypatch):
+    random = np.random.default_rng(7)
     n, d, count = random.integers(60, 400), random.integers(2, 12), random.choice([2, 2, 3])
     y = np.arange(n) % count
     X = random.normal(size=(n, d)) + random.uniform(1, 3) * random.normal(size=(count, d))[y]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import product
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from drss_dl.screening.proof.bodies import Body, Sketched
 from drss_dl.screening.proof.closed_forms.paper import PaperBall, paper_radius
 from drss_dl.screening.proof.closed_forms.sphere import Sphere
 from drss_dl.screening.proof.factors import groups_of
+from drss_dl.screening.proof.group.curvature import Ellipsoids
 from drss_dl.screening.proof.group.tree import CellTree
 from drss_dl.screening.proof.group.vertices import greatest_mixture
 from drss_dl.screening.proof.kernels import kernel_slack
@@ -321,3 +323,21 @@ def test_only_two_free_factors_get_strips_and_no_rectangle_may_cross_one():
     for cut, covers in ((0.5, True), (0.25, False)):
         points = torch.tensor([[u, v] for u in (0, cut, 1) for v in (0, 1)]).double()
         assert rectangles.covers_square(points, corners, strips=2) == covers
+
+
+def test_the_cells_ellipsoids_count_only_once_every_cell_has_its_own():
+    anchor = anchor_of(GroupShift(Y, 0.5, 2))
+    tree = CellTree(anchor, anchor.room > 0, along_rays=False)
+    tree.split({0: (0, 1.0)})
+
+    def cover(cell, value):
+        own = Ellipsoids.at(torch.full((1, len(anchor.beta)), value).double())
+        with patch.object(tree, "_around", return_value=(own, torch.zeros(1, 4).long())):
+            tree.cover([cell], None)[0].center.zero_()  # as a faulty search might
+
+    cover(0, 1.0)
+    assert tree.ellipsoids() is None
+    cover(1, 2.0)
+    assert tree.ellipsoids().center[:, 0].tolist() == [1, 2]
+    tree.split({0: (1, 1.0)})
+    assert tree.ellipsoids() is None
