@@ -38,7 +38,7 @@ SUITES = {  # the tests for each file
     f"{TESTS}/test_features.py": ["features"],
     "tests/screening/test_regression.py": ["anchor", "vertices", "curvature", "guard", "response"],
     f"{TESTS}/test_guard.py": ["guard"],
-    f"{TESTS}/test_renewal.py": ["renewal"],
+    f"{TESTS}/test_renewal.py": ["renewal", "optima"],
     f"{HOSTILE}::test_a_search_that_edits_its_anchor_gets_no_certificate": ["seal"],
     f"{TESTS}/test_assurance.py": ["assurance"],
     f"{TESTS}/test_accuracy.py": ["accuracy"],

@@ -141,3 +141,10 @@ def test_a_fence_needs_its_clearance_and_the_drift_counts_for_the_longest_row():
     assert not holds(0.5 - 1e-8)
     assert holds(0.3, [1e-14, 0])  # a mean that stays outside the margin
     assert not holds(0.3, [2e-7, 0])
+
+
+def test_the_least_over_a_cover_is_that_of_its_worst_ellipsoid():
+    rows, points = tensor([[1, 0]]), tensor([[2, 0], [5, 0]])
+    assert region(covers=[Ellipsoids.at(points)]).least(rows).item() == pytest.approx(2)
+    spoilt = Ellipsoids.at(points * torch.nan)
+    assert region(ball([1, 0]), covers=[spoilt]).least(rows).item() == pytest.approx(1)
