@@ -9,7 +9,7 @@ the tensors from the fields.
   `lam`, `loss`, `kernel`, `shift`, `rule`, `classes`, `fingerprint`, `paper_rate`, `gap`. 2 adds
   the fields `multi_class`, `advice` and `origin`. 3 adds a shift's `memberships`, or its regions'
   `centers`, `weights` and `reach`. 4 adds `mergeable`, `inside`; `proven_by`, `merge`. 5 adds the
-  fields `class_factors` and `balanced`.
+  fields `class_factors`, `balanced` and `target`.
 - Feature certificate 1: `removable`, `nominal_weights`, `coef`, `intercept`; `lam`, `lam_max`,
   `shift`, `rule`, `classes`, `fingerprint`, `paper_rate`, `gap`. 2 adds the same shifts.
 - Model 1: `coef`, `intercept`, a kernel's `basis`, `head_weight`, `head_bias`; `classes`, `kernel`,
@@ -26,8 +26,8 @@ the tensors from the fields.
 - Kept set 4 has 64-bit hashes of ids, in the samples' order, and adds `means.*`, each guard's
   `side`, `forgotten`, `corrected`, the ledger's `marks`; `merge`. Its `embeddings` are float16
   where that loses nothing, and many pairs' `coef` are mixtures of their samples. In 5, `roster.*`
-  and the field `roster` replace all that lists samples. It adds each guard's `tail`; `followed`,
-  `headroom`, `has_lapsed`, `reach`.
+  and the field `roster` replace all that lists samples. It adds each guard's `tail` and
+  `may_shrink`; `followed`, `headroom`, `has_lapsed`, `reach`.
 - Archive and roster 1: `labels`, `split`, `weights`, `groups`, `serials`, `positions`, `sizes`,
   `lines`, `corrected`, the cache's `keys`, and the `embeddings` of the serials in `embedded`;
   `ids`, `labels`, `groups`, `parts`, `settings`, `shift`, `space`.
