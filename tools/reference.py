@@ -37,7 +37,7 @@ DETAILS = {  # the packages whose docstrings tell users what happens in each rar
 INTERNAL = re.compile(
     r"_.*|on_.*|set_\w+_request|(load_)?state_\w+|setup|teardown|forward|extra_repr"
     r"|(un)?pack|anchors|factorise|require_fingerprint|embedder_of|check|certify|intake|from_settings"
-    r"|rows|scaled_values|task_of"
+    r"|rows|scores_by_row|scaled_values|task_of"
 )
 SETTING = re.compile(r"( *)(\w+):(?: +(.*?))??(?:  # (.*))?")
 

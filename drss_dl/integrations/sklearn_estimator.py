@@ -5,25 +5,24 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_matrix, check_weights
+from drss_dl.integrations.sklearn_base import ACCURATE, ScreeningEstimator
 from drss_dl.rows.copies import first_equal_rows
 from drss_dl.screening.samples import screen_samples
 from drss_dl.screening.strength import FOLDS, folds
-from drss_dl.shifts import Box, Shift
+from drss_dl.shifts import Shift
 from drss_dl.svm.calibration import Calibration
 from drss_dl.svm.classes import votes
 from drss_dl.svm.fit import fit_svm
 
-ACCURATE = 1e-11
 
-
-class DRSSClassifier(ClassifierMixin, BaseEstimator):
+class DRSSClassifier(ClassifierMixin, ScreeningEstimator):
     """A linear SVM for scikit-learn, which also certifies its training samples.
 
     Many classes are fitted in pairs. In a `Pipeline`, the certificate is about the transformed
@@ -102,9 +101,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         classes, weights = np.unique(y), check_weights(sample_weight, len(y), CPU)
         if len(classes) < 2:
             raise InputError(f"y holds one class, {classes[0]}. At least two are needed.")
-        if not weights.any():
-            raise InputError("Every sample weight is zero.")
-        shift = self.shift(y) if callable(self.shift) else self.shift or Box(0.9, 1.1)
+        shift = self._shift_around(weights, y)
         self.certificate_ = screen_samples(
             X,
             y,
@@ -141,8 +138,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             (m, K) probabilities, in the order of `classes_`.
         """
         check_is_fitted(self, "calibration_")
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        scores, own = torch.from_numpy(X @ self.coef_.T + self.intercept_), self.certificate_
+        scores, own = torch.from_numpy(self._scores(X)), self.certificate_
         return self.calibration_.in_batches(scores, len(own.classes), own.multi_class)
 
     def _calibrate(self, X: Any, targets: np.ndarray, weights: np.ndarray) -> Calibration:
@@ -166,8 +162,7 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
             (m,) scores for two classes, and otherwise (m, K) votes.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        scores: np.ndarray = X @ self.coef_.T + self.intercept_
+        scores = self._scores(X)
         if len(self.classes_) == 2:
             return scores[:, 0]
         return votes(self.certificate_.coef.new_tensor(scores), len(self.classes_)).numpy()
@@ -183,8 +178,3 @@ class DRSSClassifier(ClassifierMixin, BaseEstimator):
         """
         scores = self.decision_function(X)
         return self.classes_[(scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(1)]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags

@@ -4,18 +4,17 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from drss_dl._support.errors import InputError
 from drss_dl._support.inputs import CPU, check_weights
 from drss_dl._support.targets import DEFAULT_EPSILON, TUBE
-from drss_dl.integrations.sklearn_estimator import ACCURATE
+from drss_dl.integrations.sklearn_base import ACCURATE, ScreeningEstimator
 from drss_dl.screening.samples import screen_samples
-from drss_dl.shifts import Box, Shift
+from drss_dl.shifts import Shift
 
 
-class DRSSRegressor(RegressorMixin, BaseEstimator):
+class DRSSRegressor(RegressorMixin, ScreeningEstimator):
     """A linear regression like `LinearSVR`, which also certifies its training samples.
 
     It takes y as it is given, and the penalty includes the intercept. So centre and scale y, as
@@ -76,9 +75,8 @@ class DRSSRegressor(RegressorMixin, BaseEstimator):
             ValueError: if the data or a setting cannot be used.
         """
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, y_numeric=True)
-        if not (weights := check_weights(sample_weight, len(y), CPU)).any():
-            raise InputError("Every sample weight is zero.")
-        shift = self.shift(y) if callable(self.shift) else self.shift or Box(0.9, 1.1)
+        weights = check_weights(sample_weight, len(y), CPU)
+        shift = self._shift_around(weights, y)
         terms = {name: getattr(self, name) for name in ("epsilon", "effort", "time_limit", "merge")}
         terms |= {"advice": False, "progress": False, "tol": ACCURATE}
         self.certificate_ = own = screen_samples(
@@ -97,10 +95,4 @@ class DRSSRegressor(RegressorMixin, BaseEstimator):
             (m,) numbers.
         """
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse="csr", dtype=np.float64, reset=False)
-        return np.asarray(X @ self.coef_ + self.intercept_)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
+        return self._scores(X)

@@ -127,7 +127,9 @@ class Model(LastLayer):
                 "fitted. Use model.calibrated(X, y) with held-out samples, or pass held_out=(X, y) "
                 "to keep."
             )
-        return self.calibration.in_batches(self._scores(X), len(self.classes), self.multi_class)
+        return self.calibration.in_batches(
+            self.scores_by_row(X), len(self.classes), self.multi_class
+        )
 
     def calibrated(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the probabilities anew. The predictions stay as they are.
@@ -144,7 +146,7 @@ class Model(LastLayer):
             InputError: for a label that is no class of the model.
         """
         require_classes(self.target, "Calibration")
-        scores, targets = self._scores(X), known_targets(y, self.classes)
+        scores, targets = self.scores_by_row(X), known_targets(y, self.classes)
         if len(scores) != len(targets):
             raise InputError(f"X has {len(scores)} rows but y has {len(targets)} labels.")
         terms = len(self.classes), self.multi_class, check_weights(sample_weight, len(targets), CPU)
@@ -181,7 +183,8 @@ class Model(LastLayer):
             )
         return write_onnx(self, Path(folder).expanduser(), weights)
 
-    def _scores(self, X: Any) -> Tensor:
+    def scores_by_row(self, X: Any) -> Tensor:
+        """(m, P), even where there is one two-class problem."""
         return torch.atleast_2d(self.decision_function(X)).T
 
     def predict_images(self, images: Iterable[Any], weights: PathLike | None = None) -> np.ndarray:

@@ -78,7 +78,7 @@ def informed(kept: KeptSet, trials: Trials, data: TrainingData, embeddings: Any)
     if model.kernel and model.kernel.name == "precomputed":
         return kept
     if len(rows := calibration_rows(data)):
-        parts.append((rows, torch.atleast_2d(model.decision_function(embeddings[rows])).T))
+        parts.append((rows, model.scores_by_row(embeddings[rows])))
     if (folds := trials.get("folds")) and folds.scores is not None:
         known = ~folds.scores.isnan().any(1)
         parts.append((folds.rows[known.numpy()], folds.scores[known]))

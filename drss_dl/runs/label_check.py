@@ -43,7 +43,7 @@ def carried_over(suspects: Suspects, earlier: KeptSet, roster: Roster, batch: Ar
         more.append(_beyond(own.limit, rows, labels, model.predict(batch.X[:])))
     elif (is_known := np.isin(labels, model.classes)).any():
         classes, scheme = np.array(model.classes), model.multi_class
-        scores = torch.atleast_2d(model.decision_function(batch.only(is_known).X[:])).T.cpu()
+        scores = model.scores_by_row(batch.only(is_known).X[:]).cpu()
         targets = classes.searchsorted(labels[is_known])
         calibration = model.calibration or Calibration.fit(
             scores, torch.from_numpy(targets), len(classes), scheme

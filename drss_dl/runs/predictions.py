@@ -76,7 +76,7 @@ def predictions(
 
 def ranked(model: Model, X: Tensor) -> tuple[np.ndarray, np.ndarray | None]:
     """Each row's classes, with the predicted one first, and any probabilities of those."""
-    count, scores = len(model.classes), torch.atleast_2d(model.decision_function(X)).T
+    count, scores = len(model.classes), model.scores_by_row(X)
     parts = batch_slices(len(scores), 16 * scores.shape[1], device=scores.device)
     votes = [class_scores(scores[own], count, model.multi_class).cpu() for own in parts]
     merits, chances = torch.cat(votes).numpy(), None

@@ -10,7 +10,7 @@ from torch import Tensor
 from drss_dl._support.inputs import moved
 from drss_dl.keeping.kept_set import KeptSet
 from drss_dl.keeping.score_range import why_no_ranges
-from drss_dl.runs.scoring import MAX_PROBED, HeldOutPredictions, scoring_splits
+from drss_dl.runs.scoring import MAX_PROBED, HeldOutPredictions, scoring_splits, standardised
 from drss_dl.runs.settings import Settings
 from drss_dl.runs.training_data import TrainingData
 
@@ -94,8 +94,7 @@ def _ridge_errors(
     for rest, held in splits:
         if len(rest) < 2:
             return dict.fromkeys(["mae", "r2"])
-        spread = X[rest].std(0) if settings.data.kind == "table" else X[rest].std(0).mean()
-        own = (X - X[rest].mean(0)) / np.where(spread > 0, spread, 1)
+        own = standardised(X, rest, settings)
         weights = None if data.weights is None else data.weights[rest]
         ridge = RidgeCV(RIDGE_PENALTIES).fit(own[rest], data.labels[rest], weights)
         parts.append((data.labels[held], ridge.predict(own[held])))

@@ -165,6 +165,12 @@ def scoring_splits(
     return _folds(data, FOLDS, seed) if crossed else [(data.split.train, rows)]
 
 
+def standardised(X: np.ndarray, rows: np.ndarray, settings: Settings) -> np.ndarray:
+    """By these rows: a table's columns each alone, and other features all alike."""
+    spread = X[rows].std(0) if settings.data.kind == "table" else X[rows].std(0).mean()
+    return np.asarray((X - X[rows].mean(0)) / np.where(spread > 0, spread, 1))
+
+
 def probe_accuracy(data: TrainingData, rows: np.ndarray, settings: Settings) -> float | None:
     """Of a softmax regression on the features before any head, on the rows that score the SVM."""
     from sklearn.linear_model import LogisticRegression  # slow to import
@@ -177,8 +183,7 @@ def probe_accuracy(data: TrainingData, rows: np.ndarray, settings: Settings) -> 
     for rest, held in scoring_splits(data, rows, settings.seed):
         if len(set(data.labels[rest].tolist())) < 2:
             return None
-        spread = X[rest].std(0) if settings.data.kind == "table" else X[rest].std(0).mean()
-        own = (X - X[rest].mean(0)) / np.where(spread > 0, spread, 1)
+        own = standardised(X, rest, settings)
         probe = LogisticRegression(C=min(1, PROBE_FREEDOM / X.shape[1]), max_iter=100)
         with warnings.catch_warnings(action="ignore"):  # it need not converge to the last digit
             probe.fit(
